@@ -1,0 +1,1 @@
+"""Benchmarks, one module each: `python -m srjax.experiments.benchmarks.NAME --help`."""

@@ -1,0 +1,43 @@
+"""Short equations for dynamic systems, by symbolic regression in JAX.
+
+The names in ``__all__`` and in docs/api.md are public. Every other module is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from srjax.data import read
+    from srjax.dynamics import NARX, ODE, StateSpace
+    from srjax.dynamics.loading import load
+    from srjax.expressions.operators import Operator
+    from srjax.model.model import Model
+    from srjax.regressor import SymbolicRegressor
+
+__version__ = "0.1.0"
+__all__ = ["NARX", "ODE", "Model", "Operator", "StateSpace", "SymbolicRegressor", "load", "read"]
+
+# Resolved on first use, so that `srjax --help` does not wait for JAX.
+_HOMES = {
+    "Model": "model.model",
+    "NARX": "dynamics",
+    "ODE": "dynamics",
+    "Operator": "expressions.operators",
+    "StateSpace": "dynamics",
+    "SymbolicRegressor": "regressor",
+    "load": "dynamics.loading",
+    "read": "data",
+}
+_SUBPACKAGES = ("baselines", "control", "experiments", "systems")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"srjax.{_HOMES[name]}"), name)
+    if name in _SUBPACKAGES:
+        return import_module(f"srjax.{name}")
+    raise AttributeError(f"module 'srjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES, "__version__"]

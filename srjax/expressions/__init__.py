@@ -1,0 +1,1 @@
+"""Operators, expression trees, the prefix encoding and batched evaluation."""

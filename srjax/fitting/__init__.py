@@ -1,0 +1,1 @@
+"""Least squares, tuning of inner constants and the selection criterion."""

@@ -1,0 +1,1 @@
+"""The fitted model: simplification, storage and exports."""

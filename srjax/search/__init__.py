@@ -1,0 +1,1 @@
+"""The search algorithms and the driver that runs them."""
