@@ -10,6 +10,8 @@ import numpy as np
 
 from srjax.expressions.trigonometry import fast_cos, fast_sin
 
+LANGUAGES = ("c", "casadi", "latex", "matlab", "python", "sympy")
+
 
 @dataclass(frozen=True)
 class Operator:
@@ -19,7 +21,8 @@ class Operator:
         name: How it is called in equations and in model files.
         arity: 1 or 2.
         function: The JAX function. It must work elementwise and be differentiable by JAX.
-        formats: How it is written in each export language, as in ``{"c": "erf({0})"}``.
+        formats: How it is written in each export language, as in ``{"c": "erf({0})"}``. ``{0}`` and ``{1}``
+            stand for the operands, and every other character stands for itself.
         numpy: The same function for NumPy arrays. Optional: it only saves time.
         approximation: A cheaper JAX function that stands in during the search. Optional.
 
@@ -37,6 +40,14 @@ class Operator:
     def __post_init__(self) -> None:
         if self.arity not in (1, 2):
             raise ValueError(f"Operator {self.name!r} has arity {self.arity!r}. Use 1 or 2.")
+        if not callable(self.function):
+            raise ValueError(f"Operator {self.name!r} needs a JAX function, but got {self.function!r}.")
+        for language, template in self.formats.items():
+            if not isinstance(template, str) or any(f"{{{i}}}" not in template for i in range(self.arity)):
+                raise ValueError(
+                    f"The {language!r} format of operator {self.name!r} is {template!r}. Give a text with "
+                    + ("{0} for the operand." if self.arity == 1 else "{0} and {1} for the operands.")
+                )
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # By name, so that a built-in operator is the same object after pickle or deepcopy.
@@ -56,27 +67,104 @@ class Operator:
             return np.asarray(self.function(*map(jnp.asarray, operands)), np.float64)
 
 
+def _arithmetic(
+    symbol: str, function: Callable[..., Any], numpy: Callable[..., Any], **formats: str
+) -> Operator:
+    gap = " " if symbol in "+-" else ""
+    defaults = dict.fromkeys(LANGUAGES, f"{{0}} {symbol} {{1}}") | {"text": f"{{0}}{gap}{symbol}{gap}{{1}}"}
+    return Operator(symbol, 2, function, numpy=numpy, formats=defaults | formats)
+
+
+def _power(name: str, exponent: int, function: Callable[..., Any]) -> Operator:
+    formats = dict.fromkeys(LANGUAGES, f"{{0}}**{exponent}") | {
+        "c": " * ".join(["{0}"] * exponent),
+        "latex": f"{{0}}^{exponent}",
+        "matlab": f"{{0}}.^{exponent}",
+        "text": f"{{0}}^{exponent}",
+    }
+    return Operator(name, 1, function, numpy=function, formats=formats)
+
+
+def _function(
+    name: str,
+    function: Callable[..., Any],
+    numpy: np.ufunc,
+    approximation: Callable[..., Any] | None = None,
+    **formats: str,
+) -> Operator:
+    """An operator that each language calls by its name, except where `formats` says otherwise."""
+    operands = ", ".join(["{0}", "{1}"][: numpy.nin])
+    defaults = {
+        "c": f"{name}({operands})",
+        "casadi": f"casadi.{name}({operands})",
+        "latex": rf"\{name}\left({operands}\right)",
+        "matlab": f"{name}({operands})",
+        "python": f"np.{numpy.__name__}({operands})",
+        "sympy": f"sympy.{name}({operands})",
+    }
+    return Operator(
+        name, numpy.nin, function, numpy=numpy, approximation=approximation, formats=defaults | formats
+    )
+
+
+def _extremum(name: str, comparison: str, function: Callable[..., Any], numpy: np.ufunc) -> Operator:
+    return _function(
+        name,
+        function,
+        numpy,
+        c=f"{{0}} {comparison} {{1}} || isnan({{0}}) ? {{0}} : {{1}}",
+        casadi=f"casadi.f{name}({{0}}, {{1}})",
+        matlab=f"{name}({{0}}, {{1}}) + 0 ./ ~(isnan({{0}}) | isnan({{1}}))",
+        sympy=f"sympy.{name.title()}({{0}}, {{1}})",
+    )
+
+
+# Where NumPy gives NaN, so must the exports. C's fmin and MATLAB's min skip a NaN, and MATLAB's sqrt and log
+# turn complex: `0 ./ condition` is 0 where the condition holds, and NaN elsewhere.
 OPERATORS: Mapping[str, Operator] = {
     operator.name: operator
     for operator in (
-        Operator("+", 2, jnp.add, numpy=np.add),
-        Operator("-", 2, jnp.subtract, numpy=np.subtract),
-        Operator("*", 2, jnp.multiply, numpy=np.multiply),
-        Operator("/", 2, jnp.divide, numpy=np.divide),
-        Operator("sin", 1, jnp.sin, numpy=np.sin, approximation=fast_sin),
-        Operator("cos", 1, jnp.cos, numpy=np.cos, approximation=fast_cos),
-        Operator("tanh", 1, jnp.tanh, numpy=np.tanh),
-        Operator("sign", 1, jnp.sign, numpy=np.sign),
-        Operator("abs", 1, jnp.abs, numpy=np.abs),
-        Operator("square", 1, jnp.square, numpy=np.square),
-        Operator("cube", 1, lambda x: x * x * x, numpy=lambda x: x * x * x),
-        Operator("sqrt", 1, jnp.sqrt, numpy=np.sqrt),
-        Operator("exp", 1, jnp.exp, numpy=np.exp),
-        Operator("log", 1, jnp.log, numpy=np.log),
-        Operator("min", 2, jnp.minimum, numpy=np.minimum),
-        Operator("max", 2, jnp.maximum, numpy=np.maximum),
+        _arithmetic("+", jnp.add, np.add),
+        _arithmetic("-", jnp.subtract, np.subtract),
+        _arithmetic("*", jnp.multiply, np.multiply, latex=r"{0} \cdot {1}", matlab="{0} .* {1}"),
+        _arithmetic("/", jnp.divide, np.divide, latex=r"\frac{{0}}{{1}}", matlab="{0} ./ {1}"),
+        _function("sin", jnp.sin, np.sin, fast_sin),
+        _function("cos", jnp.cos, np.cos, fast_cos),
+        _function("tanh", jnp.tanh, np.tanh),
+        _function(
+            "sign",
+            jnp.sign,
+            np.sign,
+            c="{0} > 0.0 ? 1.0 : {0} < 0.0 ? -1.0 : {0}",
+            latex=r"\operatorname{sign}\left({0}\right)",
+        ),
+        _function(
+            "abs",
+            jnp.abs,
+            np.abs,
+            c="fabs({0})",
+            casadi="casadi.fabs({0})",
+            latex=r"\left|{0}\right|",
+            python="np.abs({0})",
+            sympy="sympy.Abs({0})",
+        ),
+        _power("square", 2, lambda x: x * x),
+        _power("cube", 3, lambda x: x * x * x),
+        _function("sqrt", jnp.sqrt, np.sqrt, latex=r"\sqrt{{0}}", matlab="sqrt({0} + 0 ./ ({0} >= 0))"),
+        _function("exp", jnp.exp, np.exp),
+        _function("log", jnp.log, np.log, latex=r"\ln\left({0}\right)", matlab="log({0} + 0 ./ ({0} >= 0))"),
+        _extremum("min", "<", jnp.minimum, np.minimum),
+        _extremum("max", ">", jnp.maximum, np.maximum),
     )
 }
+
+# What the simplifier may assume. An operator that is in none of these sets is left as it stands.
+ODD = frozenset({"sin", "tanh", "sign"})
+EVEN = frozenset({"cos", "abs"})
+DEFINED_EVERYWHERE = frozenset(
+    {"+", "-", "*", "sin", "cos", "tanh", "sign", "abs", "square", "cube", "min", "max"}
+)
+ALREADY_ROUNDED = frozenset({"*", "/", "sin", "cos", "tanh", "square", "cube", "sqrt", "exp", "log"})
 
 
 def _built_in(name: str) -> Operator:

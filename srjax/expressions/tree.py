@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Call:
 
 
 Expression = Constant | Variable | Call
+Result = TypeVar("Result")
 
 
 def call(name: str, *operands: Expression) -> Call:
@@ -45,42 +46,71 @@ def walk(expression: Expression) -> Iterator[Expression]:
             pending.extend(reversed(node.operands))
 
 
+def fold(
+    expression: Expression,
+    leaf: Callable[[Constant | Variable], Result],
+    branch: Callable[[Call, list[Result]], Result],
+) -> Result:
+    """Combine results from the leaves up, left to right. It does not recurse: a long sum is a deep tree."""
+    order, pending = [], [expression]
+    while pending:
+        node = pending.pop()
+        order.append(node)
+        if isinstance(node, Call):
+            pending.extend(node.operands)
+    results: list[Result] = []
+    for node in reversed(order):
+        if isinstance(node, Call):
+            first = -len(node.operands)
+            results[first:] = [branch(node, results[first:])]
+        else:
+            results.append(leaf(node))
+    return results[0]
+
+
+def depth(expression: Expression) -> int:
+    """The number of operators on the longest path from the root to a leaf."""
+    return fold(expression, lambda _: 0, lambda _, depths: 1 + max(depths))
+
+
 def constants(expression: Expression) -> list[float]:
     """The values of the constants, in prefix order."""
     return [node.value for node in walk(expression) if isinstance(node, Constant)]
 
 
+def _with_leaves(expression: Expression, replace: Callable[[Constant | Variable], Expression]) -> Expression:
+    return fold(expression, replace, lambda node, operands: Call(node.operator, tuple(operands)))
+
+
 def with_constants(expression: Expression, values: Iterator[float]) -> Expression:
     """The same tree with its constants drawn from `values`, in prefix order."""
-    if isinstance(expression, Call):
-        return Call(expression.operator, tuple(with_constants(each, values) for each in expression.operands))
-    return Constant(float(next(values))) if isinstance(expression, Constant) else expression
+    return _with_leaves(
+        expression, lambda leaf: Constant(float(next(values))) if isinstance(leaf, Constant) else leaf
+    )
 
 
 def substitute(expression: Expression, columns: Sequence[Expression]) -> Expression:
     """The same tree with `columns[i]` in the place of variable i."""
-    if isinstance(expression, Call):
-        return Call(expression.operator, tuple(substitute(each, columns) for each in expression.operands))
-    return columns[expression.column] if isinstance(expression, Variable) else expression
+    return _with_leaves(expression, lambda leaf: columns[leaf.column] if isinstance(leaf, Variable) else leaf)
 
 
 def evaluate_numpy(expression: Expression, X: np.ndarray) -> np.ndarray:
     """The value on each row of X, with no protection: outside an operator's domain it is NaN or infinite."""
 
-    def value(node: Expression) -> Any:
-        if isinstance(node, Call):
-            return node.operator.in_numpy(*map(value, node.operands))
-        return X[..., node.column] if isinstance(node, Variable) else np.float64(node.value)
+    def value(leaf: Constant | Variable) -> Any:
+        return X[..., leaf.column] if isinstance(leaf, Variable) else np.float64(leaf.value)
 
     with np.errstate(all="ignore"):
-        return np.broadcast_to(value(expression), X.shape[:-1])
+        result = fold(expression, value, lambda node, operands: node.operator.in_numpy(*operands))
+    return np.broadcast_to(result, X.shape[:-1])
 
 
 def evaluate_jax(expression: Expression, columns: Sequence[Any], values: Iterator[Any] | None = None) -> Any:
-    """The value as a JAX computation. `values`, which may be traced, replace the constants in prefix order."""
-    if isinstance(expression, Call):
-        operands = [evaluate_jax(each, columns, values) for each in expression.operands]
-        return expression.operator.function(*operands)
-    if isinstance(expression, Variable):
-        return columns[expression.column]
-    return expression.value if values is None else next(values)
+    """The value as a JAX computation. `values`, traced or not, replace the constants in prefix order."""
+
+    def value(leaf: Constant | Variable) -> Any:
+        if isinstance(leaf, Variable):
+            return columns[leaf.column]
+        return leaf.value if values is None else next(values)
+
+    return fold(expression, value, lambda node, operands: node.operator.function(*operands))

@@ -1,0 +1,119 @@
+"""The fitted model."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srjax.expressions.tree import Expression, evaluate_jax, evaluate_numpy, walk
+from srjax.model.equation import Equation
+from srjax.model.inputs import jax_inputs, numpy_inputs
+from srjax.model.simplify import simplify
+from srjax.model.text import format_equations
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Model:
+    """One equation for each output. It is immutable, and comes from a fit or from ``srjax.load``.
+
+    Calling, predicting, printing and exporting all use the same simplified expressions, with no protection:
+    outside the domain of ``/``, ``sqrt`` or ``log`` the result is NaN or infinite.
+
+    Attributes:
+        input_names: The columns of X, in order.
+        output_names: One name for each equation.
+        rmse: The training error of each output, or None where it is not known.
+    """
+
+    equations: tuple[Equation, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    rmse: tuple[float, ...] | None = field(compare=False)
+
+    def __init__(
+        self,
+        equations: Sequence[Equation],
+        input_names: Sequence[str],
+        output_names: Sequence[str],
+        *,
+        rmse: Sequence[float] | None = None,
+    ) -> None:
+        if not len(equations) == len(output_names) > 0 or (rmse is not None and len(rmse) != len(equations)):
+            raise ValueError(
+                f"Each equation needs one name and one RMSE, but got {len(equations)} equation(s), "
+                f"the names {output_names!r} and rmse={rmse!r}."
+            )
+        vars(self).update(
+            equations=tuple(equations),
+            input_names=tuple(map(str, input_names)),
+            output_names=tuple(map(str, output_names)),
+            rmse=None if rmse is None else tuple(map(float, rmse)),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # without the caches
+
+    @cached_property
+    def _simplified(self) -> tuple[Expression, ...]:
+        return tuple(simplify(equation.expression()) for equation in self.equations)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of operators, variables and constants in the simplified expressions."""
+        return sum(1 for expression in self._simplified for _ in walk(expression))
+
+    def __call__(self, X: Any) -> jax.Array:
+        """As `predict`, in pure JAX and in the precision of X: it works under jit, vmap and grad."""
+        X = jax_inputs(X, self.input_names)
+        columns = jnp.unstack(X, axis=-1)
+        outputs = [
+            jnp.broadcast_to(jnp.asarray(evaluate_jax(expression, columns), X.dtype), X.shape[:-1])
+            for expression in self._simplified
+        ]
+        return outputs[0] if len(outputs) == 1 else jnp.stack(outputs, axis=-1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The outputs in NumPy float64: (rows,) for one output, else (rows, outputs).
+
+        X is (rows, inputs), or more generally (..., inputs). A DataFrame's columns are matched by name.
+        """
+        X = numpy_inputs(X, self.input_names)
+        outputs = np.stack([evaluate_numpy(expression, X) for expression in self._simplified], axis=-1)
+        return outputs[..., 0] if len(self.equations) == 1 else outputs
+
+    def to_sympy(self) -> list[Any]:
+        """One SymPy expression for each output, in plain symbols named after the inputs."""
+        from srjax.model.to_sympy import sympy_expression
+
+        return [sympy_expression(expression, self.input_names) for expression in self._simplified]
+
+    def export(self, language: str, *, name: str | None = None, digits: int | None = None) -> str:
+        """Source text that computes the model.
+
+        Args:
+            language: "c", "python", "matlab", "casadi", "sympy" or "latex".
+            name: The name of the function, in place of ``predict``.
+            digits: Round every number to this many significant digits. By default all are kept.
+        """
+        from srjax.model.export import export_model
+
+        return export_model(self, language, name=name, digits=digits)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file for ``srjax.load``. If that is interrupted, an earlier file stays whole."""
+        from srjax.model.storage import write_document
+
+        write_document(path, "model", self, {})
+
+    def __repr__(self) -> str:
+        return format_equations(self._simplified, self.input_names, self.output_names)
+
+    def _repr_latex_(self) -> str:
+        from srjax.model.to_latex import display_equations
+
+        return display_equations(self._simplified, self.input_names, self.output_names)

@@ -1,0 +1,234 @@
+"""Simplification by exact identities, in one pass from the leaves up.
+
+Each subtree becomes a sum of products of atoms. An atom is whatever is not taken apart: a variable, a call,
+a quotient, or a sum that is a factor. Nothing is done that could lose digits to cancellation or widen the
+domain: products of sums and ``a*(x - 1e6)`` are not multiplied out, and ``x/x`` stays.
+"""
+
+import math
+import sys
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from srjax.expressions.operators import ALREADY_ROUNDED, DEFINED_EVERYWHERE, EVEN, ODD, OPERATORS, Operator
+from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fold, walk
+
+Product = tuple[tuple[int, int], ...]  # (atom, power), in the order of the atoms' numbers
+_FIRST_VARIABLE = -(2**30)  # Variables are numbered below all other atoms, so they lead a product.
+_ONE = Constant(1.0)
+
+
+@dataclass(slots=True)
+class _Sum:
+    constant: float
+    terms: dict[Product, float]
+
+    def key(self) -> Hashable:
+        return self.constant, frozenset(self.terms.items())
+
+    def is_product(self) -> bool:
+        return self.constant == 0 and len(self.terms) == 1
+
+    def leading(self) -> float:
+        return next(iter(self.terms.values()))
+
+    def times(self, factor: float) -> "_Sum":
+        return _Sum(_times(self.constant, factor), {p: _times(c, factor) for p, c in self.terms.items()})
+
+    def over(self, divisor: float) -> "_Sum":
+        return _Sum(_over(self.constant, divisor), {p: _over(c, divisor) for p, c in self.terms.items()})
+
+
+def simplify(expression: Expression) -> Expression:
+    """A shorter tree with the same values, up to rounding."""
+    simplifier = _Simplifier()
+    try:
+        return simplifier.tree(fold(expression, simplifier.leaf, simplifier.branch))
+    except ArithmeticError:  # A folded constant would leave the range of float64.
+        return expression
+
+
+def _in_range(value: float) -> float:
+    if not sys.float_info.min <= abs(value) <= sys.float_info.max:
+        raise ArithmeticError
+    return value
+
+
+def _times(a: float, b: float) -> float:
+    return _in_range(a * b) if a and b else 0.0
+
+
+def _over(a: float, b: float) -> float:
+    return _in_range(a / b) if a or not b else 0.0
+
+
+def _plus(a: float, b: float) -> float:
+    return _in_range(a + b) if a != -b else 0.0
+
+
+class _Simplifier:
+    """Numbers the atoms, so that equal ones are found without comparing trees."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[Hashable, int] = {}
+        self.atoms: dict[int, Expression] = {}
+        self.sums: dict[Product, _Sum] = {}  # the atoms that are sums
+
+    def leaf(self, node: Constant | Variable) -> _Sum:
+        if isinstance(node, Constant):
+            return _Sum(_in_range(float(node.value)) if node.value else 0.0, {})
+        atom = _FIRST_VARIABLE + int(node.column)
+        self.atoms[atom] = node
+        return _Sum(0.0, {((atom, 1),): 1.0})
+
+    def branch(self, node: Call, operands: list[_Sum]) -> _Sum:
+        name, first, last = node.operator.name, operands[0], operands[-1]
+        if name in ("+", "-"):
+            return self.add(first, last if name == "+" else last.times(-1.0))
+        if name == "*":
+            return self.multiply(first, last)
+        if name == "/":
+            return self.divide(first, last)
+        if not (first.terms or last.terms):
+            with np.errstate(all="ignore"):
+                value = node.operator.in_numpy(*(np.float64(each.constant) for each in operands))
+            return self.leaf(Constant(float(value)))
+        if name in ("square", "cube"):
+            return self.power(node.operator, 2 if name == "square" else 3, first)
+        if name in ODD or name in EVEN:
+            return self.symmetric(node.operator, first)
+        return _Sum(0.0, {self.atom(node.operator, *operands): 1.0})
+
+    def atom(self, operator: Operator, *operands: _Sum) -> Product:
+        number = self.numbers.setdefault((operator.name, *map(_Sum.key, operands)), len(self.numbers))
+        if number not in self.atoms:
+            self.atoms[number] = Call(operator, tuple(map(self.tree, operands)))
+        return ((number, 1),)
+
+    def factor(self, value: _Sum) -> tuple[float, Product]:
+        """`value` as a coefficient and a product. A sum gives up a common factor: 2*x + 1 is 2*(x + 0.5)."""
+        if value.is_product():
+            return value.leading(), next(iter(value.terms))
+        coefficient = value.leading() or 1.0
+        if any(abs(each) == 1 for each in value.terms.values()):
+            coefficient = math.copysign(1.0, coefficient)
+        rest = value.over(coefficient)
+        number = self.numbers.setdefault(rest.key(), len(self.numbers))
+        if number not in self.atoms:
+            self.atoms[number], self.sums[((number, 1),)] = self.tree(rest), rest
+        return coefficient, ((number, 1),)
+
+    def term(self, coefficient: float, product: Product) -> _Sum:
+        if abs(coefficient) == 1 and product in self.sums:
+            return self.sums[product].times(coefficient)
+        return _Sum(0.0, {} if coefficient == 0 and self.is_defined(product) else {product: coefficient})
+
+    def is_defined(self, product: Product) -> bool:
+        nodes = (node for atom, _ in product for node in walk(self.atoms[atom]))
+        return all(node.operator.name in DEFINED_EVERYWHERE for node in nodes if isinstance(node, Call))
+
+    def add(self, total: _Sum, other: _Sum) -> _Sum:
+        total.constant = _plus(total.constant, other.constant)
+        for product, coefficient in other.terms.items():
+            total.terms[product] = _plus(total.terms.get(product, 0.0), coefficient)
+            if total.terms[product] == 0 and self.is_defined(product):
+                del total.terms[product]
+        return total
+
+    def scale(self, value: _Sum, factor: float) -> _Sum:
+        if not value.terms or abs(factor) == 1:
+            return value.times(factor)
+        if factor and not value.is_product() and self.may_multiply_out(value):
+            return value.times(factor)
+        coefficient, product = self.factor(value)
+        return self.term(_times(coefficient, factor), product)
+
+    def may_multiply_out(self, value: _Sum) -> bool:
+        """Whether that adds no nodes, and rounds nothing that was exact, such as the x in x - 1e6."""
+        bare = [product for product, coefficient in value.terms.items() if abs(coefficient) == 1]
+        if len(bare) != 1:
+            return not bare
+        tree = self.product_tree(1.0, bare[0])
+        return isinstance(tree, Call) and tree.operator.name in ALREADY_ROUNDED
+
+    def multiply(self, left: _Sum, right: _Sum) -> _Sum:
+        if not left.terms:
+            return self.scale(right, left.constant)
+        if not right.terms:
+            return self.scale(left, right.constant)
+        (a, first), (b, second) = self.factor(left), self.factor(right)
+        powers = dict(first)
+        for atom, power in second:
+            powers[atom] = powers.get(atom, 0) + power
+        return self.term(_times(a, b), tuple(sorted(powers.items())))
+
+    def divide(self, top: _Sum, bottom: _Sum) -> _Sum:
+        if not bottom.terms:
+            if not top.terms:
+                return _Sum(_over(top.constant, bottom.constant), {})
+            return self.scale(top, _over(1.0, bottom.constant))
+        b, below = self.factor(bottom)
+        if top.terms:
+            a, above = self.factor(top)
+            numerator = self.term(1.0, above)
+        else:
+            a, numerator = top.constant, _Sum(1.0, {})
+        return self.term(_over(a, b), self.atom(OPERATORS["/"], numerator, self.term(1.0, below)))
+
+    def power(self, operator: Operator, exponent: int, base: _Sum) -> _Sum:
+        coefficient, product = self.factor(base)
+        if len(product) == 1 and product[0][1] == 1:
+            product = ((product[0][0], exponent),)
+        else:
+            product = self.atom(operator, _Sum(0.0, {product: 1.0}))
+        return self.term(_in_range(coefficient**exponent) if coefficient else 0.0, product)
+
+    def symmetric(self, operator: Operator, operand: _Sum) -> _Sum:
+        """Pull the sign out of an odd or even function, and the whole coefficient out of abs and sign."""
+        leading = operand.leading() or 1.0
+        sign = math.copysign(1.0, leading)
+        outside = sign if operator.name in ODD else 1.0
+        if operator.name in ("abs", "sign") and operand.leading():
+            leading, product = self.factor(operand)
+            operand = self.term(1.0, product)
+            outside = abs(leading) if operator.name == "abs" else sign
+        elif sign < 0:
+            operand = operand.times(sign)
+        return _Sum(0.0, {self.atom(operator, operand): outside})
+
+    def tree(self, value: _Sum) -> Expression:
+        """The terms in their first order, then the constant. Something positive leads where there is one."""
+        parts: list[tuple[Product, float]] = list(value.terms.items())
+        if value.constant or not parts:
+            parts.append(((), value.constant))
+        product, coefficient = parts.pop(next((i for i, part in enumerate(parts) if part[1] > 0), 0))
+        total = self.product_tree(coefficient, product)
+        for product, coefficient in parts:
+            total = call("-" if coefficient < 0 else "+", total, self.product_tree(abs(coefficient), product))
+        return total
+
+    def product_tree(self, coefficient: float, product: Product) -> Expression:
+        factors: list[Expression] = []
+        divisors: list[Expression] = []
+        for atom, power in product:
+            node = self.atoms[atom]
+            if (
+                power == 1
+                and isinstance(node, Call)
+                and node.operator.name == "/"
+                and node.operands[0] == _ONE
+            ):
+                divisors.append(node.operands[1])
+                continue
+            cubes, rest = divmod(power, 3)
+            factors += [call("cube", node)] * cubes if cubes else []
+            if rest:
+                factors.append(node if rest == 1 else call("square", node))
+        total = Constant(coefficient) if coefficient != 1 or not factors else factors.pop(0)
+        for factor in factors:
+            total = call("*", total, factor)
+        for divisor in divisors:
+            total = call("/", total, divisor)
+        return total
