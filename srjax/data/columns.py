@@ -1,0 +1,67 @@
+"""Choosing columns by name or number."""
+
+import difflib
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from srjax.data.numbers import is_missing, is_number
+
+_NAMES_SHOWN = 20
+
+
+def find_column(names: Sequence[str], choice: str | int) -> str:
+    """The column meant by a name, by a number from 0, or by a name in another case or without its unit."""
+    wanted = unicodedata.normalize("NFC", str(choice).strip())
+    if isinstance(choice, str) and wanted in names:
+        return wanted
+    if wanted.isdecimal():
+        if int(wanted) >= len(names):
+            raise ValueError(f"There is no column {wanted}: the columns count from 0 to {len(names) - 1}.")
+        return names[int(wanted)]
+    for simplify in (without_unit, lambda name: without_unit(name).casefold()):
+        matches = [name for name in names if simplify(name) == simplify(wanted)]
+        # Not for single letters, where t is a time and T a temperature; nor across units.
+        if len(matches) == 1 and _is_spelling(wanted, matches[0]):
+            return matches[0]
+    raise no_such("column", wanted, names)
+
+
+def _is_spelling(wanted: str, name: str) -> bool:
+    forms = (name, without_unit(name))
+    return wanted in forms or (len(wanted) > 1 and wanted.casefold() in map(str.casefold, forms))
+
+
+def without_unit(name: str) -> str:
+    """``angle`` for ``angle [rad]`` or ``angle (rad)``."""
+    opening = {"]": " [", ")": " ("}.get(name[-1:])
+    return (name.rpartition(opening)[0] or name) if opening else name
+
+
+def no_such(kind: str, wanted: str, names: Sequence[str]) -> ValueError:
+    folded = {without_unit(name).casefold(): name for name in names} | {
+        name.casefold(): name for name in names
+    }
+    near = dict.fromkeys(folded[match] for match in difflib.get_close_matches(wanted.casefold(), folded))
+    hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+    listed = ", ".join(map(repr, names[:_NAMES_SHOWN])) + (", ..." if len(names) > _NAMES_SHOWN else "")
+    return ValueError(f"There is no {kind} {wanted!r}.{hint} The {kind}s are {listed}.")
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf"
+
+
+def numbers_in(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """A column as float64, or an error that says what keeps it from being numbers."""
+    column = frame[name]
+    if holds_numbers(column):
+        return column.to_numpy(np.float64, na_value=np.nan)
+    fault = frame.attrs.get("faults", {}).get(name)
+    if fault is None:
+        cells = (str(cell) for cell in column)
+        example = next((cell for cell in cells if not is_number(cell) and not is_missing(cell)), None)
+        fault = f"it holds {example!r}" if example else "it is stored as text"
+    raise ValueError(f"Column {name!r} cannot be used: {fault}. Correct the file, or choose another column.")

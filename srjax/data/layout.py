@@ -1,0 +1,219 @@
+"""Where a table begins among titles and comments, and which of its rows holds the names."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from srjax.data.dates import is_moment
+from srjax.data.numbers import is_missing, is_number
+from srjax.data.options import spell
+
+SAMPLE_ROWS = 1000
+
+_UNIT = (
+    r"(?:[pnuµμmcdhkMG]?(?:s|m|g|A|V|W|N|J|K|Pa|Hz|rad|Nm|bar|mol|[lLΩ]|[oO]hm|Wh|Ah)"
+    r"|[°º]?[CF]|deg ?[CF]?|[°%1-]"
+    r"|(?i:sec|seconds?|min|h|hr|rpm|rev|psi|ppm|dB|volts?|amps?|degrees?|radians?|counts?|ticks|ft|in|lbf?))"
+    r"(?:\^?-?\d|[²³])?"
+)
+_UNITS = re.compile(rf"\[.*\]|\(.*\)|{_UNIT}(?:[/*·. ]{_UNIT}){{0,4}}")
+
+
+class NoTableError(ValueError):
+    """There are no rows of numbers."""
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool = False
+
+
+class Kind(Enum):
+    """What a row holds in the columns where the table has values."""
+
+    COMPLETE = auto()
+    INCOMPLETE = auto()  # values and marks for no value
+    BLANK = auto()
+    SHORT = auto()  # values, but too few cells
+    WORDS = auto()
+    MIXED = auto()  # words and values
+    COMMENT = auto()
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the ordinary rows of a table look like."""
+
+    measured: tuple[int, ...]  # the columns that mostly hold numbers or times
+    cells: int
+    filled: int  # the cells up to the last that is not empty
+    spaced: bool  # split at blanks, so that no cell can be empty
+
+    def kind(self, row: Row) -> Kind:
+        if row.comment:
+            return Kind.COMMENT
+        if not any(row.cells):
+            return Kind.BLANK
+        cells = self.pick(row)
+        values, missing = sum(map(is_value, cells)), sum(map(is_missing, cells))
+        if values + missing < len(cells):
+            return Kind.MIXED if values else Kind.WORDS
+        if len(cells) < len(self.measured):
+            return Kind.SHORT if any(map(is_value, row.cells)) else Kind.WORDS
+        return Kind.INCOMPLETE if missing else Kind.COMPLETE
+
+    def pick(self, row: Row) -> list[str]:
+        return [row.cells[index] for index in self.measured if index < len(row.cells)]
+
+    def names_in(self, row: Row) -> int:
+        """How many measured columns a row would name as the header; 0 if it does not fit the table."""
+        fits = len(row.cells) == self.cells if self.spaced else len(row.cells) > self.measured[-1]
+        named = sum(map(bool, self.pick(row)))
+        return named if fits and 2 * named >= len(self.measured) else 0
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: Shape
+    start: int  # the index of the first row of data
+    names: list[str]
+    units: list[str]
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_moment(cell)
+
+
+def filled_width(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def find_layout(rows: list[Row], header: bool | None, notes: list[str], *, spaced: bool) -> Layout:
+    """Find the table in the first rows of a file."""
+    shape = _find_shape(rows, spaced)
+    kinds: list[Kind] = []
+    for row in rows:
+        kinds.append(shape.kind(row))
+        if kinds[-1] is Kind.COMPLETE:
+            break
+    else:
+        usable = [index for index, kind in enumerate(kinds) if kind in (Kind.INCOMPLETE, Kind.MIXED)]
+        del kinds[(usable or [len(kinds)])[-1] + 1 :]
+    first = len(kinds) - 1
+    above = [index for index in range(first) if kinds[index] is not Kind.BLANK]
+
+    at: int | None = None
+    if header:
+        at = next((index for index in above if not rows[index].comment or shape.names_in(rows[index])), first)
+    elif header is None:
+        at = _named_row(rows, [index for index in above if kinds[index] is Kind.WORDS], shape, notes)
+        if at is None:
+            at = _unusual_header(rows, above, first, shape, notes)
+    if at is None:
+        return Layout(shape, _start_without_header(rows, kinds, shape, notes), [], [])
+
+    start, units = at + 1, list[str]()
+    while start < first and (
+        kinds[start] in (Kind.WORDS, Kind.BLANK, Kind.COMMENT) or _is_units(rows[start])
+    ):
+        if not units and _is_units(rows[start]):
+            units = rows[start].cells
+        start += 1
+    return Layout(shape, start, rows[at].cells, units)
+
+
+def _find_shape(rows: list[Row], spaced: bool) -> Shape:
+    numeric = [row for row in rows if not row.comment and any(map(is_number, row.cells))]
+    if not numeric:
+        raise NoTableError(
+            f"It has no rows of numbers. If its columns were not told apart, give {spell('separator', ';')} "
+            f"or its like; if the table starts after line {SAMPLE_ROWS:,}, {spell('skip_rows', SAMPLE_ROWS)}."
+        )
+    # Titles are at the top, so look at the end of the sample. Ties go to the wider: a last line may be cut.
+    typical = numeric[-max(3, min(25, len(numeric) // 2)) :]
+    counts = Counter(index for row in typical for index, cell in enumerate(row.cells) if is_value(cell))
+    measured = sorted(index for index, count in counts.items() if 2 * count >= max(counts.values()))
+    return Shape(
+        tuple(measured),
+        _commonest(len(row.cells) for row in typical),
+        _commonest(filled_width(row.cells) for row in typical),
+        spaced,
+    )
+
+
+def _commonest(widths: Iterable[int]) -> int:
+    return max((count, width) for width, count in Counter(widths).items())[1]
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    return not all(map(is_number, cells)) and 2 * sum(bool(_UNITS.fullmatch(cell)) for cell in cells) > len(
+        cells
+    )
+
+
+def _named_row(rows: list[Row], worded: list[int], shape: Shape, notes: list[str]) -> int | None:
+    """The lowest row that names the most columns, unless it holds the units of another."""
+    fitting = [index for index in worded if shape.names_in(rows[index])]
+    fitting = [index for index in fitting if not _is_units(rows[index])] or fitting[:1]
+    if not fitting:
+        return None
+    most = max(shape.names_in(rows[index]) for index in fitting)
+    *others, at = (index for index in fitting if shape.names_in(rows[index]) == most)
+    if others and (rival := rows[others[-1]]).line == rows[at].line - 1:
+        notes.append(
+            f"The names were taken from line {rows[at].line}. If line {rival.line} holds them, give "
+            f"{spell('header', True)} and {spell('skip_rows', rival.line - 1)}."
+        )
+    return at
+
+
+def _unusual_header(
+    rows: list[Row], above: list[int], first: int, shape: Shape, notes: list[str]
+) -> int | None:
+    """A header in a comment, or of column numbers. Raises if a line may be names as well as data."""
+    either = f"Give {spell('header', True)} if it holds names, and {spell('header', False)} if not."
+    top = above[-1] if above else first
+    counting = [str(number) for number in range(len(rows[top].cells))]
+    if rows[top].cells == ["", *counting[:-1]]:  # as pandas writes unnamed columns beside an index
+        return top
+    if not above:
+        if len(counting) > 1 and rows[top].cells == counting:
+            notes.append(f"Line {rows[top].line} counts 0, 1, ... and was read as data. {either}")
+        return None
+    for index in reversed(above[-2:]):
+        row = rows[index]
+        if row.comment and shape.names_in(row) and not any(map(is_value, row.cells)):
+            units_follow = (
+                index == top and len(above) > 1 and _is_units(row) and shape.names_in(rows[above[-2]])
+            )
+            if not units_follow and (index == top or _is_units(rows[top])):
+                return index
+    row, kind = rows[top], shape.kind(rows[top])
+    if kind is Kind.MIXED and shape.names_in(row):
+        raise ValueError(
+            f"Line {row.line} holds both words and numbers. {either} To pass over it, give "
+            f"{spell('skip_rows', row.line)}."
+        )
+    if kind in (Kind.WORDS, Kind.MIXED) and filled_width(row.cells) > 1 and row.line == rows[first].line - 1:
+        raise ValueError(
+            f"Line {row.line} has {filled_width(row.cells)} names above {shape.filled} values. "
+            f"Name every column, and put quotes around cells that hold the separator; or give "
+            f"{spell('skip_rows', row.line)} to number the columns."
+        )
+    return None
+
+
+def _start_without_header(rows: list[Row], kinds: list[Kind], shape: Shape, notes: list[str]) -> int:
+    start = len(kinds) - 1
+    for index in reversed(range(start)):
+        if kinds[index] is Kind.INCOMPLETE or (kinds[index] is Kind.MIXED and shape.names_in(rows[index])):
+            start = index
+        elif kinds[index] not in (Kind.BLANK, Kind.COMMENT):
+            notes.append(f"The table has no header, and starts after line {rows[index].line}.")
+            break
+    return start
