@@ -3,5 +3,6 @@
 from srjax.systems.excitation import binary_noise, uniform_noise
 from srjax.systems.mobile_robot import MobileRobot
 from srjax.systems.pendulum import Pendulum
+from srjax.systems.walker import Walker
 
-__all__ = ["MobileRobot", "Pendulum", "binary_noise", "uniform_noise"]
+__all__ = ["MobileRobot", "Pendulum", "Walker", "binary_noise", "uniform_noise"]
