@@ -59,15 +59,16 @@ def times_in(frame: pd.DataFrame, name: str) -> np.ndarray:
     return seconds
 
 
-def check_sampling(times: np.ndarray, name: str) -> Sampling:
+def check_sampling(times: np.ndarray, name: str, first_row: int = 0) -> Sampling:
     """Describe the intervals between rows, and refuse time that runs backwards. Rows count from 0."""
     rows = np.flatnonzero(np.isfinite(times))
     steps = np.diff(times[rows]) / np.diff(rows)
     if (steps < 0).any():
         at = int(np.argmax(steps < 0))
         raise ValueError(
-            f"Column {name!r} runs backwards at row {rows[at + 1]}, from {times[rows[at]]:.10g} to "
-            f"{times[rows[at + 1]]:.10g}. Sort the rows, or save each recording in its own file."
+            f"Column {name!r} runs backwards at row {first_row + rows[at + 1]}, from "
+            f"{times[rows[at]]:.10g} to {times[rows[at + 1]]:.10g}. Sort the rows, or save each recording in "
+            "its own file."
         )
     if not steps.size:
         return Sampling(np.nan, rows[:0], None)
@@ -79,7 +80,7 @@ def check_sampling(times: np.ndarray, name: str) -> Sampling:
     if odd.any():
         remark = (
             f"The sampling is uneven: {odd.sum()} of {len(steps)} intervals in column {name!r} differ from "
-            f"the usual {usual:.6g}, the first before row {rows[1:][odd][0]}. They range from "
+            f"the usual {usual:.6g}, the first before row {first_row + rows[1:][odd][0]}. They range from "
             f"{steps.min():.6g} to {steps.max():.6g}."
         )
     return Sampling(usual, pauses, remark)
