@@ -1,6 +1,7 @@
 """The fitted model."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -48,6 +49,9 @@ class Model:
                 f"Each equation needs one name and one RMSE, but got {len(equations)} equation(s), "
                 f"the names {output_names!r} and rmse={rmse!r}."
             )
+        if len(set(input_names)) < len(input_names):
+            repeated = next(name for name, count in Counter(input_names).items() if count > 1)
+            raise ValueError(f"More than one input is named {repeated!r}. Give each its own name.")
         vars(self).update(
             equations=tuple(equations),
             input_names=tuple(map(str, input_names)),

@@ -1,0 +1,59 @@
+"""Source text for a model. Each language is a module `to_LANGUAGE` with a function `source(program)`."""
+
+import math
+import pkgutil
+import re
+from dataclasses import replace
+from importlib import import_module
+from numbers import Integral
+from pathlib import Path
+
+from srjax.expressions.tree import constants
+from srjax.model.model import Model
+from srjax.model.program import Program
+from srjax.model.rounding import round_to
+from srjax.model.signature import Argument, Signature
+
+LANGUAGES = tuple(
+    module.name.removeprefix("to_")
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)])
+    if module.name.startswith("to_")
+)
+_IDENTIFIER = re.compile(r"(?=.{1,63}\Z)[A-Za-z](_?[A-Za-z0-9])*")  # valid in every language
+
+
+def export_model(
+    model: Model,
+    language: str,
+    signature: Signature | None = None,
+    *,
+    name: str | None = None,
+    digits: int | None = None,
+) -> str:
+    """`model` as a function with the given `signature`, by default ``y = predict(x)``."""
+    if not isinstance(language, str) or language.lower() not in LANGUAGES:
+        raise ValueError(f"Unknown language {language!r}. Choose from {', '.join(LANGUAGES)}.")
+    if signature is None:
+        signature = Signature("predict", [Argument("x", model.input_names)], scalar_result=True)
+    signature = replace(
+        signature,
+        function=signature.function if name is None else name,
+        arguments=[argument for argument in signature.arguments if len(argument.elements)],
+    )
+    for identifier in (signature.function, signature.result, *(each.name for each in signature.arguments)):
+        if not (isinstance(identifier, str) and _IDENTIFIER.fullmatch(identifier)):
+            raise ValueError(
+                f"{identifier!r} cannot be a name in code. Use up to 63 ASCII letters and digits, "
+                "beginning with a letter, with single underscores between them."
+            )
+    expressions = model._simplified
+    if not all(math.isfinite(value) for expression in expressions for value in constants(expression)):
+        raise ValueError("The model cannot be exported: one of its numbers is NaN or infinite.")
+    if digits is not None:
+        if isinstance(digits, bool) or not isinstance(digits, Integral) or not 1 <= digits <= 17:
+            raise ValueError(
+                f"digits must be a whole number from 1 to 17, or None for all, but got {digits!r}."
+            )
+        expressions = tuple(round_to(expression, digits) for expression in expressions)
+    program = Program(expressions, model.input_names, model.output_names, signature)
+    return import_module(f"srjax.model.to_{language.lower()}").source(program)

@@ -1,0 +1,107 @@
+"""LaTeX for math mode, in the subset that amsmath, MathJax and KaTeX share."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from srjax.expressions.operators import Operator
+from srjax.expressions.tree import Expression
+from srjax.model.notation import Binding, Notation, Written, fill_lines
+from srjax.model.program import Program
+from srjax.model.rounding import round_for_reading
+from srjax.model.text import LAG, printable, shortest_digits
+
+_WIDTH = 70  # characters as typeset
+_GREEK = re.findall(
+    r"\w+",
+    """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi
+    chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega""",
+)
+_CHARACTERS = {
+    **{each: "\\" + each for each in "_%#&${} "},
+    **{each: "{" + each + "}" for each in "+-*/=<>,;:!?.|()[]@"},
+    **{
+        unicodedata.lookup(
+            f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.upper().replace('MBD', 'MD')}"
+        ): f"{{\\{name}}}"
+        for name in _GREEK
+    },
+    "\\": r"{\backslash}",
+    "^": r"{\wedge}",
+    "~": r"{\sim}",
+    "'": r"{{}^{\prime}}",
+    '"': r"{{}^{\prime\prime}}",
+    "°": r"{{}^{\circ}}",
+    "µ": r"{\mu}",
+    "²": "{{}^{2}}",
+    "³": "{{}^{3}}",
+}
+
+
+def source(program: Program) -> str:
+    return _aligned(program.expressions, program.input_names, program.output_names) + "\n"
+
+
+def display_equations(
+    expressions: Sequence[Expression], input_names: Sequence[str], output_names: Sequence[str]
+) -> str:
+    """What a notebook shows."""
+    rounded = [round_for_reading(expression) for expression in expressions]
+    return f"$$\n{_aligned(rounded, input_names, output_names)}\n$$"
+
+
+def _aligned(
+    expressions: Sequence[Expression], input_names: Sequence[str], output_names: Sequence[str]
+) -> str:
+    variables = [latex_name(name) for name in input_names]
+    notation = Notation("latex", variables, _number, _as_call, brackets=r"\left({0}\right)")
+    rows = []
+    for name, expression in zip(output_names, expressions, strict=True):
+        first, *others = fill_lines(notation.terms(expression), _WIDTH, _typeset_length)
+        rows += [f"{_left_side(name)} &= {first}", *(rf"&\quad {line}" for line in others)]
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def _left_side(name: str) -> str:
+    if derivative := re.fullmatch(r"d(?:\((.+)\)| (.+))/dt", name):
+        return rf"\frac{{d\,{latex_name(derivative[1] or derivative[2])}}}{{dt}}"
+    return latex_name(name)
+
+
+def latex_name(name: str) -> str:
+    """Letters, Greek names, numeric subscripts and lags become mathematics. Anything else is spelt out."""
+    lag = re.search(f"(?<=.){LAG}\\Z", name)
+    if lag:
+        return _symbol(name[: lag.start()]) + lag[0]
+    return _symbol(name)
+
+
+def _symbol(name: str) -> str:
+    parts = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+))?", name)
+    if parts and (parts[1] in _GREEK or len(parts[1]) == 1):
+        letter = f"{{\\{parts[1]}}}" if parts[1] in _GREEK else _spelt(parts[1])
+        return letter + (f"_{{{parts[2]}}}" if parts[2] else "")
+    return rf"\mathrm{{{_spelt(name)}}}"
+
+
+def _spelt(name: str) -> str:
+    return "".join(
+        each if each.isascii() and each.isalnum() else _CHARACTERS.get(each, rf"\text{{{each}}}")
+        for each in printable(name)
+    )
+
+
+def _number(value: float) -> Written:
+    digits, _, exponent = shortest_digits(value).partition("e")
+    if not exponent:
+        return Written(digits, Binding.ATOM)
+    return Written(("" if digits == "1" else rf"{digits} \times ") + f"10^{{{exponent}}}", Binding.PRODUCT)
+
+
+def _as_call(operator: Operator) -> str:
+    operands = "{0}" if operator.arity == 1 else "{0}, {1}"
+    return rf"\operatorname{{{_spelt(operator.name)}}}\left({operands}\right)"
+
+
+def _typeset_length(text: str) -> int:
+    return len(re.sub(r"\\(left|right|mathrm|operatorname|frac|text)|[{}^_\\]|(?<=\\c)dot ", "", text))

@@ -1,0 +1,73 @@
+"""SymPy: as objects, and as a Python module that builds them."""
+
+import keyword
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+from srjax.expressions.operators import Operator
+from srjax.expressions.tree import Constant, Expression, Variable, fold
+from srjax.model.program import Program, python_assignment
+
+_RESERVED = (*keyword.kwlist, "sympy", "distribute")
+
+
+def sympy_expression(expression: Expression, names: Sequence[str]) -> Any:
+    import sympy
+    from sympy.core.parameters import distribute
+
+    def leaf(node: Constant | Variable) -> Any:
+        if isinstance(node, Variable):
+            return sympy.Symbol(names[node.column])
+        # With SymPy's usual 15 digits, printing and lambdify would drop the last two.
+        return (
+            sympy.Integer(node.value)
+            if node.value in (-1, 0, 1)
+            else sympy.Float(repr(float(node.value)), 17)
+        )
+
+    with distribute(False):  # or a*(x - 1e6) would be multiplied out
+        return fold(
+            expression,
+            leaf,
+            lambda node, operands: _function(node.operator, node.operator.formats.get("sympy"))(*operands),
+        )
+
+
+@lru_cache(maxsize=128)
+def _function(operator: Operator, template: str | None) -> Callable[..., Any]:
+    import sympy
+    from sympy.utilities.lambdify import implemented_function
+
+    if template is None:
+        return implemented_function(operator.name, operator.in_numpy)
+    # The template is part of the operator's own code. No model file or name ever reaches this.
+    operands = sympy.symbols("a b")[: operator.arity]
+    text = template.replace("{0}", "a").replace("{1}", "b")
+    return sympy.Lambda(operands, sympy.sympify(text, {"sympy": sympy}))
+
+
+def source(program: Program) -> str:
+    signature = program.signature
+    code = program.code("sympy", lambda argument, index: f"{argument.name}[{index}]", _RESERVED)
+    lines = [
+        "import sympy",
+        "from sympy.core.parameters import distribute",
+        "",
+        *program.legend("#", "{}[{}]"),
+    ]
+    in_vectors = {name for each in signature.arguments if not each.scalar for name in each.elements}
+    for argument in signature.arguments:
+        kind = "Dummy" if argument.scalar and argument.elements[0] in in_vectors else "Symbol"
+        symbols = ", ".join(f"sympy.{kind}({ascii(str(name))})" for name in argument.elements)
+        lines.append(f"{argument.name} = " + (symbols if argument.scalar else f"[{symbols}]"))
+    lines += [
+        f"{signature.result} = sympy.zeros({len(code.outputs)}, 1)",
+        "with distribute(False):  # Multiplying out can lose digits.",
+        *(f"    {name} = {value}" for name, value in code.locals),
+    ]
+    for index, output in enumerate(code.outputs):
+        lines += python_assignment(f"{signature.result}[{index}]", output)
+    variables = ", ".join(each.name if each.scalar else f"tuple({each.name})" for each in signature.arguments)
+    lines.append(f"{signature.function} = sympy.Lambda(({variables},), {signature.result})")
+    return "\n".join(lines) + "\n"
