@@ -1,0 +1,183 @@
+"""What the state-space, NARX and continuous-time models share."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from srjax.dynamics.recordings import Dataset, Recording
+from srjax.dynamics.selection import Outcome, Settings
+from srjax.dynamics.signals import require_count
+from srjax.dynamics.simulation import Predictor, finish_runs
+from srjax.dynamics.validation import Validation, compare
+from srjax.model.model import Model
+from srjax.model.storage import write_document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class DynamicModel(BaseEstimator, ABC):
+    _kind: ClassVar[str]
+    regressor: Any
+    objective: str
+    horizon: int | None
+    validation_fraction: float
+
+    @abstractmethod
+    def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
+        """A user's recordings of the fitted model's signals, at the model's own rate."""
+
+    @abstractmethod
+    def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The outputs that follow `past` (runs, depth, n). u and t cover the past and those samples."""
+
+    @abstractmethod
+    def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """How the model's columns and its left-hand sides are written."""
+
+    @abstractmethod
+    def _signature(self) -> Any:
+        """How exported code is called."""
+
+    @abstractmethod
+    def _details(self) -> dict[str, Any]:
+        """What a model file holds beside the equations and the signals' names."""
+
+    @property
+    def _depth(self) -> int:
+        return 1
+
+    @property
+    def window_(self) -> int:
+        """How many measured samples a free run needs to start from."""
+        self._require_fit()
+        return self._depth
+
+    def _settings(self) -> Settings:
+        if self.objective not in ("simulation", "one-step"):
+            raise ValueError(f'objective must be "simulation" or "one-step", but got {self.objective!r}.')
+        fraction = self.validation_fraction
+        if not (isinstance(fraction, int | float) and 0 <= fraction < 1):
+            raise ValueError(f"validation_fraction must be at least 0 and below 1, but got {fraction!r}.")
+        horizon = None if self.horizon is None else require_count(self.horizon, "horizon")
+        return Settings(horizon, fraction, default_regressor=self.regressor is None)
+
+    def _adopt(
+        self, data: Dataset, regressor: Any, predictor: Predictor, outcome: Outcome | None = None
+    ) -> None:
+        self.output_names_, self.input_names_ = data.output_names, data.input_names
+        self.regressor_, self._predictor = regressor, predictor
+        self.model_ = predictor.estimator if isinstance(predictor.estimator, Model) else None
+        self.front_ = outcome.front if outcome else []
+        self.horizon_ = outcome.horizon if outcome else None
+        self._outcome = outcome
+
+    def _require_fit(self) -> None:
+        if not hasattr(self, "_predictor"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+
+    def _equations(self) -> Model:
+        self._require_fit()
+        if self.model_ is None:
+            raise ValueError(
+                f"A {type(self.regressor_).__name__} has no equations to save, export or plot. Use pickle to "
+                "store this model, or fit with a SymbolicRegressor."
+            )
+        return self.model_
+
+    def _displayed(self) -> Model:
+        return Model(self._equations().equations, *self._display_names())
+
+    def __str__(self) -> str:
+        return repr(self) if getattr(self, "model_", None) is None else str(self._displayed())
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        if getattr(self, "model_", None) is None:
+            return dict(super()._repr_mimebundle_(**kwargs))
+        return {"text/plain": str(self), "text/latex": self._displayed()._repr_latex_()}
+
+    def export(self, language: str, *, name: str | None = None, digits: int | None = None) -> str:
+        """Source text for the equations. The arguments are those of `Model.export`."""
+        from srjax.model.export import export_model
+
+        return export_model(self._displayed(), language, self._signature(), name=name, digits=digits)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file for ``srjax.load``. If that is interrupted, an earlier file stays whole."""
+        model = self._equations()
+        write_document(path, self._kind, model, {"inputs": list(self.input_names_), **self._details()})
+
+    def validate(self, y: Any, u: Any = None, *, t: Any = None, window: int | None = None) -> Validation:
+        """Compare one-step predictions and a free run with recordings, and test the residuals.
+
+        Args:
+            y, u: As for `fit`. A `StateSpace` or an `ODE` takes its states for y.
+            t: The sample times or the sampling period. An `ODE` needs it; others use it to label plots.
+            window: How many samples at the start of each recording are given and not scored.
+        """
+        recordings, given = self._scored_recordings(y, u, t, window)
+        depth = self._depth
+        one_step = [self._ahead(each, 1)[given:] for each in recordings]
+        free_run = [self._free_run(each[given - depth :])[depth:] for each in recordings]
+        scored = [each[given:] for each in recordings]
+        return compare(scored, one_step, free_run, self.output_names_, self.input_names_, timed=t is not None)
+
+    def score(self, y: Any, u: Any = None, *, t: Any = None) -> float:
+        """The free-run fit, averaged over the outputs: 1 is perfect, 0 is the mean's, and -inf blew up."""
+        return float(np.mean(self.validate(y, u, t=t).free_run.fit) / 100)
+
+    def predict_ahead(self, y: Any, u: Any = None, *, steps: int = 1, t: Any = None) -> np.ndarray:
+        """Each sample of one recording, predicted from the outputs measured `steps` samples before it.
+
+        The result has the shape of y. It begins with the measured samples that the model starts from, and
+        goes on in free run from those until a prediction can be `steps` long.
+        """
+        recordings, _ = self._scored_recordings(y, u, t, None)
+        if len(recordings) > 1 or np.isnan(np.asarray(y, float)).any():
+            raise ValueError("predict_ahead takes one recording with no gap. Call it on each part.")
+        predicted = self._ahead(recordings[0], require_count(steps, "steps"))
+        return predicted[:, 0] if np.ndim(y) == 1 else predicted
+
+    def plot_front(self) -> "Figure":
+        """Validation error against size for the candidates; training error after a one-step fit."""
+        from srjax.dynamics.plots import plot_free_run_front, plot_one_step_fronts
+
+        self._equations()
+        if self._outcome is not None:
+            return plot_free_run_front(self._outcome)
+        if self.regressor_ is None:
+            raise ValueError("A model file does not hold the front. Plot it after fitting, or use pickle.")
+        return plot_one_step_fronts(self.regressor_.fronts_, self.output_names_)
+
+    def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[list[Recording], int]:
+        given = self._window_in_steps(
+            self.window_ if window is None else require_count(window, "window", self.window_)
+        )
+        recordings = [each for each in self._read(y, u, t) if len(each) > given]
+        if not recordings:
+            raise ValueError(
+                f"No recording goes beyond the {window or self.window_} sample(s) that the model starts from."
+            )
+        return recordings, given
+
+    def _window_in_steps(self, window: int) -> int:
+        return window
+
+    def _free_run(self, recording: Recording) -> np.ndarray:
+        past = recording.y[None, : self._depth]
+        return finish_runs(past, self._advance(past, recording.u[None], recording.t[None]), ())
+
+    def _ahead(self, recording: Recording, steps: int) -> np.ndarray:
+        depth = self._depth
+        steps = min(steps, len(recording) - depth)
+        starts = np.arange(len(recording) - depth - steps + 1)
+        parts = [recording.y[:depth]]
+        for chunk in np.array_split(starts, -(-len(starts) * (depth + steps) // 2**21)):  # bounds the memory
+            rows = chunk[:, None] + np.arange(depth + steps)
+            runs = self._advance(recording.y[rows[:, :depth]], recording.u[rows], recording.t[rows])
+            parts += [runs[0, :-1], runs[:, -1]] if len(parts) == 1 else [runs[:, -1]]
+        return np.concatenate(parts)

@@ -1,0 +1,133 @@
+"""Fitting and simulation in discrete time. A state-space model is the case in which every lag is 1."""
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+
+from srjax.dynamics.base import DynamicModel
+from srjax.dynamics.flows import DiscreteFlow
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.one_step import (
+    Columns,
+    choose_bases,
+    fit_regression,
+    fresh_copy,
+    is_symbolic,
+    predictor_of,
+)
+from srjax.dynamics.recordings import Dataset, Recording, block_means, read_recordings, thin
+from srjax.dynamics.selection import fit_by_simulation
+from srjax.dynamics.signals import as_series, require_count, require_finite
+from srjax.dynamics.simulation import broadcast_runs, run_discrete
+
+
+class DiscreteModel(DynamicModel):
+    _letter: ClassVar[str]
+    increments: bool | str
+    decimate: int
+
+    @property
+    def _depth(self) -> int:
+        return self._lags.depth
+
+    @property
+    def window_(self) -> int:
+        """How many measured samples a free run needs to start from."""
+        self._require_fit()
+        return (self._depth - 1) * self._factor + 1
+
+    def _window_in_steps(self, window: int) -> int:
+        return (window - 1) // self._factor + 1
+
+    def _thinned(self, data: Dataset) -> Dataset:
+        factor = require_count(self.decimate, "decimate")
+        return Dataset([thin(each, factor) for each in data.recordings], data.output_names, data.input_names)
+
+    def _fit(self, data: Dataset, lags: Lags, columns: Columns) -> None:
+        settings = self._settings()
+        recordings = _long_enough(data.recordings, lags.depth)
+        regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
+        X, targets = lags.table(recordings)
+        latest = [lags.latest(output) for output in range(len(lags.outputs))]
+        bases = choose_bases(self.increments, regressor, X, targets, columns, latest)
+        if self.objective == "simulation" and is_symbolic(regressor):
+            outcome = fit_by_simulation(regressor, DiscreteFlow(lags), recordings, columns, bases, settings)
+            self._adopt(data, regressor, predictor_of(outcome.model), outcome)
+        else:
+            self._adopt(data, *fit_regression(regressor, X, targets, columns, bases))
+        self._lags, self._factor = lags, int(self.decimate)
+
+    def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
+        data = read_recordings(
+            y,
+            u,
+            letter=self._letter,
+            output_names=self.output_names_,
+            input_names=self.input_names_,
+            fitted=True,
+            needs_last_input=any(0 in lags for lags in self._lags.inputs),
+            t=1.0 if t is None else t,
+        )
+        return [thin(each, self._factor) for each in data.recordings]
+
+    def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
+        return run_discrete(self._predictor, self._lags, past, u)
+
+    def _input_series(self, u: Any, samples: int | None) -> Any:
+        """u as (..., samples, inputs). A model with no input gets its length from `samples`."""
+        if u is None:
+            if self.input_names_:
+                raise ValueError(f"The model has the input(s) {list(self.input_names_)}. Pass them as u.")
+            if samples is None:
+                raise ValueError("The model has no input to give the run its length. Pass steps=N.")
+            return np.empty((samples, 0))
+        if samples is not None:
+            raise ValueError("Pass u or steps, not both: u gives the run its length.")
+        if not self.input_names_ and np.shape(u)[-1:] != (0,):
+            raise ValueError("The model was fitted with no input. Pass steps=N in place of u.")
+        series = as_series(u, self.input_names_, "u")
+        require_finite(series, self.input_names_, "u")
+        return series
+
+    def _simulate(self, start: Any, u: Any) -> tuple[Any, Any, tuple[int, ...]]:
+        """The arguments of `finish_runs` for a run that begins with `start` and is as long as u."""
+        batch, (start, u) = broadcast_runs(start, u)
+        given, factor = start.shape[1], self._factor
+        first, steps = given - self.window_, u.shape[1] - given
+        past = start[:, first::factor]
+        if factor == 1:
+            return start, run_discrete(self._predictor, self._lags, past, u[:, first:]), batch
+        # The model steps over `factor` samples at once. Those in between are interpolated.
+        rows = np.minimum(np.arange(first, u.shape[1] + factor - 1), u.shape[1] - 1)
+        coarse = run_discrete(self._predictor, self._lags, past, block_means(u[:, rows], factor))
+        block, position = np.divmod(np.arange(steps), factor)
+        before = (
+            coarse[:, np.maximum(block - 1, 0)] * (block > 0)[:, None] + past[:, -1:] * (block == 0)[:, None]
+        )
+        return start, before + (coarse[:, block] - before) * ((position + 1) / factor)[:, None], batch
+
+    def _step_text(self) -> str:
+        return (
+            ""
+            if self._factor == 1
+            else f" One step is {self._factor} samples, and u is its mean over a step."
+        )
+
+    def __str__(self) -> str:
+        fitted = getattr(self, "model_", None) is not None
+        return super().__str__() + (self._step_text().replace(" ", "\n", 1) if fitted else "")
+
+
+def _long_enough(recordings: list[Recording], depth: int) -> list[Recording]:
+    usable = [each for each in recordings if len(each) > depth]
+    if sum(len(each) - depth for each in usable) < 3:
+        raise ValueError(
+            f"Too few samples: with a longest lag of {depth}, a fit needs at least {depth + 3} in a row, and "
+            f"the longest recording has {max(map(len, recordings))}. Record more, or use shorter lags."
+        )
+    if short := sum(len(each) > 1 for each in recordings) - len(usable):
+        warnings.warn(
+            f"Left out {short} recording(s) with no more samples than the longest lag, {depth}.", stacklevel=4
+        )
+    return usable

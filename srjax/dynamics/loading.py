@@ -1,0 +1,84 @@
+"""Reading any saved model back."""
+
+import math
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.narx import NARX
+from srjax.dynamics.ode import ODE
+from srjax.dynamics.one_step import predictor_of
+from srjax.dynamics.recordings import Dataset
+from srjax.dynamics.signals import require_count, require_distinct
+from srjax.dynamics.state_space import StateSpace
+from srjax.expressions.operators import Operator
+from srjax.model.model import Model
+from srjax.model.storage import read_document
+
+_LONGEST_WINDOW = 1_000_000
+
+
+def load(path: str | os.PathLike[str], operators: Iterable[str | Operator] = ()) -> Any:
+    """The `Model`, `StateSpace`, `NARX` or `ODE` that ``save`` wrote. Loading never runs code from the file.
+
+    Args:
+        operators: The custom operators that the equations use, if any.
+    """
+    kind, model, details = read_document(path, operators)
+    if kind == "model":
+        return model
+    if kind not in (StateSpace._kind, NARX._kind, ODE._kind):
+        raise ValueError(
+            f"{path} holds a model of the unknown kind {kind[:40]!r}. A later srjax may read it."
+        )
+    try:
+        return _restore(kind, model, details)
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error!s:.300}") from error
+
+
+def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | NARX | ODE:
+    inputs = details.get("inputs")
+    if not (isinstance(inputs, list) and all(isinstance(name, str) for name in inputs)):
+        raise ValueError("its inputs are not a list of names.")
+    data = Dataset([], model.output_names, tuple(inputs))
+    columns = data.output_names + data.input_names
+    require_distinct(columns)
+    restored: StateSpace | NARX | ODE
+    if kind == ODE._kind:
+        hold, step = details.get("input_hold"), details.get("max_step")
+        if hold not in ("zero", "linear") or not (isinstance(step, float) and 0 < step < math.inf):
+            raise ValueError("its input_hold or max_step is missing or not valid.")
+        restored = ODE(input_hold=hold)
+        restored.input_hold_, restored.max_step_ = hold, step
+    else:
+        factor = require_count(details.get("decimate"), "decimate")
+        if kind == NARX._kind:
+            lags = Lags(
+                _lags(details, "output_lags", len(data.output_names), 1),
+                _lags(details, "input_lags", len(inputs), 0),
+            )
+            restored = NARX(lags.outputs, lags.inputs or None, decimate=factor)
+            columns = lags.names(columns)
+        else:
+            lags, restored = (
+                Lags.of_state_space(len(data.output_names), len(inputs)),
+                StateSpace(decimate=factor),
+            )
+        if lags.depth * factor > _LONGEST_WINDOW:
+            raise ValueError(f"its lags reach back more than {_LONGEST_WINDOW:,} samples.")
+        restored._lags, restored._factor = lags, factor
+    if columns != model.input_names:
+        raise ValueError("its equations do not read the signals that it lists.")
+    restored._adopt(data, None, predictor_of(model))
+    return restored
+
+
+def _lags(details: dict[str, Any], key: str, count: int, least: int) -> tuple[tuple[int, ...], ...]:
+    lists = details.get(key)
+    if not (
+        isinstance(lists, list) and len(lists) == count and all(isinstance(each, list) for each in lists)
+    ):
+        raise ValueError(f"its {key} are not one list for each signal.")
+    return tuple(tuple(require_count(lag, f"each of its {key}", least) for lag in each) for each in lists)

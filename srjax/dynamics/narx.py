@@ -1,0 +1,263 @@
+"""Input-output models: y[k] = g(y[k-1], ..., u[k-1], ...)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srjax.dynamics.discrete import DiscreteModel
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.one_step import Columns, predictor_of
+from srjax.dynamics.orders import PerSignal, choose_lags
+from srjax.dynamics.recordings import read_recordings
+from srjax.dynamics.signals import as_floats, as_series, join_state_and_input, require_count, require_finite
+from srjax.dynamics.simulation import finish_runs
+from srjax.expressions.tree import Variable, substitute, walk
+from srjax.model.model import Model
+
+
+class NARX(DiscreteModel):
+    """``y[k] = g(y[k-1], ..., y[k-ny], u[k-delay], ..., u[k-delay-nu+1])``, from inputs and outputs alone.
+
+    Args:
+        ny: The number of past outputs, or the lags themselves, as in ``[1, 2, 12]``. For several outputs,
+            also one list for each, or a dict from name to number or lags. None: chosen from the data, up to 10.
+        nu: The same for the inputs. A number counts from `delay`; lags in a list stand as they are.
+        regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
+        delay: The shortest lag of the inputs, or one for each. With 0, u[k] acts on y[k].
+        objective, horizon, validation_fraction, increments, decimate: As for `StateSpace`.
+
+    Attributes:
+        model_: The `Model` from lagged signals to outputs; None if the regressor has no equations.
+        output_lags_, input_lags_: The lags of each signal.
+        window_: How many samples `y_init` needs.
+    """
+
+    _kind = "narx"
+    _letter = "y"
+
+    def __init__(
+        self,
+        ny: Any = None,
+        nu: Any = None,
+        regressor: Any = None,
+        *,
+        delay: int | Sequence[int] = 1,
+        objective: str = "simulation",
+        horizon: int | None = None,
+        validation_fraction: float = 0.25,
+        increments: bool | str = "auto",
+        decimate: int = 1,
+    ) -> None:
+        self.ny = ny
+        self.nu = nu
+        self.regressor = regressor
+        self.delay = delay
+        self.objective = objective
+        self.horizon = horizon
+        self.validation_fraction = validation_fraction
+        self.increments = increments
+        self.decimate = decimate
+
+    def fit(
+        self,
+        y: Any,
+        u: Any = None,
+        *,
+        output_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> Self:
+        """Fit to outputs and inputs, each (T,) or (T, signals), or to lists of such recordings."""
+        data = read_recordings(
+            y,
+            u,
+            letter="y",
+            output_names=output_names,
+            input_names=input_names,
+            needs_last_input=_mentions_zero(self.delay)
+            or (not np.isscalar(self.nu) and _mentions_zero(self.nu)),
+            number_single=False,
+        )
+        data = self._thinned(data)
+        delays = [self.delay] * len(data.input_names) if np.ndim(self.delay) == 0 else list(self.delay)  # type: ignore[arg-type]
+        if len(delays) != len(data.input_names):
+            raise ValueError(f"delay has {len(delays)} entries for {len(data.input_names)} input(s).")
+        starts = [require_count(delay, "delay", 0) for delay in delays]
+        outputs = _read_lags(self.ny, "ny", data.output_names, [1] * len(data.output_names), 1)
+        inputs = _read_lags(self.nu, "nu", data.input_names, starts, 0) if starts else ()
+        given = outputs is not None and inputs is not None
+        lags = (
+            Lags(outputs or (), inputs or ())
+            if given
+            else choose_lags(data.recordings, outputs, inputs, starts)
+        )
+        if not lags.columns:
+            raise ValueError("ny and nu leave the model nothing to read. Make one of them at least 1.")
+        signals = data.output_names + data.input_names
+        sampled = tuple(signals[signal] for signal, _ in lags.columns)
+        self._fit(data, lags, Columns(lags.names(signals), sampled, data.output_names))
+        if self.model_ is not None and not given:
+            self._drop_unused_lags(self.model_, outputs is None, inputs is None)
+        return self
+
+    def _drop_unused_lags(self, model: Model, of_outputs: bool, of_inputs: bool) -> None:
+        """Shorten the chosen orders to what the equations read, so that a run needs a shorter y_init."""
+        columns, count = self._lags.columns, len(self.output_names_)
+        nodes = (node for equation in model.equations for node in walk(equation.expression()))
+        used = [columns[node.column] for node in nodes if isinstance(node, Variable)]
+        kept = []
+        for signal, lags in enumerate(self._lags.outputs + self._lags.inputs):
+            longest = max((lag for each, lag in used if each == signal), default=min(lags, default=0))
+            chosen = of_outputs if signal < count else of_inputs
+            kept.append(tuple(lag for lag in lags if lag <= longest or not chosen))
+        self._lags = Lags(tuple(kept[:count]), tuple(kept[count:]))
+        moved = [
+            Variable(self._lags.columns.index(each) if each in self._lags.columns else 0) for each in columns
+        ]
+        equations = [
+            replace(each, features=tuple(substitute(f, moved) for f in each.features))
+            for each in model.equations
+        ]
+        names = self._lags.names(self.output_names_ + self.input_names_)
+        self.model_ = Model(equations, names, model.output_names, rmse=model.rmse)
+        self._predictor = predictor_of(self.model_)
+
+    @property
+    def output_lags_(self) -> PerSignal:
+        self._require_fit()
+        return self._lags.outputs
+
+    @property
+    def input_lags_(self) -> PerSignal:
+        self._require_fit()
+        return self._lags.inputs
+
+    def predict(self, y: Any, u: Any = None) -> np.ndarray:
+        """Each sample of y predicted from the measurements before it. The first `window_` are y's own."""
+        return self.predict_ahead(y, u)
+
+    def simulate(self, y_init: Any, u: Any = None, *, steps: int | None = None) -> Any:
+        """A free run that is as long as u and begins with y_init. With no input, `steps` samples are added.
+
+        u starts at the same instant as y_init. The result is (T,) if y_init is a vector, else (T, outputs).
+        Batches have a leading axis: y_init (runs, samples, outputs), u (runs, T, inputs). The result is NumPy
+        float64, or under `jit`, `grad` and `vmap` a JAX array. From where a run blows up it is NaN.
+        """
+        start = self._past_outputs(y_init, "y_init")
+        given = start.shape[-2]
+        inputs = self._input_series(u, None if steps is None else given + require_count(steps, "steps", 0))
+        if inputs.shape[-2] < given:
+            raise ValueError(
+                f"u has {inputs.shape[-2]} samples and y_init has {given}. u must start at the same instant "
+                "as y_init and cover the whole run."
+            )
+        run = finish_runs(*self._simulate(start, inputs))
+        return run[..., 0] if len(self.output_names_) == 1 and as_floats(y_init, "y_init").ndim < 2 else run
+
+    def _past_outputs(self, y: Any, what: str) -> Any:
+        window = self.window_
+        past = as_series(y, self.output_names_, what)
+        if past.shape[-2] < window:
+            raise ValueError(
+                f"{what} has {past.shape[-2]} sample(s), but the model's longest lag needs at least {window}. "
+                f"Pass the first {window} measured outputs."
+            )
+        require_finite(past, self.output_names_, what)
+        return past
+
+    @property
+    def _state(self) -> list[tuple[int, int]]:
+        """The signal and lag of each entry of the state, counted from the sample that `step` predicts."""
+        outputs = [range(1, max((1, *lags)) + 1) for lags in self._lags.outputs]
+        inputs = [range(self._newest_input + 1, max((0, *lags)) + 1) for lags in self._lags.inputs]
+        return [(signal, lag) for signal, lags in enumerate(outputs + inputs) for lag in lags]
+
+    @property
+    def _newest_input(self) -> int:
+        return 0 if any(0 in lags for lags in self._lags.inputs) else 1
+
+    @property
+    def state_names_(self) -> tuple[str, ...]:
+        """The entries of the state that `step` advances: y[k], y[k-1], ..., then the earlier inputs."""
+        self._require_fit()
+        signals = self.output_names_ + self.input_names_
+        return tuple(f"{signals[signal]}[k{1 - lag or ''}]" for signal, lag in self._state)
+
+    def initial_state(self, y: Any, u: Any = None) -> np.ndarray:
+        """The state for `step` at the last sample of y. u starts at the same instant as y."""
+        self._past_outputs(y, "y")
+        last = self._read(y, u, None)[-1]
+        signals = np.hstack([last.y, last.u])
+        return np.array([signals[-lag, signal] for signal, lag in self._state])
+
+    def step(self, state: Any, u: Any = None) -> jax.Array:
+        """The model as a state-space step, in pure JAX. `state_names_` lists the entries of the state.
+
+        u is u[k]. If the model has a delay of zero, it is u[k+1].
+        """
+        known = join_state_and_input(state, u, self.state_names_, self.input_names_, jnp)
+        count = len(self.output_names_)
+        entries = self._state + [
+            (count + index, self._newest_input) for index in range(len(self.input_names_))
+        ]
+        y = self._predictor(known[..., np.array([entries.index(each) for each in self._lags.columns])])
+        entries += [(output, 0) for output in range(count)]
+        shifted = np.array([entries.index((signal, lag - 1)) for signal, lag in self._state])
+        return jnp.concatenate([known, y], axis=-1)[..., shifted]
+
+    def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        names = self._lags.names(self.output_names_ + self.input_names_)
+        return names, tuple(f"{name}[k]" for name in self.output_names_)
+
+    def _signature(self) -> Any:
+        from srjax.model.signature import Argument, Signature
+
+        names, split = self._display_names()[0], sum(map(len, self._lags.outputs))
+        return Signature(
+            function="predict",
+            arguments=(Argument("y", names[:split]), Argument("u", names[split:])),
+            result="y_next",
+            description="One step of a NARX model." + self._step_text(),
+        )
+
+    def _details(self) -> dict[str, Any]:
+        outputs, inputs = ([list(lags) for lags in each] for each in (self._lags.outputs, self._lags.inputs))
+        return {"decimate": self._factor, "output_lags": outputs, "input_lags": inputs}
+
+
+def _mentions_zero(setting: Any) -> bool:
+    if isinstance(setting, Mapping):
+        return _mentions_zero([each for each in setting.values() if not np.isscalar(each)])
+    if isinstance(setting, list | tuple | range | np.ndarray):
+        return any(map(_mentions_zero, setting))
+    return bool(setting == 0)
+
+
+def _read_lags(
+    setting: Any, what: str, names: Sequence[str], starts: Sequence[int], least: int
+) -> PerSignal | None:
+    """The lags of each signal, from any of the forms that `ny` and `nu` take."""
+    sequences = list | tuple | range | np.ndarray
+    if setting is None:
+        return None
+    if isinstance(setting, Mapping):
+        if set(setting) != set(names):
+            raise ValueError(f"{what} names {list(setting)}, but needs one entry for each of {list(names)}.")
+        entries = [setting[name] for name in names]
+    elif isinstance(setting, sequences) and any(isinstance(each, sequences) for each in setting):
+        entries = list(setting)
+        if len(entries) != len(names):
+            raise ValueError(
+                f"{what} has {len(entries)} lists of lags, but needs one for each of {list(names)}."
+            )
+    else:
+        entries = [setting] * len(names)
+    return tuple(
+        tuple(sorted({require_count(lag, f"Each lag in {what}", least) for lag in entry}))
+        if isinstance(entry, sequences)
+        else tuple(range(start, start + require_count(entry, what, 0)))
+        for entry, start in zip(entries, starts, strict=True)
+    )

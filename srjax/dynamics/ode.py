@@ -1,0 +1,228 @@
+"""Continuous-time models: dx/dt = f(x, u)."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from srjax.dynamics.base import DynamicModel
+from srjax.dynamics.flows import ContinuousFlow, fastest_rate, input_changes
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.one_step import Columns, fit_regression, fresh_copy, is_symbolic, predictor_of
+from srjax.dynamics.recordings import Recording, read_recordings, read_times
+from srjax.dynamics.selection import fit_by_simulation
+from srjax.dynamics.signals import (
+    as_floats,
+    as_series,
+    as_vectors,
+    is_traced,
+    join_state_and_input,
+    require_count,
+    require_finite,
+)
+from srjax.dynamics.simulation import broadcast_runs, finish_runs, run_continuous
+from srjax.dynamics.smoothing import jumps
+
+
+class ODE(DynamicModel):
+    """``dx/dt = f(x, u)``, from samples of the whole state, which may be noisy and unevenly spaced.
+
+    Args:
+        regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
+        objective: "simulation" chooses and tunes the equations through the integrator. "one-step" is plain
+            regression on the derivatives, which is also what a regressor without equations gets.
+        horizon, validation_fraction: As for `StateSpace`.
+        input_hold: What the input does between samples: "zero" holds it, "linear" interpolates, and "auto"
+            takes the one that fits better.
+
+    Attributes:
+        model_: The `Model` from states and inputs to derivatives; None if the regressor has no equations.
+        input_hold_: "zero" or "linear".
+        max_step_: The longest Runge-Kutta step that `simulate` takes.
+    """
+
+    _kind = "ode"
+
+    def __init__(
+        self,
+        regressor: Any = None,
+        *,
+        objective: str = "simulation",
+        horizon: int | None = None,
+        validation_fraction: float = 0.25,
+        input_hold: str = "auto",
+    ) -> None:
+        self.regressor = regressor
+        self.objective = objective
+        self.horizon = horizon
+        self.validation_fraction = validation_fraction
+        self.input_hold = input_hold
+
+    def fit(
+        self,
+        x: Any,
+        u: Any = None,
+        t: Any = None,
+        *,
+        x_dot: Any = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> Self:
+        """Fit to states (T, n) and inputs (T, m), or to lists of such recordings.
+
+        `t` is the sampling period or the time of each sample. `x_dot` holds measured derivatives; without it
+        they are estimated by smoothing splines.
+        """
+        settings = self._settings()
+        if self.input_hold not in ("auto", "zero", "linear"):
+            raise ValueError(f'input_hold must be "auto", "zero" or "linear", but got {self.input_hold!r}.')
+        data = read_recordings(
+            x, u, letter="x", output_names=state_names, input_names=input_names, t=_given(t), y_dot=x_dot
+        )
+        recordings = [each for each in data.recordings if len(each) > 1]
+        if sum(len(each) - 1 for each in recordings) < 3:
+            raise ValueError(
+                f"Too few samples: a fit needs at least 4 in a row, and got {max(map(len, data.recordings))}."
+            )
+        names, count = data.output_names + data.input_names, len(data.output_names)
+        columns, bases = Columns(names, names, data.output_names), (None,) * count
+        smooth = bool(data.input_names) and not any(jumps(each.u) for each in recordings)
+        hold = self.input_hold if self.input_hold != "auto" else "linear" if smooth else "zero"
+        flow = ContinuousFlow(
+            Lags.of_state_space(count, len(data.input_names)),
+            hold,
+            hold_is_open=self.input_hold == "auto" and smooth,
+        )
+        regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
+        if self.objective == "simulation" and is_symbolic(regressor):
+            outcome = fit_by_simulation(regressor, flow, recordings, columns, bases, settings)
+            self._adopt(data, regressor, predictor_of(outcome.model), outcome)
+            hold = getattr(outcome.flow, "hold", hold)
+        else:
+            self._adopt(data, *fit_regression(regressor, *flow.regression(recordings), columns, bases))
+        period = float(np.median(np.concatenate([np.diff(each.t) for each in recordings])))
+        rate = 0.0 if self.model_ is None else fastest_rate(self.model_, recordings)
+        self.input_hold_, self.max_step_ = (
+            hold,
+            period / float(np.clip(np.ceil(period * rate / 0.05), 1, 1000)),
+        )
+        return self
+
+    def rhs(self, t: Any, x: Any, u: Any = None) -> Any:
+        """The derivative, in the form that SciPy's ``solve_ivp`` and Diffrax's ``ODETerm`` call.
+
+        u is a value or a function of time. The result is NumPy float64, or a JAX array when traced.
+        """
+        self._require_fit()
+        u = u(t) if callable(u) else u
+        if is_traced(x, u):
+            return self._predictor(join_state_and_input(x, u, self.output_names_, self.input_names_, jnp))
+        return self.predict(x, u)
+
+    def predict(self, x: Any, u: Any = None) -> np.ndarray:
+        """The derivative for each row of x and u, in NumPy float64."""
+        self._require_fit()
+        X = join_state_and_input(x, u, self.output_names_, self.input_names_, np)
+        return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
+
+    def simulate(self, x0: Any, u: Any = None, t: Any = None, *, substeps: int | None = None) -> Any:
+        """The states (len(t), n) at the times t, beginning with x0, by fourth-order Runge-Kutta.
+
+        u has a row for each time or each interval, or is a function of time. With an array u, t may be the
+        sampling period. `substeps` is the number of steps in each interval; it is needed only if t is traced.
+        Batches, the result's type and runs that blow up are as for `StateSpace.simulate`.
+        """
+        self._require_fit()
+        start = as_vectors(x0, self.output_names_, "x0")
+        require_finite(start, self.output_names_, "x0")
+        if (u is None) == bool(self.input_names_):
+            raise ValueError(f"The model has the input(s) {list(self.input_names_)}, and u must match that.")
+        inputs = None if u is None or callable(u) else as_series(u, self.input_names_, "u")
+        if is_traced(t):
+            times, substeps = as_floats(t, "t"), require_count(substeps, "With a traced t, substeps")
+        else:
+            times = read_times(
+                _given(t), inputs.shape[-2] if inputs is not None and np.ndim(t) == 0 else None, "t"
+            )
+        if len(times) == 1:
+            return start[..., None, :]
+        periods = times[1:] - times[:-1]
+        substeps = self._substeps(periods) if substeps is None else require_count(substeps, "substeps")
+        stride = 1
+        if callable(u):
+            held, change, periods = self._sample_input(u, times, substeps)
+            stride, substeps = substeps, 1
+        else:
+            held, change = self._hold_input(
+                np.empty((len(times), 0)) if inputs is None else inputs, len(times)
+            )
+        batch, (start, held, change, periods) = broadcast_runs(
+            start[..., None, :], held, change, periods[:, None]
+        )
+        states = run_continuous(self._predictor, substeps, start[:, 0], held, change, periods[..., 0])
+        return finish_runs(start, states[:, stride - 1 :: stride], batch)
+
+    def _hold_input(self, u: Any, samples: int) -> tuple[Any, Any]:
+        require_finite(u, self.input_names_, "u")
+        if u.shape[-2] not in (samples, samples - 1):
+            raise ValueError(
+                f"u has {u.shape[-2]} samples and t has {samples}. Give one input for each time."
+            )
+        u = u[..., np.minimum(np.arange(samples), u.shape[-2] - 1), :]
+        return u[..., :-1, :], input_changes(u, self.input_hold_)
+
+    def _sample_input(self, u: Any, times: Any, substeps: int) -> tuple[Any, Any, Any]:
+        """In each substep, the line through the function's values at the two Gauss points."""
+        xp = jnp if is_traced(times, u(times[0])) else np
+        periods = xp.repeat((times[1:] - times[:-1]) / substeps, substeps)
+        middles = times[0] + xp.cumsum(periods) - periods / 2
+        early, late = (
+            xp.stack(
+                [
+                    as_vectors(u(each), self.input_names_, "u(t)")
+                    for each in middles + side * periods / 12**0.5
+                ]
+            )
+            for side in (-1, 1)
+        )
+        change = (late - early) * 3**0.5
+        return (early + late - change) / 2, change, periods
+
+    def _substeps(self, periods: np.ndarray) -> int:
+        return max(1, int(np.ceil(periods.max() / self.max_step_ - 1e-6)))
+
+    def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
+        names = {"output_names": self.output_names_, "input_names": self.input_names_}
+        return read_recordings(y, u, letter="x", fitted=True, t=_given(t), **names).recordings  # type: ignore[arg-type]
+
+    def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
+        periods, change = np.diff(t), input_changes(u, self.input_hold_)
+        return run_continuous(
+            self._predictor, self._substeps(periods), past[:, 0], u[:, :-1], change, periods
+        )
+
+    def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return self.output_names_ + self.input_names_, tuple(f"d({name})/dt" for name in self.output_names_)
+
+    def _signature(self) -> Any:
+        from srjax.model.signature import Argument, Signature
+
+        time = "t" + "_" * max(map(len, self._display_names()[0])) if "t" in self._display_names()[0] else "t"
+        arguments = (
+            Argument("t", (time,), scalar=True),
+            Argument("x", self.output_names_),
+            Argument("u", self.input_names_),
+        )
+        return Signature(
+            function="rhs", arguments=arguments, result="x_dot", description="The derivative of the state."
+        )
+
+    def _details(self) -> dict[str, Any]:
+        return {"input_hold": self.input_hold_, "max_step": self.max_step_}
+
+
+def _given(t: Any) -> Any:
+    if t is None:
+        raise ValueError("A continuous-time model needs t: the time of each sample, or the sampling period.")
+    return t

@@ -1,0 +1,131 @@
+"""The plain regression inside every dynamic model, and the prior knowledge that its regressor carries."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.utils import get_tags
+
+from srjax.dynamics.simulation import Predictor
+from srjax.expressions.tree import Variable
+from srjax.model.equation import Equation
+from srjax.model.model import Model
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a regression reads and predicts.
+
+    Attributes:
+        names: The name of each column, such as "y[k-2]".
+        signals: The name of the signal that each column samples, such as "y".
+        outputs: The name of each target.
+    """
+
+    names: tuple[str, ...]
+    signals: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+    def expand(self, allowed: Any) -> Any:
+        """`allowed_variables` with each signal's name replaced by those of its columns."""
+        if isinstance(allowed, Mapping):
+            return {output: self.expand(names) for output, names in allowed.items()}
+        if allowed is None or isinstance(allowed, str):
+            return allowed
+        pairs = list(zip(self.names, self.signals, strict=True))
+        return [
+            column for name in allowed for column in [c for c, signal in pairs if signal == name] or [name]
+        ]
+
+    def allowed(self, regressor: Any, output: int) -> list[int]:
+        """The columns that the equation of `output` may use."""
+        names = for_output(self.expand(getattr(regressor, "allowed_variables", None)), self.outputs[output])
+        return [index for index, name in enumerate(self.names) if names is None or name in names]
+
+
+def for_output(setting: Any, output: str) -> Any:
+    return setting.get(output) if isinstance(setting, Mapping) else setting
+
+
+def is_symbolic(regressor: Any) -> bool:
+    """Whether it finds equations. None stands for the default SymbolicRegressor."""
+    return regressor is None or hasattr(regressor, "required_terms")
+
+
+def fresh_copy(regressor: Any, earlier: Any = None) -> Any:
+    """A regressor to fit, so that the user's stays as it is. `earlier` is the one from the last fit."""
+    if regressor is None:
+        from srjax.regressor import SymbolicRegressor
+
+        return SymbolicRegressor()
+    if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
+        raise ValueError(f"regressor must be a scikit-learn regressor or None, but got {regressor!r}.")
+    if is_symbolic(regressor) and regressor.warm_start and type(earlier) is type(regressor):
+        return earlier.set_params(**regressor.get_params())
+    return clone(regressor, safe=False)
+
+
+def fit_regression(
+    regressor: Any, X: np.ndarray, targets: np.ndarray, columns: Columns, bases: tuple[int | None, ...]
+) -> tuple[Any, Predictor]:
+    """Fit `regressor` in place, to the change from column `bases[i]` where that is given."""
+    changes = np.stack(
+        [y if base is None else y - X[:, base] for y, base in zip(targets.T, bases, strict=True)], 1
+    )
+    changes = changes[:, 0] if len(bases) == 1 else changes
+    if not is_symbolic(regressor):
+        if len(bases) > 1 and not _predicts_several(regressor):
+            regressor = MultiOutputRegressor(regressor)
+        regressor.fit(X, changes)
+        return regressor, Predictor(regressor, bases)
+    regressor.set_params(allowed_variables=columns.expand(regressor.allowed_variables))
+    regressor.fit(X, changes, input_names=list(columns.names), output_names=list(columns.outputs))
+    equations = list(map(with_base, regressor.model_.equations, bases))
+    return regressor, predictor_of(
+        Model(equations, columns.names, columns.outputs, rmse=regressor.model_.rmse)
+    )
+
+
+def _predicts_several(regressor: Any) -> bool:
+    return not hasattr(regressor, "__sklearn_tags__") or get_tags(regressor).target_tags.multi_output
+
+
+def predictor_of(model: Model) -> Predictor:
+    return Predictor(model, (None,) * len(model.equations))
+
+
+def with_base(equation: Equation, base: int | None) -> Equation:
+    """The equation of a value, from that of its change since column `base`."""
+    if base is None:
+        return equation
+    terms = {Variable(base): 1.0}
+    for feature, coefficient in zip(equation.features, equation.coefficients, strict=True):
+        terms[feature] = terms.get(feature, 0.0) + coefficient  # type: ignore[index, call-overload]
+    if abs(terms[Variable(base)]) < 1e-11:  # The change cancels the base, up to rounding.
+        del terms[Variable(base)]
+    return Equation(equation.intercept, tuple(terms.values()), tuple(terms))
+
+
+def choose_bases(
+    increments: bool | str,
+    regressor: Any,
+    X: np.ndarray,
+    targets: np.ndarray,
+    columns: Columns,
+    latest: Sequence[int | None],
+) -> tuple[int | None, ...]:
+    """For each output, the column to fit increments of: "auto" takes it where the output moves slowly."""
+    if increments not in ("auto", True, False):
+        raise ValueError(f'increments must be "auto", True or False, but got {increments!r}.')
+
+    def wanted(output: int, column: int) -> bool:
+        slow = np.std(targets[:, output] - X[:, column]) < 0.3 * np.std(targets[:, output])
+        chosen = slow and is_symbolic(regressor) if increments == "auto" else increments
+        return bool(chosen) and column in columns.allowed(regressor, output)
+
+    return tuple(
+        column if column is not None and wanted(i, column) else None for i, column in enumerate(latest)
+    )

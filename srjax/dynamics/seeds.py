@@ -1,0 +1,66 @@
+"""The models that a fit by simulation error starts from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from srjax.dynamics.one_step import Columns, with_base
+from srjax.dynamics.revision import tidied
+from srjax.dynamics.rules import Rules
+from srjax.expressions.tree import Expression, Variable, evaluate_numpy
+from srjax.model.equation import Equation
+from srjax.model.model import Model
+
+_SIZES = 10
+
+
+def linear_model(X: np.ndarray, targets: np.ndarray, columns: Columns, rules: Rules) -> Model:
+    """Least squares on every allowed column that varies, and on the required terms."""
+    equations = []
+    for output, y in enumerate(targets.T):
+        varying = [Variable(column) for column in rules.allowed[output] if np.ptp(X[:, column]) > 0]
+        features = tuple(dict.fromkeys([*varying, *rules.required[output]]))
+        values = np.array([evaluate_numpy(each, X) for each in features]).reshape(len(features), len(X)).T
+        mean, spread = values.mean(axis=0), np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
+        coefficients = np.linalg.lstsq((values - mean) / spread, y - y.mean(), rcond=1e-12)[0] / spread
+        equations.append(
+            Equation(float(y.mean() - mean @ coefficients), tuple(coefficients.tolist()), features)
+        )
+    return Model(equations, columns.names, columns.outputs)
+
+
+def searched_models(
+    regressor: Any, bases: Sequence[int | None], columns: Columns, rules: Rules
+) -> list[Model]:
+    """The regressor's choice, each of its runs, and members of its fronts from small to large."""
+    fronts = [sorted(front, key=lambda model: model.size) for front in regressor.fronts_]
+    choices = [model.equations for model in (regressor.model_, *regressor.runs_)]
+    for share in np.linspace(0, 1, _SIZES):
+        choices.append(tuple(front[round(share * (len(front) - 1))].equations[0] for front in fronts))
+    return [
+        Model(
+            [tidied(with_base(each, bases[i]), rules, i) for i, each in enumerate(equations)],
+            columns.names,
+            columns.outputs,
+        )
+        for equations in dict.fromkeys(choices)
+    ]
+
+
+def found_features(regressor: Any) -> list[list[Expression]]:
+    """For each output, the features on its front, those of the small models first."""
+    return [
+        [
+            feature
+            for model in sorted(front, key=lambda model: model.size)
+            for feature in model.equations[0].features
+        ]
+        for front in regressor.fronts_
+    ]
+
+
+def one_step_errors(model: Model, X: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.mean(np.square(model.predict(X).reshape(targets.shape) - targets), axis=0))
+    return np.where(np.isnan(errors), np.inf, errors)

@@ -1,0 +1,115 @@
+"""Users' arrays and tables as float matrices with named columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value is being traced by `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_floats(values: Any, what: str) -> Any:
+    """A float64 NumPy array, or a JAX array if `values` is traced."""
+    if is_traced(values):
+        return jnp.asarray(values) * 1.0
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        return np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must hold real numbers, in rows of equal length: {error}") from error
+
+
+def names_of(values: Any) -> tuple[str, ...] | None:
+    """The column names of a DataFrame, or the name of a Series."""
+    names = list(values.columns) if hasattr(values, "columns") else [getattr(values, "name", None)]
+    return tuple(names) if all(isinstance(name, str) for name in names) else None
+
+
+def in_order(values: Any, names: Sequence[str], what: str) -> Any:
+    """A DataFrame's columns, or the entries of one of its rows, in the order of `names`."""
+    labels = getattr(values, "columns", getattr(values, "index", None))
+    if labels is None or callable(labels) or not names or not all(isinstance(each, str) for each in labels):
+        return values
+    if set(names) <= set(labels):
+        return values[list(names)]
+    if set(names).isdisjoint(labels) and all(re.fullmatch(r"[xyu]\d*", name) for name in names):
+        return values  # The model was fitted on unnamed columns.
+    raise ValueError(f"{what} has the columns {list(labels)}, but the model needs {list(names)}.")
+
+
+def as_vectors(values: Any, names: Sequence[str], what: str) -> Any:
+    """An array whose last axis holds the signals `names`. A single signal may come without that axis."""
+    array = as_floats(in_order(values, names, what), what)
+    if len(names) == 1 and (array.ndim == 0 or (array.ndim == 1 and array.shape != (1,))):
+        array = array[..., None]
+    if array.ndim == 0 or array.shape[-1] != len(names):
+        raise ValueError(
+            f"{what} has shape {array.shape}, but its last axis must hold the model's {len(names)} "
+            f"signal(s) {list(names)}."
+        )
+    return array
+
+
+def as_series(values: Any, names: Sequence[str], what: str) -> Any:
+    """An array of shape (..., samples, signals)."""
+    array = as_vectors(values, names, what)
+    return array[None] if array.ndim == 1 else array
+
+
+def require_finite(array: Any, names: Sequence[str], what: str, *, allow_gaps: bool = False) -> None:
+    if is_traced(array):
+        return
+    bad = np.argwhere(np.atleast_2d(np.isinf(array) if allow_gaps else ~np.isfinite(array)))
+    if len(bad):
+        *_, row, column = bad[0]
+        raise ValueError(
+            f"{what} holds {np.atleast_2d(array)[tuple(bad[0])]} in column {names[column]!r}, row {row}. "
+            + ("Replace it with NaN to mark a gap." if allow_gaps else "Remove or fill that row.")
+        )
+
+
+def choose_names(
+    given: Sequence[str] | None, values: Any, count: int, stem: str, number_single: bool = True
+) -> tuple[str, ...]:
+    """The names given, else those that `values` carries, else stem0, stem1, ..."""
+    if given is None:
+        numbered = tuple(f"{stem}{index}" for index in range(count))
+        return names_of(values) or (numbered if number_single or count != 1 else (stem,))
+    names = (given,) if isinstance(given, str) else tuple(given)
+    if len(names) != count or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"Got the names {list(names)} for {count} column(s). Give one string for each.")
+    return names
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"Several signals are named {repeated[0]!r}. Give each its own name.")
+
+
+def require_count(value: Any, what: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, but got {value!r}.")
+    return int(value)
+
+
+def join_state_and_input(x: Any, u: Any, states: Sequence[str], inputs: Sequence[str], xp: Any) -> Any:
+    """States and inputs side by side, as an array of the module `xp`. Their other axes are broadcast."""
+    if u is None and inputs:
+        raise ValueError(f"The model has the input(s) {list(inputs)}. Pass them as u.")
+    parts = [as_vectors(x, states, "x")] + ([] if u is None else [as_vectors(u, inputs, "u")])
+    try:
+        rows = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
+    except ValueError:
+        raise ValueError(
+            f"x has shape {parts[0].shape} and u {parts[1].shape}. Give one input for each state."
+        ) from None
+    return xp.concatenate([xp.broadcast_to(each, (*rows, each.shape[-1])) for each in parts], axis=-1)

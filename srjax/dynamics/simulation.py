@@ -1,0 +1,160 @@
+"""Free runs of a fitted model: compiled, batched and differentiable."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.signals import is_traced
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A fitted map from regressors (..., columns) to (..., outputs): a Model or a scikit-learn regressor.
+
+    `bases` has, for each output, the column that the estimate is an increment of, or None.
+    """
+
+    estimator: Any
+    bases: tuple[int | None, ...]
+
+    @property
+    def function(self) -> Callable[..., Any] | None:
+        """The estimator as a JAX function, if it has one."""
+        function = getattr(self.estimator, "model_", self.estimator)
+        return function if callable(function) else None
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        return self._with_bases(np.asarray(self.estimator.predict(X), np.float64), X)
+
+    def __call__(self, X: jax.Array) -> jax.Array:
+        if self.function is not None:
+            return self._with_bases(self.function(X.reshape(-1, X.shape[-1])), X).astype(X.dtype)
+        shape = jax.ShapeDtypeStruct((*X.shape[:-1], len(self.bases)), X.dtype)
+        return jax.pure_callback(self.predict_where_finite, shape, X, vmap_method="expand_dims")
+
+    def predict_where_finite(self, X: Any) -> np.ndarray:
+        """NaN for the rows that have blown up, which scikit-learn's regressors would refuse."""
+        X = np.asarray(X)
+        usable = (np.abs(X) < np.finfo(np.float32).max).all(axis=-1)
+        result = np.full((*X.shape[:-1], len(self.bases)), np.nan, X.dtype)
+        if usable.any():
+            result[usable] = self.predict(X[usable].astype(np.float64))
+        return result
+
+    def _with_bases(self, estimate: Any, X: Any) -> Any:
+        estimate = estimate.reshape(*X.shape[:-1], len(self.bases))
+        if all(base is None for base in self.bases):
+            return estimate
+        columns = np.array([base or 0 for base in self.bases])
+        return estimate + X[..., columns] * np.array([base is not None for base in self.bases])
+
+
+def precision_for(*values: Any) -> AbstractContextManager[Any]:
+    """Float64 for plain arrays. Traced values keep the precision of the computation they are part of."""
+    return nullcontext() if is_traced(*values) else jax.enable_x64(True)
+
+
+def run_discrete(predictor: Predictor, lags: Lags, past: Any, u: Any) -> Any:
+    """The outputs (runs, steps, n) that follow `past` (runs, depth, n), given u (runs, depth + steps, m)."""
+    if is_traced(past, u):
+        return _scan_discrete(predictor, lags, past, u)
+    if predictor.function is not None:
+        with jax.enable_x64(True):
+            return np.asarray(_scan_discrete(predictor, lags, past, u))
+    outputs = past.shape[-1]
+    signals = np.concatenate([np.empty((*u.shape[:2], outputs)), u], axis=-1)
+    signals[:, : lags.depth, :outputs] = past
+    signal, lag = np.array(lags.columns).T
+    for row in range(lags.depth, u.shape[1]):
+        signals[:, row, :outputs] = predictor.predict_where_finite(signals[:, row - lag, signal])
+    return signals[:, lags.depth :, :outputs]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _scan_discrete(predictor: Predictor, lags: Lags, past: jax.Array, u: jax.Array) -> jax.Array:
+    signal, lag = np.array(lags.columns).T
+    fed_back = signal < len(lags.outputs)
+    dtype = jnp.result_type(past, u)
+    rows = jnp.arange(lags.depth, u.shape[1])[:, None]
+    lagged_inputs = u[:, rows - lag[~fed_back], signal[~fed_back] - len(lags.outputs)].astype(dtype)
+
+    def step(history: jax.Array, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = predictor(jnp.concatenate([history[:, lags.depth - lag[fed_back], signal[fed_back]], inputs], -1))
+        return jnp.concatenate([history[:, 1:], y[:, None]], axis=1), y
+
+    return jax.lax.scan(step, past.astype(dtype), lagged_inputs.swapaxes(0, 1))[1].swapaxes(0, 1)
+
+
+def run_continuous(predictor: Predictor, substeps: int, x0: Any, u: Any, change: Any, periods: Any) -> Any:
+    """The states (runs, steps, n) after each of `periods` (runs, steps), by fourth-order Runge-Kutta.
+
+    Over each period the input moves linearly from u to u + change, both (runs, steps, m).
+    """
+    with precision_for(x0, u, periods):
+        states = _scan_continuous(predictor, substeps, x0, u, change, periods)
+    return states if is_traced(states) else np.asarray(states)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _scan_continuous(predictor: Predictor, substeps: int, x0: jax.Array, *per_step: jax.Array) -> jax.Array:
+    dtype = jnp.result_type(x0, *per_step)
+
+    def interval(x: jax.Array, given: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        u, change, period = given
+        h = period[:, None] / substeps
+
+        def rate(x: jax.Array, position: Any) -> jax.Array:
+            return predictor(jnp.concatenate([x, u + change * (position / substeps)], axis=-1))
+
+        def substep(x: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
+            k1 = rate(x, index)
+            k2 = rate(x + h / 2 * k1, index + 0.5)
+            k3 = rate(x + h / 2 * k2, index + 0.5)
+            k4 = rate(x + h * k3, index + 1)
+            return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
+
+        x, _ = jax.lax.scan(substep, x, jnp.arange(substeps, dtype=dtype))
+        return x, x
+
+    steps = [each.astype(dtype).swapaxes(0, 1) for each in per_step]
+    return jax.lax.scan(interval, x0.astype(dtype), steps)[1].swapaxes(0, 1)
+
+
+def broadcast_runs(*series: Any) -> tuple[tuple[int, ...], list[Any]]:
+    """The batch shape that arrays (..., samples, signals) share, and each as (runs, samples, signals)."""
+    xp = jnp if is_traced(*series) else np
+    try:
+        batch = np.broadcast_shapes(*(each.shape[:-2] for each in series))
+    except ValueError:
+        sizes = " and ".join(str(each.shape[:-2]) for each in series[:2])
+        raise ValueError(f"The initial values and u come in batches of {sizes}. Make them agree.") from None
+    runs = int(np.prod(batch))
+    return batch, [
+        xp.broadcast_to(each, batch + each.shape[-2:]).reshape(runs, *each.shape[-2:]) for each in series
+    ]
+
+
+def finish_runs(start: Any, rest: Any, batch: tuple[int, ...]) -> Any:
+    """Join initial and simulated samples. From the step at which a run blows up it is NaN, with a warning."""
+    xp = jnp if is_traced(start, rest) else np
+    runs = xp.concatenate([start, rest], axis=1)
+    blown = xp.cumsum(~xp.isfinite(runs).all(axis=-1), axis=1) > 0
+    if xp is np and blown.any():
+        which = (
+            f"{blown[:, -1].sum()} of {len(runs)} free runs blew up, the first"
+            if batch
+            else "The free run blew up"
+        )
+        step = blown.any(axis=0).argmax()
+        warnings.warn(
+            f"{which} at step {step}. The result is NaN from there on.", RuntimeWarning, stacklevel=3
+        )
+    return xp.where(blown[..., None], xp.nan, runs).reshape(*batch, *runs.shape[1:])

@@ -1,0 +1,175 @@
+"""Discrete-time state-space models: x[k+1] = f(x[k], u[k])."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srjax.dynamics.discrete import DiscreteModel
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.one_step import Columns, choose_bases, fit_regression, fresh_copy
+from srjax.dynamics.recordings import Dataset, read_recordings
+from srjax.dynamics.signals import (
+    as_floats,
+    as_vectors,
+    choose_names,
+    in_order,
+    join_state_and_input,
+    require_count,
+    require_distinct,
+    require_finite,
+)
+from srjax.dynamics.simulation import finish_runs
+
+
+class StateSpace(DiscreteModel):
+    """``x[k+1] = f(x[k], u[k])``, from measurements of the whole state.
+
+    Args:
+        regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
+        objective: "simulation" chooses and tunes the equations by their free-run error. "one-step" is plain
+            regression, which is also what a regressor without equations gets.
+        horizon: The length in steps of the free runs in the fit. None: the longest that can be predicted.
+        validation_fraction: The share of each recording, at its end, on which the candidates are compared.
+        increments: Whether the regressor fits ``x[k+1] - x[k]``. "auto": where a state moves slowly.
+        decimate: Make one step of the model this many samples long.
+
+    Attributes:
+        model_: The `Model` from states and inputs to the next state; None if the regressor has no equations.
+        output_names_, input_names_: The names of the states and of the inputs.
+    """
+
+    _kind = "state-space"
+    _letter = "x"
+
+    def __init__(
+        self,
+        regressor: Any = None,
+        *,
+        objective: str = "simulation",
+        horizon: int | None = None,
+        validation_fraction: float = 0.25,
+        increments: bool | str = "auto",
+        decimate: int = 1,
+    ) -> None:
+        self.regressor = regressor
+        self.objective = objective
+        self.horizon = horizon
+        self.validation_fraction = validation_fraction
+        self.increments = increments
+        self.decimate = decimate
+
+    def fit(
+        self,
+        x: Any,
+        u: Any = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> Self:
+        """Fit to states (T, n) and inputs (T, m) or (T - 1, m), or to lists of such recordings."""
+        data = read_recordings(x, u, letter="x", output_names=state_names, input_names=input_names)
+        self._fit(self._thinned(data), *_layout(data))
+        return self
+
+    def fit_transitions(
+        self,
+        x: Any,
+        u: Any,
+        x_next: Any,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> Self:
+        """Fit one step ahead to rows that need not be consecutive. u is None if there is no input."""
+        if self.decimate != 1:
+            raise ValueError("Single transitions cannot be decimated. Use decimate=1, or fit recordings.")
+        states = _rows(x, "x")
+        inputs = np.empty((len(states), 0)) if u is None else _rows(u, "u")
+        names = choose_names(state_names, x, states.shape[1], "x")
+        data = Dataset([], names, choose_names(input_names, u, inputs.shape[1], "u"))
+        same_columns = set(getattr(x_next, "columns", ())) == set(names)
+        targets = _rows(in_order(x_next, names, "x_next") if same_columns else x_next, "x_next")
+        if targets.shape != states.shape or len(inputs) != len(states):
+            raise ValueError(
+                f"x, u and x_next need one row for each transition, and x_next the shape of x, but their "
+                f"shapes are {states.shape}, {inputs.shape} and {targets.shape}."
+            )
+        require_distinct(names + data.input_names)
+        for values, labels, what in (
+            (states, names, "x"),
+            (inputs, data.input_names, "u"),
+            (targets, names, "x_next"),
+        ):
+            require_finite(values, labels, what)
+        lags, columns = _layout(data)
+        X, regressor = (
+            np.hstack([states, inputs]),
+            fresh_copy(self.regressor, getattr(self, "regressor_", None)),
+        )
+        increments = False if self.increments == "auto" else self.increments
+        bases = choose_bases(increments, regressor, X, targets, columns, range(len(names)))
+        self._adopt(data, *fit_regression(regressor, X, targets, columns, bases))
+        self._lags, self._factor = lags, 1
+        return self
+
+    def predict(self, x: Any, u: Any = None) -> np.ndarray:
+        """The next state for each row of x and u, in NumPy float64."""
+        self._require_fit()
+        X = join_state_and_input(x, u, self.output_names_, self.input_names_, np)
+        return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
+
+    def step(self, x: Any, u: Any = None) -> jax.Array:
+        """The next state (n,) from one state and one input, in pure JAX."""
+        self._require_fit()
+        return self._predictor(join_state_and_input(x, u, self.output_names_, self.input_names_, jnp))
+
+    def simulate(self, x0: Any, u: Any = None, *, steps: int | None = None) -> Any:
+        """A free run, shaped (len(u) + 1, n), that begins with x0. With no input, pass `steps`.
+
+        x0 may be a batch (runs, n), and u a batch (runs, T, m). The result is NumPy float64, or under `jit`,
+        `grad` and `vmap` a JAX array. A run that blows up gives a warning, and NaN from that step on.
+        """
+        self._require_fit()
+        start = as_vectors(x0, self.output_names_, "x0")
+        require_finite(start, self.output_names_, "x0")
+        inputs = self._input_series(u, None if steps is None else require_count(steps, "steps", 0))
+        length = inputs.shape[-2]
+        if length == 0:
+            return start[..., None, :]
+        padded = inputs[..., np.minimum(np.arange(length + 1), length - 1), :]
+        return finish_runs(*self._simulate(start[..., None, :], padded))
+
+    def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        signals = self.output_names_ + self.input_names_
+        return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.output_names_)
+
+    def _signature(self) -> Any:
+        from srjax.model.signature import Argument, Signature
+
+        names, states = self._display_names()[0], len(self.output_names_)
+        return Signature(
+            function="step",
+            arguments=(Argument("x", names[:states]), Argument("u", names[states:])),
+            result="x_next",
+            description="One step of a state-space model." + self._step_text(),
+        )
+
+    def _details(self) -> dict[str, Any]:
+        return {"decimate": self._factor}
+
+
+def _layout(data: Dataset) -> tuple[Lags, Columns]:
+    names = data.output_names + data.input_names
+    return Lags.of_state_space(len(data.output_names), len(data.input_names)), Columns(
+        names, names, data.output_names
+    )
+
+
+def _rows(values: Any, what: str) -> np.ndarray:
+    array = as_floats(values, what)
+    if array.ndim not in (1, 2) or len(array) == 0:
+        raise ValueError(f"{what} has shape {array.shape}. Use (rows,) or (rows, signals).")
+    return array[:, None] if array.ndim == 1 else array

@@ -1,0 +1,148 @@
+"""How well a model explains recordings: errors, and correlation tests of the one-step residuals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from srjax.dynamics.recordings import Recording
+from srjax.model.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LONGEST_LAG = 25
+_NORMAL_99 = 2.5758
+
+
+@dataclass(frozen=True)
+class Errors:
+    """One kind of prediction, over all scored samples.
+
+    Attributes:
+        rmse: The root mean square error of each output; infinite if the run blew up.
+        fit: ``100 * (1 - rmse / std(y))`` for each output: 100 is perfect, and 0 no better than the mean.
+        predicted: The predictions, (samples, outputs).
+    """
+
+    rmse: np.ndarray
+    fit: np.ndarray
+    predicted: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Correlation coefficients by lag, with the band that holds 99% of them if the model is right.
+
+    Attributes:
+        lags: Positive where the residual is the later of the two.
+        values: (lags, outputs) for an autocorrelation, and (lags, outputs, inputs) for a cross-correlation.
+        band: The half-width, in the shape of one row of `values`.
+    """
+
+    lags: np.ndarray
+    values: np.ndarray
+    band: np.ndarray
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """The result of ``validate``. It prints as a table. Arrays hold the recordings one after another."""
+
+    output_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    measured: np.ndarray
+    one_step: Errors
+    free_run: Errors
+    autocorrelation: Correlation
+    cross_correlation: Correlation
+    _times: tuple[np.ndarray, ...]
+    _time_label: str
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Measured minus predicted one step ahead."""
+        return self.measured - self.one_step.predicted
+
+    def __repr__(self) -> str:
+        rows = [["", "one-step RMSE", "fit", "free-run RMSE", "fit"]]
+        for index, name in enumerate(self.output_names):
+            rows.append([printable(name)])
+            for errors in (self.one_step, self.free_run):
+                rmse, fit = errors.rmse[index], errors.fit[index]
+                rows[-1] += (
+                    [f"{rmse:.4g}", f"{fit:.2f}%" if fit > -1e4 else f"{fit:.2g}%"]
+                    if np.isfinite(rmse)
+                    else ["blew up", "-"]
+                )
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        return "\n".join(
+            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
+        )
+
+    def plot_simulation(self) -> "Figure":
+        """The measured outputs against the free run."""
+        from srjax.dynamics.plots import plot_simulation
+
+        return plot_simulation(self)
+
+    def plot_residuals(self) -> "Figure":
+        """The one-step residuals, their autocorrelation, and their correlation with each input."""
+        from srjax.dynamics.plots import plot_residuals
+
+        return plot_residuals(self)
+
+
+def compare(
+    recordings: Sequence[Recording],
+    one_step: Sequence[np.ndarray],
+    free_run: Sequence[np.ndarray],
+    output_names: tuple[str, ...],
+    input_names: tuple[str, ...],
+    timed: bool,
+) -> Validation:
+    measured = np.vstack([each.y for each in recordings])
+    residuals = [each.y - predicted for each, predicted in zip(recordings, one_step, strict=True)]
+    inputs = [each.u for each in recordings]
+    longest = min(_LONGEST_LAG, max(map(len, recordings)) // 4)
+    lags = np.arange(-longest, longest + 1)
+    with np.errstate(all="ignore"):
+        own = np.einsum("lii->li", _correlation(residuals, residuals, lags))
+        of_inputs = np.einsum("lii->li", _correlation(inputs, inputs, lags))
+        # Bartlett's formula: two smooth signals correlate by chance more than two white ones do.
+        widening = np.maximum(own.T @ of_inputs, 1.0)
+        band = _NORMAL_99 / np.sqrt(len(measured))
+        return Validation(
+            output_names,
+            input_names,
+            measured,
+            _errors(measured, np.vstack(one_step)),
+            _errors(measured, np.vstack(free_run)),
+            Correlation(lags[longest:], own[longest:], np.full(len(output_names), band)),
+            Correlation(lags, _correlation(residuals, inputs, lags), band * np.sqrt(widening)),
+            tuple(each.t for each in recordings),
+            "time" if timed else "sample",
+        )
+
+
+def _errors(measured: np.ndarray, predicted: np.ndarray) -> Errors:
+    rmse = np.sqrt(np.mean(np.square(measured - predicted), axis=0))
+    rmse[np.isnan(rmse)] = np.inf
+    spread = np.maximum(measured.std(axis=0), 1e-8 * np.abs(measured).max(axis=0))  # y may be constant
+    return Errors(rmse, 100 * (1 - np.where(rmse > 0, rmse / spread, 0.0)), predicted)
+
+
+def _correlation(later: Sequence[np.ndarray], earlier: Sequence[np.ndarray], lags: np.ndarray) -> np.ndarray:
+    """The correlation (lags, i, j) of later[k, i] with earlier[k - lag, j]. No pair spans two recordings."""
+
+    def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+        whole = np.vstack(parts)
+        mean, spread = whole.mean(axis=0), whole.std(axis=0) * np.sqrt(len(whole))
+        gap = np.zeros((lags[-1], whole.shape[1]))
+        return np.vstack(
+            [block for part in parts for block in ((part - mean) / np.where(spread > 0, spread, np.inf), gap)]
+        )
+
+    a, b = joined(later), joined(earlier)
+    return np.stack([a.T @ np.roll(b, lag, axis=0) for lag in lags])
