@@ -20,27 +20,36 @@ _GAP = 0  # the line number of a row that stands for no sample
 
 
 def build_frame(
-    rows: Iterable[Row], options: Options, separator: str | None, notes: list[str]
+    rows: Iterable[Row],
+    options: Options,
+    separator: str | None,
+    notes: list[str],
+    read_plain: Callable[[int], np.ndarray | None] | None = None,
 ) -> pd.DataFrame:
+    """`read_plain` gives the values from a line on, if all are plain numbers. It only saves time."""
     rows = iter(rows)
     sample = _take_sample(rows)
     layout = find_layout(sample, options.header, notes, spaced=separator == " ")
     width = max(layout.shape.cells, layout.shape.measured[-1] + 1, filled_width(layout.names))
-    blocks, lines = _store(_body(chain(sample[layout.start :], rows), layout, width, notes), width)
+    given, units = ((cells + [""] * width)[:width] for cells in (layout.names, layout.units))
+    is_long = len(sample) >= SAMPLE_ROWS > layout.start
+    values = read_plain(sample[layout.start].line) if read_plain and is_long else None
+    if values is not None and values.shape[1] == width:
+        check_size(*values.shape)
+        frame, kept = pd.DataFrame(values, columns=distinct_names(given, notes)), list(range(width))
+    else:
+        blocks, lines = _store(_body(chain(sample[layout.start :], rows), layout, width, notes), width)
 
-    def cells_of(index: int) -> np.ndarray:
-        return np.concatenate([block[:, index] for block in blocks])
+        def cells_of(index: int) -> np.ndarray:
+            return np.concatenate([block[:, index] for block in blocks])
 
-    given = layout.names + [""] * width
-    kept = [index for index in range(width) if given[index] or (cells_of(index) != "").any()]
-    places = dict(zip(distinct_names([given[index] for index in kept], notes), kept, strict=True))
-    frame = _convert(lambda name: cells_of(places[name]), list(places), lines, options, separator, notes)
-    units = layout.units + [""] * width
-    frame.attrs["units"] = {
-        name: units[index].strip("[]()") for name, index in places.items() if units[index]
-    }
-    if (lines == _GAP).any() and find_time_column(frame) is not None:
-        frame = frame[lines != _GAP].reset_index(drop=True)  # the times show whether samples are missing
+        kept = [index for index in range(width) if given[index] or (cells_of(index) != "").any()]
+        places = dict(zip(distinct_names([given[index] for index in kept], notes), kept, strict=True))
+        frame = _convert(lambda name: cells_of(places[name]), list(places), lines, options, separator, notes)
+        if (lines == _GAP).any() and find_time_column(frame) is not None:
+            frame = frame[lines != _GAP].reset_index(drop=True)  # the times show whether samples are missing
+    pairs = zip(frame, kept, strict=True)
+    frame.attrs["units"] = {name: units[index].strip("[]()") for name, index in pairs if units[index]}
     return frame
 
 
@@ -80,23 +89,29 @@ def _body(rows: Iterable[Row], layout: Layout, width: int, notes: list[str]) -> 
     named = max(shape.filled, filled_width(layout.names), shape.measured[-1] + 1)
     waiting: list[Row] = []
     for row in rows:
-        cells = row.cells
-        plain = len(cells) == width and not row.comment and cells[shape.measured[0]][-1:].isdigit()
-        if not (plain and not cells[0][:1].isalpha() and cells != layout.names):
-            summary = bool(_SUMMARY.fullmatch(cells[0])) and shape.kind(row) is Kind.MIXED
-            odd = shape.kind(row) not in (Kind.COMPLETE, Kind.INCOMPLETE, Kind.MIXED)
-            if summary or odd or len(cells) <= shape.measured[-1] or cells == layout.names:
-                waiting.append(row)
-                continue
-            if len(cells) > width and filled_width(cells) > named:
-                raise _wrong_width(row, named)
-            row = _padded(row, width)
+        if _is_odd(row, layout):
+            waiting.append(row)
+            continue
+        if len(row.cells) > width and filled_width(row.cells) > named:
+            raise _wrong_width(row, named)
         for earlier in waiting:
             yield from _interruption(earlier, layout, width, notes)
         waiting.clear()
-        yield row
+        yield row if len(row.cells) == width else _padded(row, width)
     if footer := [row for row in waiting if not row.comment and any(row.cells)]:
         notes.append(f"The table ends before line {footer[0].line}, which is cut short or is not a sample.")
+
+
+def _is_odd(row: Row, layout: Layout) -> bool:
+    shape, cells = layout.shape, row.cells
+    if row.comment or len(cells) <= shape.measured[-1]:
+        return True
+    if cells[shape.measured[0]][-1:].isdigit() and not cells[0][:1].isalpha():
+        return False  # most rows end here, which is much quicker
+    kind = shape.kind(row)
+    if kind is Kind.MIXED:
+        return cells == layout.names or bool(_SUMMARY.fullmatch(cells[0]))
+    return kind not in (Kind.COMPLETE, Kind.INCOMPLETE)
 
 
 def _interruption(row: Row, layout: Layout, width: int, notes: list[str]) -> Iterator[Row]:

@@ -3,8 +3,10 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 
+import numpy as np
 import pandas as pd
 
 from srjax.data.dates import CLOCK, NUMERIC_DATE
@@ -42,7 +44,20 @@ def read_text(data: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
         separator, body = options.separator or declared[1], (item for item in body if item != sample[0])
     else:
         separator = options.separator or _find_separator(sample, options.decimal)
-    return build_frame(_split(body, separator), options, separator, notes)
+    # Between semicolons, 1.234 may be grouped thousands, which only the full reading notices.
+    plain = separator != ";" and options.decimal != ","
+    read_plain = partial(_read_plain, text, separator) if plain else None
+    return build_frame(_split(body, separator), options, separator, notes, read_plain)
+
+
+def _read_plain(text: str, separator: str, first_line: int) -> np.ndarray | None:
+    lines = (line for _, line in numbered_lines(text, first_line - 1))
+    try:
+        return np.loadtxt(
+            lines, delimiter=None if separator == WHITESPACE else separator, comments=None, ndmin=2
+        )
+    except ValueError:
+        return None
 
 
 def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:

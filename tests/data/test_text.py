@@ -229,3 +229,13 @@ def test_evidence_far_down_a_long_file_counts(read_text):
     frame = read_text("a;b\n" + "1;2\n" * 120_000 + "1,5;2,125\n")
     assert_array_equal(frame.iloc[[0, -1]], [[1, 2], [1.5, 2.125]])
     assert len(frame) == 120_001
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+@pytest.mark.parametrize("ending", ["", "# a comment, which only the full reading can pass over\n"])
+def test_a_long_table_keeps_every_digit(read_text, separator, ending):
+    values = np.random.default_rng(0).normal(size=(1500, 2)) * 1e3
+    rows = [["a", "b"], ["[m]", "[s]"], *(map(repr, row) for row in values.tolist())]
+    frame = read_text("".join(separator.join(row) + "\n" for row in rows) + ending)
+    assert_array_equal(frame[["a", "b"]], values)
+    assert frame.attrs == {"units": {"a": "m", "b": "s"}}
