@@ -1,0 +1,305 @@
+"""The scikit-learn estimator."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, is_dataclass
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from srjax.expressions.operators import Operator, resolve_operators
+from srjax.fitting.priors import ByOutput, read_priors
+from srjax.fitting.space import SearchSpace
+from srjax.fitting.table import Table
+from srjax.model.front import Front
+from srjax.model.model import Model
+from srjax.search.algorithm import Request
+from srjax.search.lanes import is_batched, search_devices
+from srjax.search.results import Results
+from srjax.search.run import planner, search
+
+_AS_FLOATS = {"dtype": np.float64, "ensure_all_finite": False}
+
+
+class SymbolicRegressor(RegressorMixin, BaseEstimator):
+    """Finds an equation ``b0 + b1 f1(x) + b2 f2(x) + ...`` for each output (Derner et al., 2020, equation 4).
+
+    Args:
+        algorithm: "exchange", or the paper's "sngp" or "mggp".
+        operators: Names from ``+ - * / sin cos tanh sign abs square cube sqrt exp log min max``, and
+            ``srjax.Operator`` objects.
+        max_features: The most terms in an equation. The plain linear terms together count as one.
+        max_depth: The most levels in a term: depth d allows d - 1 nested operators. Tuned factors and offsets
+            take no level.
+        population_size: None is the algorithm's own default.
+        generations: None is the algorithm's own default.
+        n_runs: Independent searches. Run i does not depend on how many there are.
+        max_time: Seconds after which the search stops, not counting compilation.
+        random_state: An integer gives the same equations every time, on one kind of machine.
+        verbose: Show a progress bar on standard error.
+        settings: The settings that only one algorithm has.
+        required_terms: Terms that must appear, such as ``["sin(angle)"]``, or a dict of such lists by output.
+        suggested_terms: Terms that the search may use as building blocks, likewise.
+        allowed_variables: The names that an equation may use, likewise.
+        warm_start: A ``Model`` to start from, or True for this estimator's last one. The result's training
+            error is never above that model's.
+        checkpoint: A file in which the search saves its progress, and from which it resumes.
+        precision: "float64" or "float32", for the search. The final fit is always in float64.
+
+    Attributes:
+        model_: The chosen ``Model``.
+        interrupted_: Whether Ctrl-C ended the search early.
+
+    >>> X = np.random.default_rng(0).uniform(-2, 2, (100, 2))
+    >>> SymbolicRegressor(random_state=0, verbose=False).fit(X, 3 * X[:, 0] * np.sin(X[:, 1])).model_
+    y = 3*x0*sin(x1)
+    """
+
+    def __init__(
+        self,
+        algorithm: str = "exchange",
+        operators: Sequence[str | Operator] = ("+", "-", "*", "sin", "cos", "tanh", "sign"),
+        max_features: int = 10,
+        max_depth: int = 7,
+        population_size: int | None = None,
+        generations: int | None = None,
+        n_runs: int = 1,
+        max_time: float | None = None,
+        random_state: Any = None,
+        verbose: bool = True,
+        *,
+        settings: Any = None,
+        required_terms: ByOutput = None,
+        suggested_terms: ByOutput = None,
+        allowed_variables: ByOutput = None,
+        warm_start: bool | Model = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        precision: str = "float64",
+    ) -> None:
+        self.algorithm = algorithm
+        self.operators = operators
+        self.max_features = max_features
+        self.max_depth = max_depth
+        self.population_size = population_size
+        self.generations = generations
+        self.n_runs = n_runs
+        self.max_time = max_time
+        self.random_state = random_state
+        self.verbose = verbose
+        self.settings = settings
+        self.required_terms = required_terms
+        self.suggested_terms = suggested_terms
+        self.allowed_variables = allowed_variables
+        self.warm_start = warm_start
+        self.checkpoint = checkpoint
+        self.precision = precision
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> Self:
+        """Search for the equations. Ctrl-C ends the search and keeps the best model so far.
+
+        X is (rows, inputs), and y is (rows,) or (rows, outputs). Names default to those of pandas objects.
+        """
+        self._check_numbers()
+        plan, operators = planner(self.algorithm), resolve_operators(self.operators)
+        given = (
+            _labels(X) if input_names is None else input_names,
+            _labels(y) if output_names is None else output_names,
+        )
+        # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
+        probe = SymbolicRegressor()
+        X, y = validate_data(
+            probe, X, y, validate_separately=(_AS_FLOATS, {**_AS_FLOATS, "ensure_2d": False})
+        )
+        if len(X) != len(y):
+            raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one target for each row.")
+        Y = y.reshape(len(y), -1)
+        inputs = _names("input", given[0], [f"x{k}" for k in range(X.shape[1])])
+        outputs = _names(
+            "output", given[1], ["y"] if Y.shape[1] == 1 else [f"y{k}" for k in range(Y.shape[1])]
+        )
+        _check_finite("X", X, inputs)
+        _check_finite("y", Y, outputs)
+        table, start = Table.of(X, Y, _weights(sample_weight, len(X))), self._start(inputs, len(outputs))
+        priors = read_priors(
+            self.required_terms,
+            self.suggested_terms,
+            self.allowed_variables,
+            X=X,
+            input_names=inputs,
+            output_names=outputs,
+            operators=operators,
+            max_features=self.max_features,
+        )
+        space, devices = (
+            SearchSpace(table, priors, self.max_features, self.max_depth, self.precision),
+            search_devices(),
+        )
+        request = Request(
+            operators,
+            int(self.max_features),
+            int(self.max_depth),
+            self.population_size and int(self.population_size),
+            self.generations and int(self.generations),
+            self.settings,
+            has_required_terms=any(prior.required for prior in priors),
+            has_warm_start=start is not None,
+            variables=len(space.sources),
+            columns=len(space.columns),
+            rows=space.rows,
+            batched=is_batched(devices),
+        )
+        outcome = search(
+            plan(request),
+            space,
+            devices,
+            runs=self.n_runs,
+            seed=int(check_random_state(self.random_state).randint(2**32, dtype=np.uint32)),
+            start=start,
+            max_time=self.max_time,
+            verbose=self.verbose,
+            checkpoint=self.checkpoint,
+            identity=lambda: self._identity(table),
+        )
+        self._results = Results(outcome.findings, table, space, inputs, outputs, start)
+        self.model_, self.interrupted_, self._target_shape = (
+            self._results.model,
+            outcome.interrupted,
+            y.shape[1:],
+        )
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
+        if outcome.interrupted:
+            warnings.warn(
+                "The search was interrupted. The model is the best that it had found.", stacklevel=2
+            )
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The outputs, shaped as y was. A DataFrame's columns are matched by name."""
+        check_is_fitted(self)
+        names, labels = list(self.model_.input_names), _labels(X)
+        if labels and not hasattr(self, "feature_names_in_") and sorted(labels) == sorted(names):
+            X = np.asarray(X)[:, [labels.index(name) for name in names]]
+        X = validate_data(self, X, reset=False, **_AS_FLOATS)
+        _check_finite("X", X, names)
+        return self.model_.predict(X).reshape(len(X), *self._target_shape)
+
+    @property
+    def runs_(self) -> list[Model]:
+        """The model that each run chose."""
+        check_is_fitted(self)
+        return self._results.runs
+
+    @property
+    def front_(self) -> Front:
+        """Models of growing size and falling training error, `model_` among them."""
+        check_is_fitted(self)
+        return self._results.front
+
+    @property
+    def fronts_(self) -> list[Front]:
+        """A front of one-output models for each output."""
+        check_is_fitted(self)
+        return self._results.fronts
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _check_numbers(self) -> None:
+        for name in ("max_features", "max_depth", "n_runs", "population_size", "generations"):
+            value = getattr(self, name)
+            if value is None and name in ("population_size", "generations"):
+                continue
+            if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**31:
+                raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
+        if self.max_time is not None and not (isinstance(self.max_time, Real) and self.max_time > 0):
+            raise ValueError(
+                f"max_time must be a positive number of seconds or None, but got {self.max_time!r}."
+            )
+        if self.precision not in ("float64", "float32"):
+            raise ValueError(f"precision must be 'float64' or 'float32', but got {self.precision!r}.")
+
+    def _start(self, inputs: Sequence[str], outputs: int) -> Model | None:
+        if isinstance(self.warm_start, bool | np.bool_):
+            start = getattr(self, "model_", None) if self.warm_start else None
+        elif isinstance(self.warm_start, Model):
+            start = self.warm_start
+        else:
+            raise ValueError(f"warm_start must be True, False or a srjax.Model, but got {self.warm_start!r}.")
+        if start and (list(start.input_names) != list(inputs) or len(start.equations) != outputs):
+            raise ValueError(
+                f"The warm start has {len(start.equations)} output(s) and the inputs {list(start.input_names)}, but "
+                f"the data have {outputs} and {list(inputs)}. Pass the same columns, or set warm_start=False."
+            )
+        return start
+
+    def _identity(self, table: Table) -> dict[str, Any]:
+        """What decides the course of the search. The budget of time and generations may change on resuming."""
+        digest = hashlib.sha256()
+        for array in (*table.X.T, *table.Y.T, table.weights):
+            digest.update(array.astype("<f8").tobytes())
+        texts = ("required_terms", "suggested_terms", "allowed_variables", "algorithm", "precision")
+        numbers = ("max_features", "max_depth", "population_size", "n_runs", "random_state")
+        return {
+            "data": digest.hexdigest(),
+            "operators": [getattr(operator, "name", operator) for operator in self.operators],
+            "settings": asdict(self.settings) if is_dataclass(type(self.settings)) else None,
+            **{name: str(getattr(self, name)) for name in texts},
+            **{
+                name: int(value) if isinstance(value := getattr(self, name), Integral) else None
+                for name in numbers
+            },
+        }
+
+
+def _labels(data: Any) -> list[str] | None:
+    """The names of a DataFrame's columns or of a Series, if they are text."""
+    labels = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
+    return labels if all(isinstance(label, str) for label in labels) else None
+
+
+def _names(kind: str, given: Sequence[str] | None, defaults: list[str]) -> list[str]:
+    names = defaults if given is None else [str(name) for name in given]
+    if not len(set(names)) == len(names) == len(defaults):
+        raise ValueError(
+            f"The {len(defaults)} {kind} column(s) need one distinct name each, but got {names}."
+        )
+    return names
+
+
+def _check_finite(what: str, values: np.ndarray, names: Sequence[str]) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise ValueError(
+            f"{what} contains {'NaN' if np.isnan(values[row, column]) else 'infinity'} in column {names[column]!r}, "
+            f"row {row} (counting from 0). Drop or fill the {(~finite).any(1).sum()} row(s) that are not finite."
+        )
+
+
+def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(rows)
+    weights = np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}. Give one weight for each row: ({rows},).")
+    if weights.min() < 0 or weights.max() == 0:
+        raise ValueError("sample_weight must have no negative weight, and must not be all zero.")
+    return weights

@@ -1,0 +1,73 @@
+"""What the driver needs of a search algorithm. A *lane* is one run on one output.
+
+An algorithm is a module of this package with a function ``plan(request) -> Algorithm``, which refuses
+impossible settings with a ValueError. The module's name is the user's ``algorithm=``.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+
+from srjax.expressions.prefix import Operators
+from srjax.expressions.tree import Expression
+from srjax.fitting.problem import Problem
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's settings, already checked for type and sign."""
+
+    operators: Operators
+    max_features: int
+    max_depth: int
+    population_size: int | None
+    generations: int | None
+    settings: Any  # the algorithm's own, unchecked; None for its defaults
+    has_required_terms: bool
+    has_warm_start: bool
+    variables: int  # columns that leaves can read
+    columns: int  # of the problem, with the ones and the padding
+    rows: int  # of the problem, with the padding
+    batched: bool  # lanes run under vmap, on an accelerator; otherwise one at a time, with real branches
+
+
+class Status(NamedTuple):
+    error: Any  # of the best model, as a share of the target's variance
+    finished: Any  # more generations would be of no use
+
+
+class Finding(NamedTuple):
+    """A model that a lane offers. Its variable i is column i + 1; coefficients are fitted afterwards."""
+
+    features: tuple[Expression, ...]
+    score: float  # the lowest is chosen
+    size_class: int  # the front takes the best finding of each class over all runs
+
+
+class Algorithm(Protocol):
+    """A frozen dataclass. Equal ones share compiled code, so whatever is not a shape belongs in the state.
+
+    A state is a small named tuple of arrays with a field `status`. It is all that a checkpoint holds.
+    """
+
+    @property
+    def generations(self) -> int:
+        """The budget. Declare it with `compare=False`, so that it causes no compilation."""
+
+    @property
+    def chunk(self) -> int:
+        """Generations in one call of `advance`: about a tenth of a second's worth on a CPU."""
+
+    @property
+    def lane_bytes(self) -> int:
+        """About how much memory `advance` needs for one lane."""
+
+    def start(self, problem: Problem, seed: int, features: tuple[Expression, ...] | None) -> Any:
+        """The first state of a lane, as NumPy arrays. `features` are those of a warm start."""
+
+    def advance(self, state: Any, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array) -> Any:
+        """Generations `first` up to `last` of one lane, in pure JAX. It must leave a finished lane as it is."""
+
+    def findings(self, state: Any) -> list[Finding]:
+        """At least one model, from any state that `start` or `advance` gave."""

@@ -1,0 +1,77 @@
+"""Checkpoints: every lane's state in one NumPy archive. docs/file-formats.md describes the format."""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from srjax.model.storage import write_atomically
+from srjax.search.driver import Lane
+
+FORMAT, VERSION = "srjax-checkpoint", 1
+
+
+class Checkpoint:
+    """The file of one fit. `identity` holds the settings and a digest of the data, which a resumed fit must share."""
+
+    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+        self.path, self.identity = Path(path), json.loads(json.dumps(identity))
+        if not self.path.parent.is_dir():
+            raise ValueError(
+                f"The checkpoint's folder {str(self.path.parent)!r} does not exist. Create it first."
+            )
+
+    def save(self, lanes: Sequence[Lane]) -> None:
+        header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
+        states = jax.tree.map(lambda *each: np.stack(each), *(lane.state for lane in lanes))
+        arrays: dict[str, Any] = {_name(path): array for path, array in jax.tree.leaves_with_path(states)}
+        arrays["seed"], arrays["generation"] = np.array([(lane.seed, lane.generation) for lane in lanes]).T
+        content = io.BytesIO()
+        np.savez_compressed(content, header=json.dumps(header), **arrays)
+        write_atomically(self.path, content.getvalue())
+
+    def restore(self, lanes: Sequence[Lane]) -> None:
+        """Put fresh lanes where the file's were, if there is a file."""
+        if not self.path.exists():
+            return
+        arrays = self._read()
+        wanted = {_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(lanes[0].state)}
+        for name, shape in {**wanted, "seed": (), "generation": ()}.items():
+            if name not in arrays or arrays[name].shape != (len(lanes), *shape):
+                raise self._refusal(f"is damaged: its array {name!r} is missing or has the wrong shape")
+        for k, lane in enumerate(lanes):
+            lane.state = jax.tree.map_with_path(lambda path, _, k=k: arrays[_name(path)][k], lane.state)
+            lane.seed, lane.generation = int(arrays["seed"][k]), int(arrays["generation"][k])
+
+    def _read(self) -> dict[str, np.ndarray]:
+        try:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(str(arrays["header"]))
+            kind, version, identity = header["format"], int(header["version"]), dict(header["identity"])
+        except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+            raise self._refusal("is cut short, or is not a checkpoint of srjax") from error
+        if kind != FORMAT:
+            raise self._refusal("is not a checkpoint of srjax")
+        if version > VERSION:
+            raise self._refusal(f"has format version {version}, which needs a later srjax than this one")
+        for name, saved in identity.items():
+            if saved != self.identity.get(name):
+                differs = f"{name}={saved!r}, not {self.identity.get(name)!r}"
+                raise self._refusal(f"belongs to a fit with {'other data' if name == 'data' else differs}")
+        return arrays
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"The file {str(self.path)!r} {reason}. It is unchanged; name another checkpoint file."
+        )
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return "state" + jax.tree_util.keystr(path)

@@ -1,0 +1,84 @@
+"""A whole search: from a table and the user's choices to the findings of every run on every output."""
+
+import hashlib
+import json
+import os
+import pkgutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+
+import srjax.search
+from srjax.fitting.space import SearchSpace
+from srjax.model.model import Model
+from srjax.search import hosts
+from srjax.search.algorithm import Algorithm, Finding, Request
+from srjax.search.checkpoint import Checkpoint
+from srjax.search.driver import Lane, run_lanes
+
+
+@dataclass(frozen=True)
+class Outcome:
+    findings: list[list[list[Finding]]]  # by output, then by run
+    interrupted: bool
+
+
+def planner(name: Any) -> Callable[[Request], Algorithm]:
+    """An algorithm is a module of this package that has a function `plan`."""
+    modules = [module.name for module in pkgutil.iter_modules(srjax.search.__path__)]
+
+    def plan_of(module: str) -> Any:
+        return getattr(import_module(f"srjax.search.{module}"), "plan", None)
+
+    if isinstance(name, str) and name in modules and plan_of(name):
+        return plan_of(name)
+    raise ValueError(f"Unknown algorithm {name!r}. Choose from {', '.join(filter(plan_of, modules))}.")
+
+
+def search(
+    algorithm: Algorithm,
+    space: SearchSpace,
+    devices: Sequence[Any],
+    *,
+    runs: int,
+    seed: int,
+    start: Model | None,
+    max_time: float | None,
+    verbose: bool,
+    checkpoint: str | os.PathLike[str] | None,
+    identity: Callable[[], dict[str, Any]],
+) -> Outcome:
+    """`identity` describes the fit, for telling whether a checkpoint or another process has the same one."""
+    if jax.process_count() > 1:
+        seed = hosts.agree(hashlib.sha256(json.dumps(identity()).encode()).digest(), seed)
+    outputs = len(space.priors)
+    problems = [space.problem(output) for output in range(outputs)]
+    lanes = []
+    for run, output in np.ndindex(runs, outputs):
+        problem = problems[output]
+        lane_seed = int(np.random.SeedSequence([seed, run, output]).generate_state(1)[0])
+        state = algorithm.start(problem, lane_seed, start and space.terms_of(start.equations[output]))
+        if not (problem.allowed.any() and problem.target.any()):
+            state = state._replace(status=state.status._replace(finished=np.True_))
+        lanes.append(Lane(problem, lane_seed, state))
+
+    save = None
+    if checkpoint is not None:
+        suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
+        file = Checkpoint(os.fspath(checkpoint) + suffix, identity())
+        file.restore(lanes)
+        save = partial(file.save, lanes)
+    verbose = verbose and jax.process_index() == 0
+    interrupted = run_lanes(
+        algorithm, hosts.own_share(lanes), devices, max_time=max_time, verbose=verbose, save=save
+    )
+    hosts.gather(lanes)
+    findings = [
+        [algorithm.findings(lane.state) for lane in lanes[output::outputs]] for output in range(outputs)
+    ]
+    return Outcome(findings, interrupted)
