@@ -1,9 +1,11 @@
-"""Hints for XLA's CPU back end. They change speed only, never results."""
+"""Settings that make many small kernels fast on a CPU. None outlives the call that uses it."""
 
 from functools import cache
 from typing import Any
 
 import jax
+import scipy.linalg  # noqa: F401  (JAX's LAPACK, which must be loaded before it can be limited)
+from threadpoolctl import ThreadpoolController
 
 
 @cache
@@ -19,3 +21,13 @@ def _is_known(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> Any:
+    """A context without BLAS threads. On tiny matrices they only wait, and on a busy machine for 30 times as long."""
+    return _thread_pools().limit(limits=1, user_api="blas")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from srjax.expressions.kernels import single_threaded_blas
 from srjax.expressions.tree import Expression, Variable, walk
 from srjax.fitting.final import fit_equation, packed, polish
 from srjax.fitting.space import SearchSpace
@@ -114,7 +115,8 @@ class _Output:
 
     def _model(self, features: tuple[Expression, ...]) -> Model | None:
         if features not in self.fitted:
-            self.fitted[features] = self._fit(features)
+            with single_threaded_blas():
+                self.fitted[features] = self._fit(features)
         return self.fitted[features]
 
     def _fit(self, found: Sequence[Expression]) -> Model | None:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 import srjax.search
+from srjax.expressions.kernels import single_threaded_blas
 from srjax.fitting.space import SearchSpace
 from srjax.model.model import Model
 from srjax.search import hosts
@@ -74,9 +75,10 @@ def search(
         file.restore(lanes)
         save = partial(file.save, lanes)
     verbose = verbose and jax.process_index() == 0
-    interrupted = run_lanes(
-        algorithm, hosts.own_share(lanes), devices, max_time=max_time, verbose=verbose, save=save
-    )
+    with single_threaded_blas():
+        interrupted = run_lanes(
+            algorithm, hosts.own_share(lanes), devices, max_time=max_time, verbose=verbose, save=save
+        )
     hosts.gather(lanes)
     findings = [
         [algorithm.findings(lane.state) for lane in lanes[output::outputs]] for output in range(outputs)
