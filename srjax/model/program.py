@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from srjax.expressions.tree import Expression
-from srjax.model.notation import Notation, fill_lines
+from srjax.model.notation import Binding, Notation, Written, fill_lines
 from srjax.model.signature import Argument, Signature
 
 _WIDTH = 90
@@ -28,7 +28,13 @@ class Program:
     output_names: tuple[str, ...]
     signature: Signature
 
-    def code(self, language: str, element: Callable[[Argument, int], str], reserved: Collection[str]) -> Code:
+    def code(
+        self,
+        language: str,
+        element: Callable[[Argument, int], str],
+        reserved: Collection[str],
+        number: Callable[[float], str] = repr,
+    ) -> Code:
         """`element` writes one element of a vector. `reserved` are words that cannot name the function."""
         places: dict[str, str] = {}
         for argument in self.signature.arguments:
@@ -42,6 +48,7 @@ class Program:
         notation = Notation(
             language,
             [places[name] for name in self.input_names],
+            lambda value: Written(number(value), Binding.ATOM),
             name_value=lambda text: named.setdefault(text, f"v{len(named) + 1}_"),
         )
         outputs = [fill_lines(notation.terms(expression), _WIDTH) for expression in self.expressions]

@@ -31,6 +31,9 @@ class _Sum:
     def is_product(self) -> bool:
         return self.constant == 0 and len(self.terms) == 1
 
+    def has_minus(self) -> bool:
+        return min(self.constant, *self.terms.values()) < 0
+
     def leading(self) -> float:
         return next(iter(self.terms.values()))
 
@@ -199,11 +202,14 @@ class _Simplifier:
         return _Sum(0.0, {self.atom(operator, operand): outside})
 
     def tree(self, value: _Sum) -> Expression:
-        """The terms in their first order, then the constant. Something positive leads where there is one."""
+        """The terms in their first order, then the constant. What needs no extra node for its sign leads."""
         parts: list[tuple[Product, float]] = list(value.terms.items())
         if value.constant or not parts:
             parts.append(((), value.constant))
-        product, coefficient = parts.pop(next((i for i, part in enumerate(parts) if part[1] > 0), 0))
+        product, coefficient = first = min(
+            parts, key=lambda part: (part[1] <= 0, part[1] == -1 and bool(part[0]))
+        )
+        parts.remove(first)
         total = self.product_tree(coefficient, product)
         for product, coefficient in parts:
             total = call("-" if coefficient < 0 else "+", total, self.product_tree(abs(coefficient), product))
@@ -214,6 +220,13 @@ class _Simplifier:
         divisors: list[Expression] = []
         for atom, power in product:
             node = self.atoms[atom]
+            if (
+                coefficient == -1
+                and power % 2
+                and (inner := self.sums.get(((atom, 1),)))
+                and inner.has_minus()
+            ):
+                coefficient, node = 1.0, self.tree(inner.times(-1.0))  # x*(1 - x), not -x*(x - 1)
             if (
                 power == 1
                 and isinstance(node, Call)

@@ -17,7 +17,7 @@ _TOKEN = re.compile(
     r"|`(?P<quoted>(?:[^`]|``)*)`"
     r"|(?P<symbol>\*\*|[-+*/^(),])"
 )
-_BRACKETS = re.compile(r"\s*\[[^\[\]]*\]\Z")
+_SPACED_LAG = re.compile(r"\s?\[\s*k\s*(?:[+-]\s*[0-9]+\s*)?\]")
 _TYPESET = str.maketrans("−×·", "-**")  # as pasted from a document
 
 
@@ -33,6 +33,11 @@ def parse_term(text: str, names: Sequence[str], operators: Iterable[str | Operat
         raise ValueError(f"A term must be a text such as 'sin(angle)', but got {text!r:.80}.")
     if len(text) > limits.TERM_CHARACTERS:
         raise ValueError(f"A term has {len(text):,} characters, and the limit is {limits.TERM_CHARACTERS:,}.")
+
+    def tidied(lag: re.Match[str]) -> str:  # y[k - 1] is y[k-1], unless a name is spelt that way
+        return lag[0] if any(lag[0] in name for name in names) else "".join(lag[0].split())
+
+    text = _SPACED_LAG.sub(tidied, text)
     return _Parser(text, list(names), resolve_operators(operators) if operators else ()).term()
 
 
@@ -188,12 +193,8 @@ class _Parser:
 
     def variable(self, token: _Token) -> Expression:
         name = token.text
-        for spelling in (
-            name,
-            _BRACKETS.sub(lambda lag: "".join(lag[0].split()), name),
-        ):  # y[k - 1] is y[k-1]
-            if spelling in self.names:
-                return Variable(self.names.index(spelling))
+        if name in self.names:
+            return Variable(self.names.index(name))
         if token.kind == "word" and name == "pi":
             return Constant(math.pi)
         if name in self.functions:

@@ -47,9 +47,13 @@ def _function(operator: Operator, template: str | None) -> Callable[..., Any]:
     return sympy.Lambda(operands, sympy.sympify(text, {"sympy": sympy}))
 
 
+def _number(value: float) -> str:
+    return repr(value) if float(f"{value:.15g}") == value else f'sympy.Float("{value!r}", 17)'
+
+
 def source(program: Program) -> str:
     signature = program.signature
-    code = program.code("sympy", lambda argument, index: f"{argument.name}[{index}]", _RESERVED)
+    code = program.code("sympy", lambda argument, index: f"{argument.name}[{index}]", _RESERVED, _number)
     lines = [
         "import sympy",
         "from sympy.core.parameters import distribute",
