@@ -25,6 +25,7 @@ from srjax.search import archive
 from srjax.search import exchange_breeding as breeding
 from srjax.search import exchange_moves as moves
 from srjax.search.algorithm import Finding, Request, Status
+from srjax.search.draws import uniform_draws
 
 _POOL_NODES, _POOL_INTAKE = 12, 4
 
@@ -104,9 +105,7 @@ class Exchange:
         )
 
         def generation(loop: _Loop) -> _Loop:
-            draws = jax.random.uniform(
-                jax.random.fold_in(key, loop.generation), (breeding.DRAWS + 2, self.population), jnp.float32
-            )
+            draws = uniform_draws(key, loop.generation, (breeding.DRAWS + 2, self.population))
             return self._generation(loop, problem, draws, loop.generation == first)
 
         def running(loop: _Loop) -> jax.Array:
