@@ -77,7 +77,7 @@ def _token(node: Expression) -> str:
 
 def _field(data: Any, key: str, kind: type) -> Any:
     if not isinstance(data, dict) or not isinstance(data.get(key), kind):
-        noun = {dict: "an object", list: "a list", str: "a text"}[kind]
+        noun = {"dict": "an object", "list": "a list", "str": "a text"}[kind.__name__]
         raise ValueError(f"the field {key!r} is missing or is not {noun}")
     return data[key]
 
