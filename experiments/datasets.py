@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srjax.systems import MobileRobot, Pendulum, uniform_noise
+from srjax.control import Run
+from srjax.experiments import swing_up_task as task
+from srjax.systems import MobileRobot, Pendulum, Walker, uniform_noise
 
 _JOINTS = ("left_hip", "right_hip", "left_knee", "right_knee", "left_ankle", "right_ankle")
 _ANGLES = tuple(f"{part}_angle" for part in ("torso", *_JOINTS))
@@ -65,8 +67,10 @@ def load(
 
     - a, c1, c2: the first `n_samples` rows of one trajectory, and the paper's noise-free test grid.
     - b1, b2: the first `n_samples` transitions, and the 3,000 after row 2,000. More than 2,000 training
-      rows are always simulated. b2 loses each episode's first transition, which has no past.
-    - c3-initial, c3-refined: the authors' split, whose training sets have 46 and 302 rows.
+      rows are always simulated, and tested on the 3,000 after them; simulating takes about a minute, once in
+      a process. b2 loses each episode's first transition, which has no past.
+    - c3-initial, c3-refined: the authors' split, whose training sets have 46 and 302 rows. Simulated, every
+      third row is a test row, which leaves 67 and 334.
 
     >>> load("c1", "alpha", 20).X_test.shape
     (29791, 3)
@@ -162,19 +166,37 @@ def _lagged(names: tuple[str, ...]) -> tuple[str, ...]:
 
 @functools.cache
 def _simulate_walker(steps: int) -> Rows:
-    raise ValueError(
-        "simulated walker data is not available yet: name the authors' folder, with n_samples <= 2000"
-    )
+    x, u, x_next = task.transitions(list(map(Run, *Walker().record(steps, seed=0))))
+    return np.hstack([x, u]), x_next
 
 
 def _rig_split(experiment: str, column: int, n_samples: int, root: Path | None) -> Split:
     if root is None:
-        raise ValueError("simulated C3 data is not available yet: name the authors' folder")
-    stem = "rtrandom" if experiment == "c3-initial" else "refined"
-    file = f"Inverted pendulum/Real data/data/{stem}2018_5s_8_x{column + 1}"
-    X, y = _read(root / f"{file}_train.txt", 3, n_samples)
-    X_test, y_test = _read(root / f"{file}_test.txt", 3, 1)
+        rows, targets = _simulate_rig(experiment)
+        test = np.arange(len(rows)) % 3 == 2
+        X, y, X_test, y_test = rows[~test], targets[~test, column], rows[test], targets[test, column]
+        if n_samples > len(y):
+            raise ValueError(
+                f"{experiment} has {len(y)} simulated training rows, so it cannot give {n_samples}"
+            )
+    else:
+        stem = "rtrandom" if experiment == "c3-initial" else "refined"
+        file = f"Inverted pendulum/Real data/data/{stem}2018_5s_8_x{column + 1}"
+        X, y = _read(root / f"{file}_train.txt", 3, n_samples)
+        X_test, y_test = _read(root / f"{file}_test.txt", 3, 1)
     return Split(X[:n_samples], y[:n_samples], X_test, y_test, Pendulum.state_names + Pendulum.input_names)
+
+
+@functools.cache
+def _simulate_rig(experiment: str) -> Rows:
+    sensor_seed, input_seed, exploration_seed = np.random.default_rng(0).spawn(3)
+    rig = task.make_rig(sensor_seed)
+    runs = [task.record_random(rig, input_seed)]
+    if experiment == "c3-refined":
+        # The true model's policy, so that the data does not depend on the search that it tests.
+        runs += task.record_swing_ups(rig, task.true_policy(), exploration_seed)
+    x, u, x_next = task.transitions(runs)
+    return np.hstack([x, u]), x_next
 
 
 def _find_root(folder: Path) -> Path:

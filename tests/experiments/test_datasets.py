@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 
+from srjax.experiments import datasets
 from srjax.experiments.datasets import VARIABLES, load
 from srjax.systems import Pendulum
 
@@ -91,3 +92,30 @@ def test_an_incomplete_folder_names_what_is_missing(tmp_path):
     path.write_text("3\n20\n1\t2\t3\t4\n")
     with pytest.raises(ValueError, match="cut short"):
         load("c1", "alpha", 20, data=tmp_path)
+
+
+def test_simulated_c3_extends_its_random_data_with_swing_ups():
+    initial, refined = load("c3-initial", "alpha_dot", 46), load("c3-refined", "alpha_dot", 302)
+    np.testing.assert_array_equal(refined.X_train[:46], initial.X_train)
+    assert (len(initial.y_test), len(refined.y_test)) == (33, 166)
+    assert not set(refined.y_train) & set(refined.y_test)
+    physical = Pendulum().predict(refined.X_test[:, :2], refined.X_test[:, 2:])[:, 1]
+    assert 0.2 < np.std(physical - refined.y_test) < 0.4
+    with pytest.raises(ValueError, match="has 67 simulated training rows"):
+        load("c3-initial", "alpha", 68)
+
+
+def test_the_largest_walker_column_is_simulated_and_no_lag_spans_two_episodes(monkeypatch, tmp_path):
+    def record(self, steps, seed):
+        clocks = np.arange(101.0), 1000 + np.arange(steps - 99.0)
+        return [np.outer(t, np.ones(14)) for t in clocks], [np.outer(t[:-1], np.ones(6)) for t in clocks]
+
+    monkeypatch.setattr(datasets.Walker, "record", record)
+    monkeypatch.setattr(datasets, "_simulate_walker", datasets._simulate_walker.__wrapped__)
+    (tmp_path / "analytic-models").mkdir()
+    split = load("b2", "left_knee_angle", 5000, data=tmp_path)
+    assert (len(split.y_train), len(split.y_test)) == (4998, 3000)
+    assert split.y_train.max() < split.y_test.min()
+    np.testing.assert_array_equal(
+        split.y_train[:, None] - split.X_train, [[1] * 7 + [2] * 7 + [1] * 6 + [2] * 6] * 4998
+    )
