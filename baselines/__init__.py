@@ -1,0 +1,10 @@
+"""The methods that the paper compares with, as scikit-learn regressors.
+
+`DNNA` and `DNNB` need Flax and Optax in order to fit: `pip install "srjax[baselines]"`.
+"""
+
+from srjax.baselines.dnn import DNNA, DNNB
+from srjax.baselines.llr import LLR
+from srjax.baselines.lm_network import LMNetwork
+
+__all__ = ["DNNA", "DNNB", "LLR", "LMNetwork"]

@@ -1,0 +1,91 @@
+"""What all baselines share: checks, standardisation, and a fitted model that is a JAX function."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+_ROWS_PER_BATCH = 4096
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """`function(parameters, X, *settings)` works on standardised rows and targets; this adds the units."""
+
+    function: Callable[..., jax.Array]
+    settings: tuple[Hashable, ...]
+    parameters: Any
+    inputs: StandardScaler
+    targets: StandardScaler
+
+    def __call__(self, X: ArrayLike) -> jax.Array:
+        """Pure JAX. Maps (..., inputs) to (...,) for one output, else to (..., outputs)."""
+        rows = jnp.asarray(X, float)
+        if rows.shape[-1:] != self.inputs.mean_.shape:
+            raise ValueError(f"X must have {len(self.inputs.mean_)} columns, but its shape is {rows.shape}")
+        # Copies, because JAX remembers the precision in which it first traced an array.
+        arrays = jax.tree.map(
+            lambda array: np.array(array, rows.dtype),
+            (self.parameters, self.inputs.mean_, self.inputs.scale_, self.targets.mean_, self.targets.scale_),
+        )
+        y = _evaluate(self.function, self.settings, arrays, rows.reshape(-1, rows.shape[-1]))
+        return y.reshape(rows.shape[:-1] + (y.shape[1:] if y.shape[1] > 1 else ()))
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """As a call on (rows, inputs), but in float64 and bounded memory, as a NumPy array."""
+        rows = np.atleast_2d(np.asarray(X, float))
+        with jax.enable_x64(True):
+            starts = range(0, max(len(rows), 1), _ROWS_PER_BATCH)
+            return np.concatenate([self(rows[start : start + _ROWS_PER_BATCH]) for start in starts])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(
+    function: Callable[..., jax.Array], settings: tuple[Hashable, ...], arrays: Any, X: jax.Array
+) -> jax.Array:
+    parameters, x_mean, x_scale, y_mean, y_scale = arrays
+    with jax.default_matmul_precision("highest"):
+        return function(parameters, (X - x_mean) / x_scale, *settings) * y_scale + y_mean
+
+
+class Baseline(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regressor that trains on standardised inputs and targets."""
+
+    model_: FittedModel
+
+    def _fit(
+        self, X: np.ndarray, Y: np.ndarray, inputs: StandardScaler, targets: StandardScaler
+    ) -> FittedModel:
+        raise NotImplementedError
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Train on X (rows, inputs) and y (rows,) or (rows, outputs)."""
+        rows, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        columns = np.asarray(values, float).reshape(len(rows), -1)
+        inputs, targets = StandardScaler().fit(rows), StandardScaler().fit(columns)
+        standardised = (rows - inputs.mean_) / inputs.scale_, (columns - targets.mean_) / targets.scale_
+        self.model_ = self._fit(*standardised, inputs, targets)
+        self._target_shape = values.shape[1:]
+        return self
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Predictions in float64, with as many axes as y had."""
+        check_is_fitted(self, "model_")
+        rows = validate_data(self, X, dtype=np.float64, reset=False)
+        return self.model_.predict(rows).reshape(len(rows), *self._target_shape)
+
+    def _check_counts(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if not isinstance(value, int | np.integer) or value < 1:
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
