@@ -1,0 +1,5 @@
+"""The ``srjax`` command."""
+
+from srjax.cli.program import main
+
+__all__ = ["main"]

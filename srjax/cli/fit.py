@@ -1,0 +1,184 @@
+"""``srjax fit``."""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import srjax
+from srjax.cli.output import as_json, check_destination, describe
+from srjax.cli.roles import Roles, roles_for_fit
+from srjax.cli.samples import Samples, collect, common_interval, fitted_part, held_out_part, joined
+from srjax.cli.scoring import recordings, save_figures, score
+from srjax.cli.tables import Table, open_tables
+from srjax.cli.transitions import require_one_target
+from srjax.cli.values import names
+from srjax.data.columns import find_column, holds_numbers
+from srjax.data.timing import find_time_column
+
+_SEARCH_OPTIONS = (
+    "algorithm",
+    "operators",
+    "max_features",
+    "max_depth",
+    "n_runs",
+    "generations",
+    "population_size",
+    "max_time",
+    "precision",
+    "checkpoint",
+)
+# For each option that only some fits can use: those fits, and how a user asks for one.
+_APPLIES_TO = {
+    ("ny", "nu", "delay"): (("narx",), "--outputs"),
+    ("decimate",): (("state-space", "narx"), "a discrete model of a recording"),
+    ("horizon",): (("state-space", "narx", "ode"), "a recording, with --states or --outputs"),
+}
+
+
+def run(args: Namespace) -> None:
+    started = time.perf_counter()
+    if args.continuous and not args.states:
+        raise ValueError("--continuous needs --states: differential equations are fitted to the whole state.")
+    if args.test_rows and not args.test:
+        raise ValueError("--test-rows needs --test.")
+    destination = _destination(args)
+    tables, tests = (
+        open_tables(args.files, args, args.rows),
+        open_tables(args.test or [], args, args.test_rows),
+    )
+    roles = roles_for_fit(args, tables[0])
+    _check_options(args, "transitions" if tables[0].holds_transitions else roles.kind)
+    if roles.kind == "model":
+        require_one_target(tables, tests)
+    samples = collect(tables, roles, args, 0.0 if tests else args.holdout)
+    test_samples = collect(tests, roles, args)
+    interval = common_interval(tables + tests, roles, args) if roles.kind in ("state-space", "narx") else None
+    training = fitted_part(samples)
+    if not training:
+        raise ValueError("All complete rows are held out. Give a smaller --holdout.")
+    rows = sum(map(len, training))
+    if not args.quiet:
+        print(_plan(roles, tables[0], rows, interval), file=sys.stderr)
+
+    estimator = _fit(args, roles, training)
+    model = estimator.model_ if roles.kind == "model" else estimator
+    if not args.json:
+        print(model, end="\n\n", flush=True)
+    model.save(destination)  # before scoring, so that a fault in a test file costs no search
+
+    separate_rows = roles.kind == "model" or training[0].states is not None
+    held_out = held_out_part(samples, 0 if separate_rows else model.window_)
+    subject = "test" if tests else "held-out" if held_out else "training"
+    result = score(model, roles, test_samples or held_out or training, subject)
+    plots = []
+    if args.plot is not None:
+        plots = save_figures(
+            result.figures() | {"front": _plot_front(estimator, roles)}, args.plot, destination
+        )
+    if args.json:
+        details = {"model": destination, "seed": args.seed, "fitted_rows": rows, "plots": plots}
+        print(as_json(describe(model, roles) | result.as_json() | details))
+    else:
+        print(result, flush=True)
+    if not args.quiet:
+        unused = " The held-out rows were not fitted; --holdout 0 uses them too." if held_out else ""
+        print(f"\nSaved {destination} after {time.perf_counter() - started:.1f} s.{unused}", file=sys.stderr)
+
+
+def _destination(args: Namespace) -> str:
+    path = args.output or "model.json"
+    check_destination(path, [*args.files, *(args.test or []), args.checkpoint])
+    if args.output is None and Path(path).is_file():
+        from srjax.model.storage import FORMAT
+
+        with open(path, "rb") as file:
+            if FORMAT.encode() not in file.read(200):
+                raise ValueError(
+                    f"{path} exists and is not a srjax model. Name the file to write with --output."
+                )
+    if args.plot and Path(args.plot).is_file():
+        raise ValueError(f"--plot takes a folder, but {args.plot} is a file.")
+    return str(path)
+
+
+def _check_options(args: Namespace, kind: str) -> None:
+    for options, (kinds, needed) in _APPLIES_TO.items():
+        for option in options:
+            if getattr(args, option) is not None and kind not in kinds:
+                raise ValueError(f"--{option} does not apply to this fit. It needs {needed}.")
+
+
+def _plan(roles: Roles, table: Table, rows: int, interval: float | None) -> str:
+    """What is about to be fitted, so that a wrong column shows at once."""
+    title = {
+        "model": "Plain regression",
+        "state-space": "State space",
+        "narx": "NARX",
+        "ode": "Continuous time",
+    }
+    used = roles.output_columns + roles.input_columns
+    spare = [name for name, column in table.frame.items() if name not in used and holds_numbers(column)]
+    if roles.kind != "model":
+        spare = [name for name in spare if name != find_time_column(table.frame, used)]
+        spare = spare[:-1] if table.holds_transitions else spare
+    text = f"{title[roles.kind]}: {', '.join(roles.outputs)}"
+    text += f" from {', '.join(roles.inputs)}" if roles.inputs else " with no input"
+    text += f", on {rows:,} rows" + (f" {interval:.6g} apart." if interval else ".")
+    return text + (f" Not used: {', '.join(spare)}." if spare else "")
+
+
+def _fit(args: Namespace, roles: Roles, training: Sequence[Samples]) -> Any:
+    regressor = _regressor(args, roles)
+    outputs, inputs = joined(training, "outputs"), joined(training, "inputs")
+    if roles.kind == "model":
+        return regressor.fit(inputs, outputs if len(roles.outputs) > 1 else outputs.iloc[:, 0])
+    if training[0].states is not None:
+        states = joined(training, "states")
+        return srjax.StateSpace(regressor).fit_transitions(states, inputs if roles.inputs else None, outputs)
+    settings = _given(args, ("ny", "nu", "delay", "decimate", "horizon"))
+    settings |= {"regressor": regressor, "objective": "one-step" if args.one_step else "simulation"}
+    if roles.kind == "ode":
+        return srjax.ODE(**settings).fit(*recordings(training), t=[each.times for each in training])
+    return (srjax.NARX if roles.kind == "narx" else srjax.StateSpace)(**settings).fit(*recordings(training))
+
+
+def _regressor(args: Namespace, roles: Roles) -> Any:
+    return srjax.SymbolicRegressor(
+        random_state=args.seed,
+        verbose=not args.quiet,
+        required_terms=_by_output(args.require, roles.outputs, lambda term: [term]),
+        suggested_terms=_by_output(args.suggest, roles.outputs, lambda term: [term]),
+        allowed_variables=_by_output(args.allow, roles.outputs, names),
+        **_given(args, _SEARCH_OPTIONS),
+    )
+
+
+def _given(args: Namespace, options: Sequence[str]) -> dict[str, Any]:
+    return {option: value for option in options if (value := getattr(args, option)) is not None}
+
+
+def _by_output(
+    entries: Sequence[str], outputs: Sequence[str], split: Callable[[str], list[str]]
+) -> dict[str, list[str]] | None:
+    """Entries of the form [OUTPUT=]TEXT, gathered by output. Without an output, one is for all."""
+    gathered: dict[str, list[str]] = {}
+    for entry in entries:
+        output, _, text = entry.rpartition("=")
+        if not text.strip():
+            raise ValueError(f"{entry!r} has nothing after the output. Write it as in velocity=sin(angle).")
+        for name in [find_column(outputs, output)] if output else outputs:
+            gathered.setdefault(name, []).extend(split(text.strip()))
+    return gathered or None
+
+
+def _plot_front(estimator: Any, roles: Roles) -> Any:
+    from srjax.dynamics.plots import plot_one_step_fronts
+
+    return (
+        plot_one_step_fronts(estimator.fronts_, roles.outputs)
+        if roles.kind == "model"
+        else estimator.plot_front()
+    )

@@ -1,0 +1,68 @@
+"""What commands print and write."""
+
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from srjax.cli.roles import Roles
+
+
+def describe(model: Any, roles: Roles) -> dict[str, Any]:
+    """A model's part of the JSON output."""
+    equations: list[str] = []
+    for line in str(model).splitlines():
+        if line.startswith(" "):
+            equations[-1] += " " + line.strip()
+        else:
+            equations.append(line)
+    return {
+        "kind": roles.kind,
+        "outputs": roles.outputs,
+        "inputs": roles.inputs,
+        "equations": equations[: len(roles.outputs)],
+        "size": getattr(model, "model_", model).size,
+    }
+
+
+def as_json(document: dict[str, Any]) -> str:
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [finite(each) for each in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(document), indent=2)
+
+
+def check_destination(path: str, sources: Iterable[str | None]) -> None:
+    """Refuse, before the work is done, a file that cannot be written or that the command reads."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise ValueError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if not target.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if not os.access(target.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}: the folder is read-only. Choose another with --output.")
+    for source in filter(None, sources):
+        other = Path(source).expanduser()
+        if other.resolve() == target.resolve() or (
+            other.exists() and target.exists() and target.samefile(other)
+        ):
+            raise ValueError(
+                f"Writing {path} would overwrite a file that this command reads. Choose another name."
+            )
+
+
+def deliver(text: str, path: str | None) -> None:
+    """Write text to a file, or without one to standard output."""
+    from srjax.model.storage import write_atomically
+
+    text = text.rstrip("\n") + "\n"
+    if path is None:
+        print(text, end="")
+    else:
+        write_atomically(path, text.encode())

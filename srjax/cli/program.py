@@ -1,0 +1,53 @@
+"""Running a command, and turning warnings and a user's mistakes into plain messages."""
+
+import os
+import sys
+import warnings
+from argparse import ArgumentTypeError
+from collections.abc import Sequence
+from importlib import import_module
+
+from srjax.cli.cache import use_compile_cache
+from srjax.cli.parser import build_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``srjax`` and return its exit code. Only without ``arguments`` does it set up the process."""
+    args = build_parser().parse_args(arguments)
+    if arguments is None:
+        _set_up_process(cache=getattr(args, "cache", False))
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            import_module(f"srjax.cli.{args.command}").run(args)
+            sys.stdout.flush()
+        except BrokenPipeError:  # as in `srjax simulate ... | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            return 130
+        except (ValueError, ArgumentTypeError, OSError, ImportError, MemoryError) as error:
+            if os.environ.get("SRJAX_TRACEBACK"):
+                raise
+            print(f"error: {_explain(error)}", file=sys.stderr)
+            return 1
+    return 0
+
+
+def _set_up_process(*, cache: bool) -> None:
+    if cache:
+        use_compile_cache()
+    os.environ["MPLBACKEND"] = "Agg"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name such as θ must not fail in an ASCII terminal
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Use fewer rows or runs."
+    return str(error)

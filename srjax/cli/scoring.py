@@ -1,0 +1,125 @@
+"""A model's errors on samples, as a table, as JSON and as pictures."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from srjax.cli.roles import Roles
+from srjax.cli.samples import Samples, joined
+from srjax.model.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from srjax.dynamics.validation import Validation
+
+_HEADINGS = {"prediction": "RMSE", "one_step": "one-step RMSE", "free_run": "free-run RMSE"}
+_POINTS_DRAWN = 5000
+
+
+@dataclass(frozen=True)
+class Score:
+    subject: str  # "held-out", "test" or "training"
+    names: Sequence[str]
+    measured: np.ndarray
+    predicted: dict[str, np.ndarray]  # by the keys of _HEADINGS
+    validation: "Validation | None" = None
+
+    def errors(self) -> dict[str, dict[str, dict[str, float]]]:
+        """For each kind of prediction and each output, the RMSE and the fit in percent."""
+        errors = {}
+        with np.errstate(all="ignore"):
+            for kind, predicted in self.predicted.items():
+                rmse = np.sqrt(np.mean(np.square(predicted - self.measured), axis=0))
+                fit = np.where(rmse == 0, 100, 100 * (1 - rmse / self.measured.std(axis=0)))
+                pairs = zip(self.names, rmse.tolist(), fit.tolist(), strict=True)
+                errors[kind] = {name: {"rmse": error, "fit": share} for name, error, share in pairs}
+        return errors
+
+    def as_json(self) -> dict[str, Any]:
+        return {"scored_on": self.subject, "scored_rows": len(self.measured), "errors": self.errors()}
+
+    def __str__(self) -> str:
+        errors = self.errors()
+        rows = [["", *(cell for kind in errors for cell in (_HEADINGS[kind], "fit"))]]
+        for name in self.names:
+            rows.append(
+                [printable(name), *(cell for each in errors.values() for cell in _cells(**each[name]))]
+            )
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
+        return "\n".join([f"Error on {len(self.measured):,} {self.subject} rows:", *lines])
+
+    def figures(self) -> dict[str, "Figure"]:
+        if self.validation is not None:
+            return {
+                "simulation": self.validation.plot_simulation(),
+                "residuals": self.validation.plot_residuals(),
+            }
+        return {"prediction": self._plot_predictions()}
+
+    def _plot_predictions(self) -> "Figure":
+        from matplotlib.figure import Figure
+
+        [predicted] = self.predicted.values()
+        shown = slice(None, None, len(predicted) // _POINTS_DRAWN + 1)
+        figure = Figure(figsize=(9, 3.2 * len(self.names)), layout="constrained")
+        for index, (left, right) in enumerate(figure.subplots(len(self.names), 2, squeeze=False)):
+            measured, modelled = self.measured[shown, index], predicted[shown, index]
+            label = printable(self.names[index]).replace("$", r"\$")
+            left.plot(measured, modelled, ".")
+            left.axline((measured[0], measured[0]), slope=1, color="0.6", linewidth=0.8)
+            left.set(xlabel=f"measured {label}", ylabel="predicted")
+            right.plot(modelled, measured - modelled, ".")
+            right.axhline(0, color="0.6", linewidth=0.8)
+            right.set(xlabel=f"predicted {label}", ylabel="residual")
+        return figure
+
+
+def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) -> Score:
+    inputs = joined(samples, "inputs")
+    measured = joined(samples, "outputs").to_numpy()
+    if roles.kind == "model":
+        return Score(
+            subject, roles.outputs, measured, {"prediction": model.predict(inputs).reshape(measured.shape)}
+        )
+    if samples[0].states is not None:
+        predicted = model.predict(joined(samples, "states"), inputs if roles.inputs else None)
+        return Score(subject, roles.outputs, measured, {"one_step": predicted})
+    times = [each.times for each in samples]
+    # A discrete model uses times only to label its plots, and so does without faulty ones.
+    timed = all(t is not None and np.isfinite(t).all() and (np.diff(t) > 0).all() for t in times)
+    report = model.validate(*recordings(samples), t=times if timed or roles.kind == "ode" else None)
+    predictions = {"one_step": report.one_step.predicted, "free_run": report.free_run.predicted}
+    return Score(subject, roles.outputs, report.measured, predictions, report)
+
+
+def recordings(samples: Sequence[Samples]) -> tuple[list[Any], list[Any] | None]:
+    """The outputs and the inputs, as dynamic models take them."""
+    inputs = [each.inputs for each in samples]
+    return [each.outputs for each in samples], inputs if inputs[0].shape[1] else None
+
+
+def save_figures(figures: dict[str, "Figure"], folder: str, model_path: str) -> list[str]:
+    import matplotlib.pyplot as plt
+
+    model = Path(model_path)
+    home = Path(folder) if folder else model.parent
+    home.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for name, figure in figures.items():
+        paths.append(str(home / f"{model.stem}-{name}.png"))
+        figure.savefig(paths[-1], dpi=120)
+        plt.close(figure)
+    print(f"Wrote {', '.join(paths)}.", file=sys.stderr)
+    return paths
+
+
+def _cells(rmse: float, fit: float) -> tuple[str, str]:
+    if not np.isfinite(rmse):
+        return "not finite", "-"
+    return f"{rmse:.4g}", f"{fit:.2f}%" if fit > -1e4 else "-"

@@ -1,0 +1,27 @@
+"""``srjax show``."""
+
+from argparse import Namespace
+
+import srjax
+from srjax.cli.output import as_json, describe
+from srjax.cli.roles import roles_of_model
+from srjax.cli.samples import collect
+from srjax.cli.scoring import save_figures, score
+from srjax.cli.tables import open_tables
+from srjax.cli.transitions import require_one_target
+
+
+def run(args: Namespace) -> None:
+    if not args.test and (args.plot is not None or args.test_rows):
+        raise ValueError("--plot and --test-rows need measurements. Name them with --test FILE.")
+    model = srjax.load(args.model)
+    tables = open_tables(args.test or [], args, args.test_rows)
+    roles = roles_of_model(model, args, tables[0] if tables else None)
+    document, text = describe(model, roles), str(model)
+    if tables:
+        if roles.kind == "model":
+            require_one_target([], tables)
+        result = score(model, roles, collect(tables, roles, args), "test")
+        plots = [] if args.plot is None else save_figures(result.figures(), args.plot, args.model)
+        document, text = document | result.as_json() | {"plots": plots}, f"{text}\n\n{result}"
+    print(as_json(document) if args.json else text)

@@ -1,0 +1,114 @@
+"""``srjax simulate``."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import srjax
+from srjax.cli.output import as_json, check_destination, deliver
+from srjax.cli.roles import Roles, roles_of_model
+from srjax.cli.samples import find_stretches
+from srjax.cli.tables import Table, open_tables
+
+
+def run(args: Namespace) -> None:
+    if args.output is not None:
+        check_destination(args.output, [args.model, args.file])
+    model = srjax.load(args.model)
+    table = open_tables([args.file], args, args.rows)[0] if args.file else None
+    roles = roles_of_model(model, args, table)
+    if table is not None and args.steps is not None:
+        raise ValueError("Give a file or --steps, not both. To run on a part of the file, give --rows.")
+    if table is None:
+        times, outputs = _run_without_file(model, roles, args)
+    elif roles.kind == "model" or (roles.kind == "state-space" and table.holds_transitions):
+        times, outputs = None, _predict_rows(model, roles, table, args)
+    else:
+        times, outputs = _run_on_recording(model, roles, table, args)
+    result = pd.DataFrame(outputs, columns=roles.outputs)
+    if times is not None and "time" not in roles.outputs:
+        result.insert(0, "time", times)
+    text = as_json(result.to_dict("list")) if args.json else result.to_csv(index=False, na_rep="nan")
+    deliver(text.replace("\r\n", "\n"), args.output)
+
+
+def _predict_rows(model: Any, roles: Roles, table: Table, args: Namespace) -> np.ndarray:
+    if args.initial is not None:
+        raise ValueError(
+            "--initial needs a dynamic model and a recording. Here each row is predicted by itself."
+        )
+    inputs = table.numbers(roles.input_columns, roles.inputs, gaps=False)
+    if roles.kind == "model":
+        return np.asarray(model.predict(inputs)).reshape(len(inputs), -1)
+    table.warn("Its rows need not follow one another, so each is predicted one step ahead.")
+    states = table.numbers(roles.output_columns, roles.outputs, gaps=False)
+    return np.asarray(model.predict(states, inputs if roles.inputs else None))
+
+
+def _run_without_file(model: Any, roles: Roles, args: Namespace) -> tuple[np.ndarray | None, np.ndarray]:
+    if roles.inputs:
+        raise ValueError(f"The model reads {', '.join(roles.inputs)}. Give a file with such columns.")
+    if args.initial is None or args.steps is None or (roles.kind == "ode" and args.period is None):
+        period = ", and --period" if roles.kind == "ode" else ""
+        raise ValueError(f"Give a file to start from, or else --initial and --steps{period}.")
+    start = _given_start(model, roles, args.initial)
+    rows = len(start) + args.steps
+    times = None if args.period is None else args.period * np.arange(rows)
+    return times, _free_run(model, roles, start, np.empty((rows, 0)), times)
+
+
+def _run_on_recording(
+    model: Any, roles: Roles, table: Table, args: Namespace
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """A free run over each unbroken stretch. Only its first outputs are read."""
+    inputs = table.numbers(roles.input_columns, roles.inputs, gaps=True)
+    times, stretches = find_stretches(table, inputs, roles, args)
+    if args.initial is None:
+        try:
+            table.find(roles.output_columns)
+        except ValueError as error:
+            raise ValueError(f"{error} To start without measurements, give --initial.") from None
+        measured = table.numbers(roles.output_columns, roles.outputs, gaps=True).to_numpy()
+        starts = [measured[start:stop][: model.window_] for start, stop in stretches]
+    elif len(stretches) > 1:
+        raise table.error(
+            "--initial starts one run, but the recording is broken. Choose a stretch with --rows."
+        )
+    else:
+        starts = [_given_start(model, roles, args.initial)]
+    outputs = np.full((len(inputs), len(roles.outputs)), np.nan)
+    for (first, stop), start in zip(stretches, starts, strict=True):
+        if len(start) < model.window_ or np.isnan(start).any():
+            message = (
+                f"A run from row {table.first_row + first} needs {model.window_} measured row(s) to start."
+            )
+            if len(stretches) == 1:
+                raise table.error(f"{message} Fill them, or give --initial.")
+            table.warn(message)
+        else:
+            part = slice(first, stop)
+            instants = None if times is None else times[part]
+            outputs[part] = _free_run(model, roles, start, inputs[part].to_numpy(), instants)
+    return times, outputs
+
+
+def _given_start(model: Any, roles: Roles, values: list[float]) -> np.ndarray:
+    width, window = len(roles.outputs), model.window_
+    if len(values) != width * window:
+        order = ", ".join(roles.outputs) + (
+            f" for each of {window} samples, the oldest first" if window > 1 else ""
+        )
+        raise ValueError(f"--initial needs {width * window} value(s), but got {len(values)}: {order}.")
+    return np.reshape(values, (window, width))
+
+
+def _free_run(model: Any, roles: Roles, start: np.ndarray, inputs: np.ndarray, times: Any) -> np.ndarray:
+    """One row of outputs for each row of inputs, beginning with `start`."""
+    if roles.kind == "ode":
+        return np.asarray(model.simulate(start[0], inputs if roles.inputs else None, t=times))
+    length = {} if roles.inputs else {"steps": len(inputs) - len(start)}
+    if roles.kind == "narx":
+        return np.asarray(model.simulate(start, inputs if roles.inputs else None, **length))
+    return np.asarray(model.simulate(start[0], inputs[:-1] if roles.inputs else None, **length))

@@ -1,0 +1,63 @@
+"""The values that options take. Each function turns text into one, or says what it expected."""
+
+import csv
+import math
+from argparse import ArgumentTypeError
+
+
+def names(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes."""
+    found = [name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row]
+    if not found or not all(found):
+        raise ArgumentTypeError(f"expected names between commas, as in angle,velocity, but got {text!r}")
+    return found
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"expected numbers between commas, as in 0.5,0, but got {text!r}") from None
+
+
+def whole(text: str) -> int:
+    if not text.strip().isdecimal():
+        raise ArgumentTypeError(f"expected a whole number, 0 or more, but got {text!r}")
+    return int(text)
+
+
+def count(text: str) -> int:
+    if not text.strip().isdecimal() or int(text) == 0:
+        raise ArgumentTypeError(f"expected a whole number, 1 or more, but got {text!r}")
+    return int(text)
+
+
+def positive(text: str) -> float:
+    if not 0 < (value := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"expected a positive number, but got {text!r}")
+    return value
+
+
+def fraction(text: str) -> float:
+    if not 0 <= (value := _number(text)) < 1:
+        raise ArgumentTypeError(f"expected a fraction of at least 0 and below 1, as in 0.2, but got {text!r}")
+    return value
+
+
+def lags(text: str) -> int | list[int]:
+    """An order, or with a comma the lags themselves."""
+    return [whole(lag) for lag in text.removesuffix(",").split(",")] if "," in text else whole(text)
+
+
+def rows(text: str) -> slice:
+    start, colon, stop = text.partition(":")
+    if not colon or not all(end.isdecimal() for end in (start, stop) if end):
+        raise ArgumentTypeError(f"expected START:STOP, as in 100:2000 or 100:, but got {text!r}")
+    return slice(int(start or 0), int(stop) if stop else None)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
