@@ -2,7 +2,7 @@
 
 import keyword
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from srjax.expressions.operators import Operator
@@ -44,7 +44,11 @@ def _function(operator: Operator, template: str | None) -> Callable[..., Any]:
     # The template is part of the operator's own code. No model file or name ever reaches this.
     operands = sympy.symbols("a b")[: operator.arity]
     text = template.replace("{0}", "a").replace("{1}", "b")
-    return sympy.Lambda(operands, sympy.sympify(text, {"sympy": sympy}))
+    body = sympy.sympify(text, {"sympy": sympy})
+    if body.is_Function and body.args == operands:
+        # SymPy's own rewriting takes time exponential in the depth of nested tanh.
+        return partial(body.func, evaluate=False)
+    return sympy.Lambda(operands, body)
 
 
 def _number(value: float) -> str:

@@ -102,6 +102,11 @@ def test_names_stay_symbols_in_sympy(awkward_names):
     assert model.to_sympy() == [sympy.Symbol(name) for name in awkward_names]
 
 
+def test_sympy_takes_deeply_nested_functions(build):
+    (expression,) = build("tanh(y + 0.3*" * 20 + "x" + ")" * 20).to_sympy()
+    assert len(expression.atoms(sympy.tanh)) == 20
+
+
 def test_sympy_keeps_digits_and_offsets(build):
     model = build("0.7*(x - 1000000.3333333334)")
     function = sympy.lambdify(sympy.Symbol("x"), model.to_sympy()[0])
