@@ -71,7 +71,7 @@ def collect(tables: Sequence[Table], roles: Roles, args: Namespace, holdout: flo
 
 
 def find_stretches(
-    table: Table, needed: pd.DataFrame, roles: Roles, args: Namespace
+    table: Table, needed: pd.DataFrame, roles: Roles, args: Namespace, *, any_intervals: bool = False
 ) -> tuple[np.ndarray | None, list[tuple[int, int]]]:
     """A recording's times, and the ranges of rows that neither a gap in `needed` nor a pause interrupts."""
     if table.holds_transitions:
@@ -96,7 +96,7 @@ def find_stretches(
             "The recording is split at such gaps."
         )
     starts = present & ~np.r_[False, present[:-1]]
-    if sampling is not None and sampling.remark is not None:
+    if sampling is not None and sampling.remark is not None and not any_intervals:
         starts[sampling.pauses] = present[sampling.pauses]
         if sampling.pauses.size:
             table.warn(

@@ -64,7 +64,7 @@ def _run_on_recording(
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """A free run over each unbroken stretch. Only its first outputs are read."""
     inputs = table.numbers(roles.input_columns, roles.inputs, gaps=True)
-    times, stretches = find_stretches(table, inputs, roles, args)
+    times, stretches = find_stretches(table, inputs, roles, args, any_intervals=roles.kind == "ode")
     if args.initial is None:
         try:
             table.find(roles.output_columns)

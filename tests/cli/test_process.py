@@ -1,0 +1,82 @@
+import os
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import srjax
+from srjax.cli.cache import prune, use_compile_cache
+from srjax.cli.parser import _EXAMPLES, build_parser
+
+
+def run_srjax(line, *flags, **environment):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_COMPILATION")}
+    command = [sys.executable, *flags, "-m", "srjax", *line.split()]
+    return subprocess.run(command, capture_output=True, text=True, env=inherited | environment)
+
+
+@pytest.mark.parametrize("line", ["--help", "fit --help"])
+def test_help_imports_nothing_slow(line):
+    result = run_srjax(line, "-X", "importtime")
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert result.returncode == 0 and "examples:" in result.stdout
+    assert "srjax.cli.parser" in imported and not imported & {"jax", "numpy", "pandas", "sklearn"}
+
+
+def test_the_examples_in_the_help_are_valid_commands():
+    for example in "\n".join(_EXAMPLES.values()).splitlines():
+        words = shlex.split(example.strip().partition("  ")[0])
+        assert build_parser().parse_args(words[1:]).command == words[1]
+
+
+def test_version(cli):
+    assert cli("--version")[:2] == (0, f"srjax {srjax.__version__}\n")
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["", "fit", "fit a --holdout 1", "fit a --runs 0", "fit a --rows 5", "fit a --states x --target y"],
+)
+def test_wrong_usage_exits_with_2(cli, line):
+    code, out, err = cli(line)
+    assert (code, out) == (2, "") and "error:" in err
+
+
+def test_a_second_process_compiles_nothing_and_prints_the_same(log, tmp_path):
+    log.rename(columns={"speed": "θ"}).to_csv("log.csv", index=False)
+    settings = {
+        "XDG_CACHE_HOME": str(tmp_path / "cache"),
+        "PYTHONIOENCODING": "ascii",
+        "JAX_LOG_COMPILES": "1",
+    }
+    first, second = (run_srjax("fit log.csv --target 2 --generations 10", **settings) for _ in range(2))
+    assert (first.returncode, second.returncode) == (0, 0), second.stderr[-2000:]
+    assert first.stdout.startswith(r"\u03b8 = ") and second.stdout == first.stdout
+    assert "cache hit" not in first.stderr
+    assert second.stderr.count("cache hit") == second.stderr.count("Finished XLA compilation") > 0
+    assert any((tmp_path / "cache" / "srjax").iterdir())
+
+
+def test_a_call_from_python_leaves_the_process_alone(cli, log):
+    before = dict(os.environ)
+    assert cli("fit log.csv --target absent").code == 1
+    assert dict(os.environ) == before
+
+
+def test_the_users_own_cache_or_an_unusable_folder_is_left_as_it_is(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path / "file")})
+    use_compile_cache()
+    assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": "mine"})
+    use_compile_cache()
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == "mine" and not (tmp_path / "srjax").exists()
+
+
+def test_the_oldest_entries_leave_a_full_cache(tmp_path):
+    for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes"]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    prune(tmp_path, limit=25)
+    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes"}
