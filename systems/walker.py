@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _JOINTS = tuple(f"{side}_{joint}" for joint in ("hip", "knee", "ankle") for side in ("left", "right"))
-_ANGLES = ("torso", *_JOINTS)
+_STATES = tuple(f"{part}_{kind}" for kind in ("angle", "rate") for part in ("torso", *_JOINTS))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,7 @@ class Walker:
     ((51, 14), (50, 6))
     """
 
-    state_names: ClassVar[tuple[str, ...]] = (*_ANGLES, *(f"{angle}_rate" for angle in _ANGLES))
+    state_names: ClassVar[tuple[str, ...]] = _STATES
     input_names: ClassVar[tuple[str, ...]] = tuple(f"{joint}_voltage" for joint in _JOINTS)
     input_limits: ClassVar[tuple[tuple[float, float], ...]] = (
         (-dynamics.MAX_VOLTAGE, dynamics.MAX_VOLTAGE),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from srjax.systems import walker_body as body
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FRAME_WIDTH = 0.3  # m
+_FRAME_WIDTH = 0.25  # m
 _LEGS = (("left", "tab:blue"), ("right", "tab:orange"))
 
 
@@ -22,7 +23,7 @@ def draw_strip(x: np.ndarray, frames: int) -> Figure:
     from matplotlib.figure import Figure
 
     rows = np.unique(np.linspace(0, len(x) - 1, frames).round().astype(int))
-    figure = Figure(figsize=(max(len(rows), 4), 2.6), layout="constrained")
+    figure = Figure(figsize=(max(len(rows), 4), 3.0), layout="constrained")
     axes = figure.subplots()
     centres = _FRAME_WIDTH * np.arange(len(rows))
     for row, centre in zip(rows, centres, strict=True):
@@ -37,13 +38,16 @@ def draw_strip(x: np.ndarray, frames: int) -> Figure:
     return figure
 
 
-def _draw_pose(axes: Axes, x: np.ndarray, centre: float) -> None:
+@jax.jit
+def _skeleton(x: jax.Array, centre: float) -> tuple[list[jax.Array], jax.Array]:
     position, _, contacts = infer_state(x)
     shift = centre - body.locate(body.HIP, position).real
-    hip, shoulder, knees, ankles, soles = (
-        np.array(body.locate(points, position) + shift)
-        for points in (body.HIP, body.SHOULDER, body.KNEES, body.ANKLES, body.SOLES)
-    )
+    groups = (body.HIP, body.SHOULDER, body.KNEES, body.ANKLES, body.SOLES)
+    return [body.locate(points, position) + shift for points in groups], contacts
+
+
+def _draw_pose(axes: Axes, x: np.ndarray, centre: float) -> None:
+    (hip, shoulder, knees, ankles, soles), contacts = jax.device_get(_skeleton(x, centre))
     torso = np.array([hip, shoulder])
     axes.plot(torso.real, torso.imag, color="0.35", linewidth=7, solid_capstyle="round", zorder=3)
     for side, (name, colour) in enumerate(_LEGS):
@@ -51,5 +55,5 @@ def _draw_pose(axes: Axes, x: np.ndarray, centre: float) -> None:
         foot = np.array([ankles[side], *soles[2 * side : 2 * side + 2]])
         axes.plot(leg.real, leg.imag, "o-", color=colour, linewidth=2.5, markersize=4, label=f"{name} leg")
         axes.fill(foot.real, foot.imag, color=colour, alpha=0.8)
-    down = soles[np.array(contacts)]
+    down = soles[contacts]
     axes.plot(down.real, down.imag, "k.", zorder=4, label="contact")

@@ -17,6 +17,7 @@ def nominal_start() -> jax.Array:
     return jnp.asarray(body.constant(_START))
 
 
+@jax.jit
 def random_start(key: jax.Array) -> jax.Array:
     """The nominal start with uniform noise on each joint."""
     # Drawn in float32 so that a key gives the same pose in either precision.

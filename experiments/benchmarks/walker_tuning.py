@@ -53,7 +53,7 @@ _KNEE_MARGIN = 0.12  # rad
 
 
 def coarse_advance(state: State, u: jax.Array, sticky: jax.Array | bool) -> State:
-    """One period in long Euler steps with the motors' damping implicit: a fiftieth of the linear solves."""
+    """One period in long Euler steps with the motors' damping implicit: 10 linear solves, not 400."""
     dt = dynamics.PERIOD / _COARSE_SUBSTEPS
 
     def substep(_: int, state: State) -> State:
@@ -102,7 +102,7 @@ def _score_population(population: jax.Array, key: jax.Array) -> jax.Array:
 
 
 def tune(generations: int, population_size: int, seed: int) -> Gait:
-    """Move a Gaussian over the parameters toward the best quarter of its samples, generation by generation."""
+    """Move a Gaussian over the parameters toward the best quarter of its samples, again and again."""
     rng = np.random.default_rng(seed)
     mean, spread = np.array([_GUESS[name] for name in Gait._fields]).T
     for generation in range(generations):
