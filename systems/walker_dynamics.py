@@ -130,7 +130,8 @@ def _runge_kutta(state: State, voltages: jax.Array | None) -> tuple[State, jax.A
         slope = jnp.stack([velocity, acceleration])
         return slope, (slope, reactions)
 
-    _, (slopes, reactions) = jax.lax.scan(stage, jnp.zeros_like(start), jnp.array([0.0, 0.5, 0.5, 1.0]))
+    stages = jax.lax.scan(stage, jnp.zeros_like(start), jnp.array([0.0, 0.5, 0.5, 1.0]))
+    slopes, reactions = stages[1]
     position, velocity = start + dt / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
     return State(position, velocity, state.contacts), reactions[-1]
 

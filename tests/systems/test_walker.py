@@ -1,5 +1,3 @@
-import json
-
 import jax
 import numpy as np
 import pytest
@@ -7,7 +5,7 @@ import pytest
 from srjax.experiments.benchmarks import walker as benchmark
 from srjax.experiments.benchmarks import walker_tuning
 from srjax.systems import Walker
-from srjax.systems.walker_gait import Gait
+from srjax.systems.walker_dynamics import infer_state, observe
 
 walker = Walker()
 
@@ -135,8 +133,8 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-def test_the_tuning_command_writes_a_gait(tmp_path, capsys):
-    path = tmp_path / "gait.json"
-    walker_tuning.main(["--out", str(path), "--generations", "1", "--population", "4"])
-    assert np.isfinite(Gait(**json.loads(path.read_text()))).all()
-    assert "nan" not in capsys.readouterr().err
+def test_the_tuning_integrator_follows_the_full_one(episode):
+    x, u = episode
+    coarse_step = jax.jit(lambda x, u: observe(walker_tuning.coarse_advance(infer_state(x), u, True)))
+    errors = [np.abs(np.array(coarse_step(x[k], u[k])) - x[k + 1])[:7].max() for k in range(len(u))]
+    assert np.median(errors) < 0.15 * np.median(np.abs(np.diff(x[:, :7], axis=0)).max(axis=1))
