@@ -4,6 +4,8 @@ import argparse
 import sys
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from srjax.cli.cache import use_compile_cache
 
@@ -56,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--runs", type=int, default=30, metavar="N", help="seeds for each cell (default: 30)")
     add("--seed", type=int, default=0, metavar="N", help="decides those seeds (default: 0)")
     add("--generations", type=int, metavar="N", help="of each search (default: the algorithm's own)")
+    add("--no-swing-up", action="store_true", help="leave out the closed-loop part of c3")
     add("--list", action="store_true", help="print the chosen cells, and run nothing")
     add("--quiet", action="store_true", help="show no progress")
     add = parser.add_argument_group("picking cells (default: all of them)").add_argument
@@ -127,4 +130,29 @@ def _run(options: argparse.Namespace) -> None:
         report.render,
     )
     if results is not None:
-        print(f"{len(results)} cells are in {folder.path / 'results.csv'}.")
+        print(f"The results are in {folder.path}. Start with summary.md.")
+    whole_c3 = set(paper.select(["c3"])) <= set(cells) and options.generations is None
+    if whole_c3 and not options.no_swing_up:
+        _swing_up(folder.path / "swing-up", options.seed, options.quiet)
+
+
+def _swing_up(folder: Path, seed: int, quiet: bool) -> None:
+    """The closed-loop part of C3, on a simulated rig. Its folder appears whole or not at all."""
+    import jax
+
+    from srjax.experiments import swing_up
+    from srjax.search import hosts
+
+    leads = jax.process_index() == 0
+    if hosts.from_first(folder.exists()):
+        return
+    outcome = swing_up.run_experiment(
+        seed, report=lambda text: leads and not quiet and print(text, file=sys.stderr)
+    )
+    if leads:
+        with TemporaryDirectory(prefix=".", dir=folder.parent) as temporary:
+            (draft := Path(temporary, folder.name)).mkdir()
+            swing_up.save(outcome, draft)
+            if not folder.exists():
+                draft.rename(folder)
+        print(f"The simulated swing-up is in {folder}.")

@@ -75,7 +75,7 @@ _METHOD_GROUPS = {"baselines": tuple(BASELINES), "all": (*ALGORITHMS, *BASELINES
 def published() -> pd.DataFrame:
     """The paper's 642 errors: the fields of a `Cell`, and `paper_rmse`."""
     with files("srjax.experiments").joinpath("published.csv").open() as file:
-        return pd.read_csv(file, dtype={"n_features": "Int64"}, float_precision="round_trip")
+        return pd.read_csv(file, dtype={"n_features": "Int64"})
 
 
 def select(

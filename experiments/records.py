@@ -65,12 +65,13 @@ class Folder:
 
     def publish(self, render: Callable[[list[Record]], Mapping[str, bytes]]) -> None:
         """Write the files that `render` makes of the records, again if another sweep saved one meanwhile."""
-        written, records = None, self.records()
-        while records != written:
+        for _ in range(2):  # a sweep that saves later still will write these files itself
+            records = self.records()
             for name, content in render(records).items():
                 (self.path / name).parent.mkdir(exist_ok=True)
                 write_atomically(self.path / name, content)
-            written, records = records, self.records()
+            if self.records() == records:
+                break
 
     def _files(self) -> list[Path]:
         return sorted(self._cells.glob("[!.]*.json"))

@@ -1,5 +1,7 @@
 """The sweep runner: fit every cell that the folder lacks, and save each as it finishes."""
 
+import hashlib
+import json
 import os
 import sys
 import warnings
@@ -17,6 +19,7 @@ import srjax
 from srjax.experiments.cells import Cell, Job, jobs_of, title
 from srjax.experiments.measuring import Data, measure, runs_of, settings_of
 from srjax.experiments.records import Folder, Record, summarise
+from srjax.search import hosts
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,7 @@ def run_sweep(
     conditions = {**conditions, "seed": int(seed), "srjax": srjax.__version__}
     leads = jax.process_index() == 0
     verbose = verbose and leads
+    hosts.require_same(hashlib.sha256(json.dumps([jobs, int(runs), conditions]).encode()).digest(), "sweep")
 
     def data_of(job: Job) -> Data:
         return Data.of(job, [load(cell) for cell in job])
@@ -120,7 +124,7 @@ def run_sweep(
 
     def saved_runs(some: Sequence[_Task]) -> np.ndarray:
         counts = [folder.saved_runs(task.job, task.settings) if leads else 0 for task in some]
-        return _from_first_process(np.array(counts, np.int32))
+        return hosts.from_first(np.array(counts, np.int32))  # the others' disks may show something else
 
     if leads:
         folder.records()  # a damaged file is better found now than after hours of fitting
@@ -153,15 +157,6 @@ def run_sweep(
         if leads:
             folder.publish(render)
     return summarise(folder.records()) if leads else None
-
-
-def _from_first_process(values: np.ndarray) -> np.ndarray:
-    """All processes must fit the same cells in the same order, whatever their own disks show."""
-    if jax.process_count() == 1:
-        return values
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    return np.asarray(broadcast_one_to_all(values))
 
 
 def _plan(tasks: Sequence[_Task], saved: np.ndarray) -> str:

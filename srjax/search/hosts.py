@@ -1,6 +1,7 @@
-"""Several processes under `jax.distributed`: each searches its share of the lanes, then all get every result."""
+"""Several processes under `jax.distributed`: each searches its share of the lanes, and gets every result."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,28 +15,43 @@ def own_share(lanes: Sequence[Lane]) -> Sequence[Lane]:
 
 def agree(digest: bytes, seed: int) -> int:
     """The first process's seed, after checking that all were asked for the same fit."""
-    if jax.process_count() == 1:
-        return seed
-    from jax.experimental.multihost_utils import process_allgather
+    require_same(digest, "fit")
+    return int(from_first(np.uint32(seed)))
 
-    gathered = process_allgather(np.append(np.frombuffer(digest, np.uint32), np.uint32(seed)))
-    if (gathered[:, :-1] != gathered[0, :-1]).any():
+
+def require_same(digest: bytes, work: str) -> None:
+    digests = _from_each(np.frombuffer(digest, np.uint32))
+    if (digests != digests[0]).any():
         raise ValueError(
-            "The processes of jax.distributed share the runs of one fit, but their data or settings differ. "
-            "Call fit with the same arguments in every process."
+            f"The processes of jax.distributed share one {work}, but their data or settings differ. "
+            f"Start the {work} with the same arguments in every process."
         )
-    return int(gathered[0, -1])
 
 
-def gather(lanes: Sequence[Lane]) -> None:
-    """Give every lane the state that its own process reached."""
+def from_first(values: Any) -> np.ndarray:
+    return _from_each(values)[0]
+
+
+def gather(lanes: Sequence[Lane], interrupted: bool = False) -> bool:
+    """Give every lane the state that its own process reached. Returns whether any process was interrupted."""
+    count = jax.process_count()
+    if count == 1:
+        return interrupted
+    share = [lane.state for lane in own_share(lanes)]
+    share += [lanes[0].state] * (-(-len(lanes) // count) - len(share))  # all must send the same shape
+    states, interruptions = _from_each(
+        (jax.tree.map(lambda *each: np.stack(each), *share), np.bool_(interrupted))
+    )
+    for k, lane in enumerate(lanes):
+        lane.state = jax.tree.map(lambda array, k=k: array[k % count, k // count], states)
+    return bool(interruptions.any())
+
+
+def _from_each(arrays: Any) -> Any:
+    """Every process's arrays, along a new first axis."""
     if jax.process_count() == 1:
-        return
+        return jax.tree.map(lambda array: np.asarray(array)[None], arrays)
     from jax.experimental.multihost_utils import process_allgather
 
     with jax.enable_x64(True):
-        states = process_allgather(
-            jax.tree.map(lambda *each: np.stack(each), *(lane.state for lane in lanes))
-        )
-    for k, lane in enumerate(lanes):
-        lane.state = jax.tree.map(lambda array, k=k: array[k % jax.process_count(), k], states)
+        return process_allgather(arrays)

@@ -1,0 +1,91 @@
+"""What a GPU needs of each algorithm, checked without one."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from srjax import SymbolicRegressor, regressor
+from srjax.search import lanes
+
+ALGORITHMS = ["exchange"]
+OPERATORS = ("+", "-", "*", "sin", "cos", "sign")
+X = np.random.default_rng(0).uniform(-2, 2, (60, 3))
+y = np.exp(X[:, 0] * X[:, 1] / 3) + np.abs(X[:, 2])  # out of the operators' reach, so that seeds differ
+
+
+def fit(algorithm):
+    return SymbolicRegressor(
+        algorithm, OPERATORS, generations=6, n_runs=3, random_state=0, verbose=False
+    ).fit(X, y)
+
+
+def host_calls(module):
+    targets = re.findall(r"custom_call @([\w.]+)", module)
+    on_host = [target for target in targets if re.search("callback|lapack|python", target)]
+    return on_host + re.findall(r"stablehlo\.(?:send|recv|infeed|outfeed)\b", module)
+
+
+@pytest.fixture(scope="module")
+def as_on_accelerator():
+    """Fits with the accelerator's schedule under a transfer guard, and keeps what the fit compiled."""
+    fits, compile_tile = {}, lanes._compiled
+
+    def fitted(algorithm):
+        if algorithm not in fits:
+            compiled = []
+            with pytest.MonkeyPatch.context() as patch:
+                for module in (lanes, regressor):
+                    patch.setattr(module, "is_batched", lambda devices: True)
+                patch.setattr(lanes, "_compiled", lambda *tile: compiled.append(tile) or compile_tile(*tile))
+                patch.setattr(
+                    lanes, "compiler_options", lambda platform: {"xla_backend_optimization_level": 0}
+                )
+                # The context manager would guard this thread alone, and the search runs in others.
+                before = jax.config.jax_transfer_guard
+                jax.config.update("jax_transfer_guard", "disallow")
+                try:
+                    with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed host-to-device"):
+                        jax.numpy.sin(np.ones(3))
+                    fits[algorithm] = fit(algorithm), compiled
+                finally:
+                    jax.config.update("jax_transfer_guard", before or "allow")
+        return fits[algorithm]
+
+    return fitted
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_the_batched_search_runs_under_a_transfer_guard(as_on_accelerator, algorithm):
+    estimator, _ = as_on_accelerator(algorithm)
+    assert len({str(run) for run in estimator.runs_}) > 1
+    assert estimator.score(X, y) > 0.3
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_the_generation_loop_lowers_for_cuda_and_never_calls_the_host(as_on_accelerator, algorithm):
+    _, [(plan, batched, _, structure, leaves)] = as_on_accelerator(algorithm)
+    assert batched
+    with jax.enable_x64(True):
+        shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves])
+        tile = lanes.tile_function(plan, batched=True)
+        exported = jax.export.export(jax.jit(tile), platforms=["cuda"])(*shapes)
+    assert exported.platforms == ("cuda",)
+    assert {result.shape[0] for result in exported.out_avals} == {3}
+    assert "stablehlo.while" in exported.mlir_module()
+    assert not exported.ordered_effects and not exported.unordered_effects
+    assert host_calls(exported.mlir_module()) == []
+
+
+def test_a_host_callback_would_be_noticed():
+    def calls_back(x):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    assert host_calls(jax.jit(calls_back).lower(np.ones(3, np.float32)).as_text())
+
+
+def test_the_batched_schedule_finds_what_the_sequential_one_finds(as_on_accelerator):
+    batched, _ = as_on_accelerator("exchange")
+    for ours, theirs in zip(batched.runs_, fit("exchange").runs_, strict=True):
+        np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-6)
