@@ -13,6 +13,7 @@ from srjax.dynamics.selection import Outcome, Settings
 from srjax.dynamics.signals import require_count
 from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.dynamics.validation import Validation, compare
+from srjax.model.front import Front
 from srjax.model.model import Model
 from srjax.model.storage import write_document
 
@@ -64,7 +65,7 @@ class DynamicModel(BaseEstimator, ABC):
         if not (isinstance(fraction, int | float) and 0 <= fraction < 1):
             raise ValueError(f"validation_fraction must be at least 0 and below 1, but got {fraction!r}.")
         horizon = None if self.horizon is None else require_count(self.horizon, "horizon")
-        return Settings(horizon, fraction, default_regressor=self.regressor is None)
+        return Settings(horizon, fraction)
 
     def _adopt(
         self, data: Dataset, regressor: Any, predictor: Predictor, outcome: Outcome | None = None
@@ -72,7 +73,7 @@ class DynamicModel(BaseEstimator, ABC):
         self.output_names_, self.input_names_ = data.output_names, data.input_names
         self.regressor_, self._predictor = regressor, predictor
         self.model_ = predictor.estimator if isinstance(predictor.estimator, Model) else None
-        self.front_ = outcome.front if outcome else []
+        self.front_ = Front(each.model for each in outcome.front) if outcome else Front()
         self.horizon_ = outcome.horizon if outcome else None
         self._outcome = outcome
 

@@ -76,7 +76,7 @@ def _slopes(operator: Operator, operands: list[Any]) -> list[Any]:
         case "*":
             return operands[::-1]
         case "sign":
-            return [0.0]
+            return [_switching_slope(operands[0])]
     slopes = []
     for index, operand in enumerate(operands):
         step = 1e-6 * (np.abs(operand) + 1e-3 * np.mean(np.abs(operand))) + 1e-150
@@ -87,3 +87,12 @@ def _slopes(operator: Operator, operands: list[Any]) -> list[Any]:
         slope = (above - below) / (2 * step)
         slopes.append(np.where(np.isfinite(slope), slope, 0.0))
     return slopes
+
+
+def _switching_slope(operand: Any) -> Any:
+    """The slope of sign along a trajectory: changing its argument moves the instant of switching."""
+    if np.size(operand) < 2:
+        return 0.0
+    motion = np.abs(np.diff(operand))
+    jump = np.abs(np.diff(np.sign(operand))) / (np.maximum(motion, 0.1 * motion.mean()) + 1e-300)
+    return (np.r_[0.0, jump] + np.r_[jump, 0.0]) / 2

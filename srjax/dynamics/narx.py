@@ -24,7 +24,7 @@ class NARX(DiscreteModel):
 
     Args:
         ny: The number of past outputs, or the lags themselves, as in ``[1, 2, 12]``. For several outputs,
-            also one list for each, or a dict from name to number or lags. None: chosen from the data, up to 10.
+            also one list for each, or a dict by name. None: chosen from the data, up to 10.
         nu: The same for the inputs. A number counts from `delay`; lags in a list stand as they are.
         regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
         delay: The shortest lag of the inputs, or one for each. With 0, u[k] acts on y[k].
@@ -104,7 +104,7 @@ class NARX(DiscreteModel):
         return self
 
     def _drop_unused_lags(self, model: Model, of_outputs: bool, of_inputs: bool) -> None:
-        """Shorten the chosen orders to what the equations read, so that a run needs a shorter y_init."""
+        """Cut the chosen orders to what the equations read, so that y_init can be shorter."""
         columns, count = self._lags.columns, len(self.output_names_)
         nodes = (node for equation in model.equations for node in walk(equation.expression()))
         used = [columns[node.column] for node in nodes if isinstance(node, Variable)]

@@ -63,7 +63,7 @@ def fresh_copy(regressor: Any, earlier: Any = None) -> Any:
         return SymbolicRegressor()
     if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
         raise ValueError(f"regressor must be a scikit-learn regressor or None, but got {regressor!r}.")
-    if is_symbolic(regressor) and regressor.warm_start and type(earlier) is type(regressor):
+    if is_symbolic(regressor) and regressor.warm_start is True and type(earlier) is type(regressor):
         return earlier.set_params(**regressor.get_params())
     return clone(regressor, safe=False)
 

@@ -14,10 +14,10 @@ from scipy.linalg import qr, solve_triangular
 
 from srjax.dynamics.derivatives import Site
 from srjax.dynamics.edits import ONE, summands, times, total, with_node, with_term, without_term
-from srjax.dynamics.rules import Rules, feature_complexity, shape
+from srjax.dynamics.rules import Rules, feature_complexity, levels, shape
 from srjax.dynamics.shooting import Linearisation
 from srjax.dynamics.vocabulary import Vocabulary, openings
-from srjax.expressions.tree import Call, Constant, Expression, depth, evaluate_numpy
+from srjax.expressions.tree import Call, Constant, Expression, evaluate_numpy
 from srjax.model.equation import Equation
 from srjax.model.parameters import get_parameters
 
@@ -103,8 +103,8 @@ class Proposer:
             [1.0 if isinstance(each, Site) or each == ONE else feature_complexity(each) for each in stems]
         )
         prices = prices[:, None] + np.where(np.arange(len(factors)) > 0, 0.6, 0.0)
-        has_room = len(equation.features) < rules.max_features
-        may_add = np.array([has_room or isinstance(each, Site) for each in stems])
+        has_room = rules.room_in(equation) > 0
+        may_add = np.array([has_room or isinstance(each, Site) or each == ONE for each in stems])
         shortlist = self._screen(output, values, factors, prices, may_add, len(stems) - len(inside), random)
 
         motion = self._response(
@@ -120,24 +120,25 @@ class Proposer:
                 widened = total([*summands(stem.node), times(Constant(0.0), factor)])
                 edited = with_node(equation, stem.path, widened)
                 change = self._change(-gain, _complexity(edited) - _complexity(equation))
-                if change < 0 and depth(edited.features[stem.path[0]]) <= rules.max_depth:
+                if change < 0 and levels(edited.features[stem.path[0]]) <= rules.max_depth:
                     yield Proposal(change, output, edited)
                 continue
             term = _product(stem, factor)
-            if depth(term) > rules.max_depth or (shape(term) in present and term in equation.features):
+            if levels(term) > rules.max_depth or (shape(term) in present and term in equation.features):
                 continue
             price = 1.0 if term == ONE else feature_complexity(term)
-            options = [(self._change(-gain, price), equation)] if has_room or term == ONE else []
+            options = [(self._change(-gain, price), with_term(equation, term))]
             for removal in self._removals[output]:
                 b, t = removal.loss, removal.space.T @ explained[:, index]
                 change = self._change(
                     b @ b - (c[index] + b @ t) ** 2 / (d[index] + t @ t), price - removal.complexity
                 )
-                if change < 0 and (has_room or removal.index >= 0):
-                    options.append((change, without_term(equation, removal.index)))
-            change, rest = min(options, key=lambda option: option[0], default=(0.0, equation))
+                if change < 0:
+                    options.append((change, with_term(without_term(equation, removal.index), term)))
+            options = [option for option in options if rules.permit(option[1])]
+            change, edited = min(options, key=lambda option: option[0], default=(0.0, equation))
             if change < 0:
-                yield Proposal(change, output, with_term(rest, term))
+                yield Proposal(change, output, edited)
 
     def _screen(
         self,

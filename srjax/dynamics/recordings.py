@@ -61,7 +61,9 @@ def read_recordings(
     many = _is_list_of_recordings(y)
     ys = list(y) if many else [y]
     us, y_dots = (_for_each(values, len(ys), many, what) for values, what in ((u, "u"), (y_dot, "x_dot")))
-    shared_time = np.isscalar(t) or getattr(t, "shape", None) == () or (len(t) > 0 and np.ndim(t[0]) == 0)
+    shared_time = (
+        np.isscalar(t) or getattr(t, "shape", None) == () or (len(t) > 0 and np.ndim(next(iter(t))) == 0)
+    )
     ts = [t] * len(ys) if shared_time else _for_each(t, len(ys), many, "t")
     y_order = output_names if fitted else names_of(ys[0])
     u_order = input_names if fitted else names_of(us[0])

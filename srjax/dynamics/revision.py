@@ -18,33 +18,34 @@ from srjax.model.equation import Equation
 from srjax.model.model import Model
 
 _ATTEMPTS = 6
+_MOST_STEPS = 60
 
 
-def penalty_for(run: Run) -> float:
+def penalty_for(run: Run, fewest_independent: int) -> float:
     """The price of a unit of complexity by the Bayesian information criterion.
 
-    Errors that drift slowly hold fewer independent values than samples, which raises the price. It is capped,
-    because a missing term also makes them drift, and the validation data has the last word.
+    Errors that drift slowly hold fewer independent values than samples, which raises the price. A
+    missing term also makes them drift, so no fewer than `fewest_independent` are counted.
     """
     residuals = run.residuals
     squares = np.square(residuals).sum(axis=0)
     memory = np.clip((residuals[1:] * residuals[:-1]).sum(axis=0) / np.maximum(squares, 1e-300), 0, 1)
-    values = len(run.segments.rows) * len(squares)
-    independent = max(values * np.mean((1 - memory) / (1 + memory)), min(values, 600), 3)
+    values = len(run.segments.rows) * len(squares) / run.segments.repeats
+    independent = max(values * np.mean((1 - memory) / (1 + memory)), min(values, fewest_independent), 3)
     return float(np.log(independent) / independent)
 
 
-def revise(run: Run, rules: Rules, words: Sequence[Vocabulary] | None, most_steps: int) -> Iterator[Run]:
-    """Each improved run in turn. Without `words`, it only simplifies."""
+def revise(run: Run, rules: Rules, words: Sequence[Vocabulary], fewest_independent: int) -> Iterator[Run]:
+    """Each improved run in turn."""
     random = np.random.default_rng(0)
-    seen = {_structure(run.model)}
-    for _ in range(most_steps):
+    seen = {structure(run.model)}
+    for _ in range(_MOST_STEPS):
         try:
             with np.errstate(all="ignore"):
-                linear, penalty = Linearisation(run), penalty_for(run)
+                linear, penalty = Linearisation(run), penalty_for(run, fewest_independent)
                 proposer = Proposer(linear, rules, penalty)
                 better = _first_success(linear, proposer.simplifications(), rules, penalty, seen, 2)
-                if better is None and words is not None:
+                if better is None:
                     proposals = (p for each in enumerate(words) for p in proposer.extensions(*each, random))
                     better = _first_success(linear, proposals, rules, penalty, seen, _ATTEMPTS)
         except np.linalg.LinAlgError:
@@ -68,9 +69,9 @@ def _first_success(
         equations = list(model.equations)
         equations[proposal.output] = tidied(proposal.equation, rules, proposal.output)
         edited = Model(equations, model.input_names, model.output_names)
-        if _structure(edited) in seen:
+        if structure(edited) in seen:
             continue
-        seen.add(_structure(edited))
+        seen.add(structure(edited))
         trial = transfer(linear, edited)
         target = linear.run.cost - penalty * (complexity(edited) - complexity(model))
         if trial is not None and trial.cost < target + 3:
@@ -88,14 +89,10 @@ def tidied(equation: Equation, rules: Rules, output: int) -> Equation:
     """One feature for each term, so that each can be dropped alone, as far as the rules allow."""
     flat = flattened(equation)
     keeps_required = rules.with_required(output, flat) == flat
-    return (
-        flat
-        if keeps_required and len(flat.features) <= rules.max_features
-        else rules.with_required(output, equation)
-    )
+    return flat if keeps_required and rules.permit(flat) else rules.with_required(output, equation)
 
 
-def _structure(model: Model) -> Hashable:
+def structure(model: Model) -> Hashable:
     return tuple(
         (each.intercept != 0, *sorted(map(shape, each.features), key=str)) for each in model.equations
     )

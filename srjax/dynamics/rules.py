@@ -24,7 +24,7 @@ class Rules:
     suggested: list[list[Expression]]
 
     @classmethod
-    def of(cls, regressor: Any, columns: Columns, spare_features: int) -> Self:
+    def of(cls, regressor: Any, columns: Columns) -> Self:
         operators = resolve_operators(regressor.operators)
 
         def terms(setting: Any) -> list[list[Expression]]:
@@ -33,12 +33,20 @@ class Rules:
 
         return cls(
             {operator.name: operator for operator in operators},
-            regressor.max_features + spare_features,
+            regressor.max_features,
             regressor.max_depth,
             [columns.allowed(regressor, output) for output in range(len(columns.outputs))],
             terms(regressor.required_terms),
             terms(regressor.suggested_terms),
         )
+
+    def room_in(self, equation: Equation) -> int:
+        """How many more terms it may have. The plain linear terms together count as one."""
+        linear = sum(isinstance(each, Variable) for each in equation.features)
+        return self.max_features - len(equation.features) + max(linear - 1, 0)
+
+    def permit(self, equation: Equation) -> bool:
+        return self.room_in(equation) >= 0
 
     def is_required(self, output: int, feature: Expression) -> bool:
         return any(shape(feature) == shape(term) for term in self.required[output])
@@ -58,6 +66,14 @@ def shape(node: Expression) -> Hashable:
         operands = [shape(each) for each in node.operands]
         return node.operator.name, *(sorted(operands, key=str) if node.operator.name in "+*" else operands)
     return node.column if isinstance(node, Variable) else None
+
+
+def levels(node: Expression) -> int:
+    """The depth as `max_depth` counts it: tuned factors and offsets take no level."""
+    if not isinstance(node, Call):
+        return 1
+    tuned = node.operator.name in "+*" and any(isinstance(each, Constant) for each in node.operands)
+    return max(map(levels, node.operands)) + (not tuned)
 
 
 def feature_complexity(feature: Expression) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Columns, with_base
 from srjax.dynamics.revision import tidied
 from srjax.dynamics.rules import Rules
@@ -15,19 +16,34 @@ from srjax.model.model import Model
 _SIZES = 10
 
 
-def linear_model(X: np.ndarray, targets: np.ndarray, columns: Columns, rules: Rules) -> Model:
-    """Least squares on every allowed column that varies, and on the required terms."""
-    equations = []
-    for output, y in enumerate(targets.T):
-        varying = [Variable(column) for column in rules.allowed[output] if np.ptp(X[:, column]) > 0]
-        features = tuple(dict.fromkeys([*varying, *rules.required[output]]))
-        values = np.array([evaluate_numpy(each, X) for each in features]).reshape(len(features), len(X)).T
-        mean, spread = values.mean(axis=0), np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
-        coefficients = np.linalg.lstsq((values - mean) / spread, y - y.mean(), rcond=1e-12)[0] / spread
-        equations.append(
-            Equation(float(y.mean() - mean @ coefficients), tuple(coefficients.tolist()), features)
-        )
-    return Model(equations, columns.names, columns.outputs)
+def linear_models(
+    X: np.ndarray, targets: np.ndarray, lags: Lags, columns: Columns, rules: Rules
+) -> list[Model]:
+    """Least squares on the allowed columns and the required terms: with all lags, then with fewer."""
+    signals = lags.outputs + lags.inputs
+    ranks = np.array([signals[signal].index(lag) for signal, lag in lags.columns])
+    usable = np.ptp(X, axis=0) > 0
+    models = []
+    for order in sorted(
+        {ranks.max() + 1, *(each for each in (2, 3, 5) if each <= ranks.max())}, reverse=True
+    ):
+        equations = []
+        for output, y in enumerate(targets.T):
+            variables = [
+                Variable(each) for each in rules.allowed[output] if usable[each] and ranks[each] < order
+            ]
+            equations.append(
+                _least_squares(tuple(dict.fromkeys([*variables, *rules.required[output]])), X, y)
+            )
+        models.append(Model(equations, columns.names, columns.outputs))
+    return models
+
+
+def _least_squares(features: tuple[Expression, ...], X: np.ndarray, y: np.ndarray) -> Equation:
+    values = np.array([evaluate_numpy(each, X) for each in features]).reshape(len(features), len(X)).T
+    mean, spread = values.mean(axis=0), np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
+    coefficients = np.linalg.lstsq((values - mean) / spread, y - y.mean(), rcond=1e-12)[0] / spread
+    return Equation(float(y.mean() - mean @ coefficients), tuple(coefficients.tolist()), features)
 
 
 def searched_models(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,7 @@ class Segments:
         scale: The size of each output, by which its errors are divided.
         free_starts: Whether the samples that each run starts from are estimated, since they too are noisy.
         most_values: Beyond this many simulated values, only runs spread evenly over the data are kept.
+        repeats: How many times the data is covered, each time by runs half as long.
     """
 
     def __init__(
@@ -33,16 +35,16 @@ class Segments:
         scale: np.ndarray,
         free_starts: bool,
         most_values: int,
+        repeats: int = 1,
     ) -> None:
-        self.flow, self.scale, self.free_starts = flow, scale, free_starts
+        self.flow, self.scale, self.free_starts, self.repeats = flow, scale, free_starts, repeats
         depth, outputs = flow.lags.depth, len(scale)
         pieces = []
-        for index, recording in enumerate(recordings):
+        for (index, recording), repeat in product(enumerate(recordings), range(repeats)):
             steps = len(recording) - depth
-            edges = np.linspace(0, steps, -(-steps // horizon) + 1).round().astype(int)
-            pieces += [
-                (index, start, stop + depth) for start, stop in zip(edges[:-1], edges[1:], strict=True)
-            ]
+            count, shift = -(-steps // max(horizon >> repeat, 1)), repeat / repeats
+            edges = np.unique(np.clip((np.arange(-1, count + 1) + shift) * steps / count, 0, steps).round())
+            pieces += [(index, int(start), int(stop) + depth) for start, stop in pairwise(edges)]
         share = most_values / (outputs * sum(stop - start for _, start, stop in pieces))
         if share < 1:
             kept = np.linspace(0, len(pieces) - 1, max(1, int(share * len(pieces)))).round().astype(int)

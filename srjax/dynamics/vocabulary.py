@@ -80,6 +80,6 @@ def openings(sites: Sequence[Site]) -> list[Site]:
     def is_open(site: Site) -> bool:
         parent = parents.get(site.path[:-1], "+")
         scaled = parent == "*" and site.path[:-1] in constant_factors
-        return parent not in ("+", "-", "sign") and not scaled
+        return parent not in ("+", "-") and not scaled
 
     return list(filter(is_open, sites))

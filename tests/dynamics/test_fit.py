@@ -1,0 +1,147 @@
+"""Whole fits with the symbolic search. They share one operator set, to share its compilation."""
+
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
+from sklearn.base import clone
+
+import srjax
+from srjax import NARX, ODE, StateSpace, SymbolicRegressor
+from srjax.dynamics import selection
+
+RANDOM = np.random.default_rng(0)
+U, U_TEST = RANDOM.uniform(-2, 2, (2, 250))
+NOISE = RANDOM.normal(size=(251, 2))
+NAMES = {"state_names": ["angle", "rate"], "input_names": ["torque"]}
+
+
+def regressor(**settings):
+    return SymbolicRegressor(operators=("+", "-", "*", "sin"), random_state=0, verbose=False, **settings)
+
+
+def terms(model, output=0):
+    parts = sympy.expand(model.model_.to_sympy()[output]).as_coefficients_dict()
+    return {str(term): float(coefficient) for term, coefficient in parts.items()}
+
+
+def lagging(u):
+    y = [0.0, 0.0]
+    for k in range(2, len(u)):
+        y.append(1.6 * y[-1] - 0.7 * y[-2] + 0.1 * u[k - 1] + 0.05 * u[k - 1] ** 2)
+    return np.array(y)
+
+
+@pytest.fixture(scope="module")
+def noisy_narx():
+    return NARX(2, 1, regressor()).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
+
+
+def test_exact_recordings_give_the_true_equations(swing, tmp_path):
+    states = pd.DataFrame(swing(U), columns=["angle", "rate"])
+    model = StateSpace(regressor()).fit(states, pd.Series(U, name="torque"))
+    assert terms(model, 0) == pytest.approx({"angle": 1, "rate": 0.05})
+    assert terms(model, 1) == pytest.approx({"rate": 0.9, "sin(angle)": -0.5, "torque": 0.4})
+    model.save(tmp_path / "model.json")
+    for copy in (srjax.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_allclose(copy.simulate([0.3, 0], U_TEST), swing(U_TEST), atol=1e-8)
+        assert str(copy) == str(model)
+
+
+def test_transitions_give_the_true_equations(swing):
+    x = swing(U)
+    model = StateSpace(regressor()).fit_transitions(x[:-1], U, x[1:], **NAMES)
+    assert terms(model, 1) == pytest.approx({"rate": 0.9, "sin(angle)": -0.5, "torque": 0.4})
+    figure = model.plot_front()
+    assert [axis.get_title() for axis in figure.axes] == ["angle", "rate"]
+    plt.close(figure)
+
+
+def test_simulation_error_removes_the_bias_that_noise_gives_a_one_step_fit(noisy_narx):
+    truth = {"y[k-1]": 1.6, "y[k-2]": -0.7, "u[k-1]": 0.1, "u[k-1]**2": 0.05}
+    assert terms(noisy_narx) == pytest.approx(truth, rel=0.06)
+    plain = clone(noisy_narx).set_params(objective="one-step").fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
+    ours, theirs = (each.validate(lagging(U_TEST), U_TEST).free_run.rmse for each in (noisy_narx, plain))
+    assert ours < theirs / 3
+
+
+def test_the_front_is_by_validation_error_and_the_choice_beats_the_linear_model(noisy_narx):
+    sizes, errors = np.array([(each.size, each.rmse[0]) for each in noisy_narx.front_]).T
+    assert (np.diff(sizes) > 0).all() and (np.diff(errors) < 0).all()
+    figure = noisy_narx.plot_front()
+    points = {line.get_label(): line.get_ydata()[0] for line in figure.axes[0].lines}
+    assert points["chosen"] < points["linear"] / 2
+    plt.close(figure)
+
+
+def test_chosen_orders_shrink_to_the_lags_in_the_equations():
+    model = NARX(regressor=regressor()).fit(lagging(U), U)
+    assert (model.output_lags_, model.input_lags_, model.window_) == (((1, 2),), ((1,),), 2)
+    np.testing.assert_allclose(model.simulate([0, 0], U_TEST), lagging(U_TEST), atol=1e-8)
+
+
+def test_a_chaotic_map_keeps_its_equation():
+    y = [0.3]
+    for _ in range(249):
+        y.append(3.9 * y[-1] * (1 - y[-1]))
+    model = NARX(1, regressor=regressor()).fit(y + 1e-4 * NOISE[1:, 0])
+    assert model.horizon_ <= 4
+    assert terms(model) == pytest.approx({"y[k-1]": 3.9, "y[k-1]**2": -3.9}, rel=0.01)
+
+
+def test_oversampled_data_at_an_awkward_scale():
+    def slow(u):
+        return 1e-6 * lfilter([0, 0.01], [1, -0.99], u + 0.5 * u**2)
+
+    steps, other = np.repeat(U[:10], 25), np.repeat(U_TEST[:10], 25)
+    model = StateSpace(regressor()).fit(slow(steps) + 5e-9 * NOISE[1:, 0], steps)
+    assert model.score(slow(other), other) > 0.97
+
+
+def test_prior_knowledge_binds_the_whole_fit():
+    y = lagging(U) + 0.05 * NOISE[1:, 0]
+    model = NARX(2, 1, regressor(allowed_variables=["u", "y[k-1]"])).fit(y, U)
+    assert {str(each) for each in model.model_.to_sympy()[0].free_symbols} == {"u[k-1]", "y[k-1]"}
+    model = NARX(2, 1, regressor(required_terms={"y": ["sin(y[k-2])"]})).fit(y, U)
+    assert "sin(y[k-2])" in terms(model)
+
+
+def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(selection, "revise", interrupt)
+    with pytest.warns(UserWarning, match="interrupted"):
+        model = NARX(2, 1, regressor()).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
+    assert model.score(lagging(U_TEST), U_TEST) > 0.8
+
+
+def rates(x, u):
+    return [x[1], -4 * np.sin(x[0]) - 0.3 * x[1] + u]
+
+
+PENDULUM = [{"x1": 1}, {"sin(x0)": -4, "x1": -0.3, "u0": 1}]
+
+
+def test_an_ode_from_noisy_uneven_samples():
+    t = np.cumsum(np.random.default_rng(1).uniform(0.03, 0.08, 250))
+    x = solve_ivp(lambda t, x: rates(x, 2 * np.sin(1.3 * t)), t[[0, -1]], [2.8, 0], t_eval=t, rtol=1e-10).y.T
+    model = ODE(regressor()).fit(x + 0.02 * NOISE[1:], 2 * np.sin(1.3 * t), t=t)
+    assert [terms(model, 0), terms(model, 1)] == [pytest.approx(each, rel=0.03) for each in PENDULUM]
+    assert model.input_hold_ == "linear"
+
+
+def test_an_ode_under_a_held_input_and_from_given_derivatives():
+    x = [np.array([2.8, 0.0])]
+    for u in U[:-1]:
+        x.append(solve_ivp(lambda _, x, u=u: rates(x, u), (0, 0.05), x[-1], rtol=1e-10, atol=1e-12).y[:, -1])
+    x = np.array(x)
+    for x_dot, tolerance in ((None, 1e-4), (np.column_stack(rates(x.T, U)), 1e-9)):
+        model = ODE(regressor()).fit(x, U, t=0.05, x_dot=x_dot)
+        assert [terms(model, 0), terms(model, 1)] == [pytest.approx(each, rel=tolerance) for each in PENDULUM]
+        assert model.score(x, U, t=0.05) > 0.999

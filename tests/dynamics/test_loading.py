@@ -1,0 +1,59 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import srjax
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RUNS = {
+    "state-space": (lambda model: model.simulate([1, 2], [4, 0])[-1], [1.25, 4.75]),
+    "narx": (lambda model: model.simulate([1, 2], [0, 0, 3, 1])[-1], 2.0),
+    "ode": (lambda model: model.simulate(0, [0, 2], t=[0, 1])[-1], [2 / np.e]),
+}
+
+
+def fixture(kind):
+    return FIXTURES / f"dynamics-{kind}-v1.json"
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_files_of_version_1_load_run_and_save_unchanged(kind, tmp_path):
+    model, (run, expected) = srjax.load(fixture(kind)), RUNS[kind]
+    np.testing.assert_allclose(run(model), expected, atol=1e-8)
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture(kind).read_text())
+
+
+def test_a_plain_model_loads_as_one(written, tmp_path):
+    model = written(["2*a"], ["a"], ["y"])
+    model.save(tmp_path / "model.json")
+    assert srjax.load(tmp_path / "model.json") == model
+
+
+@pytest.mark.parametrize(
+    ("kind", "change"),
+    [
+        ("state-space", {"inputs": ["other"]}),
+        ("state-space", {"inputs": None}),
+        ("state-space", {"decimate": 0}),
+        ("narx", {"output_lags": [[0]]}),
+        ("narx", {"input_lags": [[10**12]]}),
+        ("narx", {"input_lags": "1"}),
+        ("ode", {"max_step": -1.0}),
+        ("ode", {"input_hold": []}),
+    ],
+)
+def test_damaged_details_are_refused(kind, change, tmp_path):
+    document = json.loads(fixture(kind).read_text())
+    document["details"] |= change
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    with pytest.raises(ValueError, match="damaged"):
+        srjax.load(tmp_path / "model.json")
+
+
+def test_an_unknown_kind_is_named(tmp_path):
+    (tmp_path / "model.json").write_text(json.dumps(json.loads(fixture("ode").read_text()) | {"kind": "pde"}))
+    with pytest.raises(ValueError, match="unknown kind 'pde'"):
+        srjax.load(tmp_path / "model.json")
