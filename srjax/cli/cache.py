@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -27,6 +28,17 @@ def cache_folder() -> Path:
     if base := os.environ.get("XDG_CACHE_HOME") or (os.name == "nt" and os.environ.get("LOCALAPPDATA")):
         return Path(base, "srjax")
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "srjax"
+
+
+def discard_damaged(warning: str) -> bool:
+    """If JAX warns of an entry that a killed process left half written, delete it. JAX never replaces one."""
+    damaged = re.match(r"Error reading persistent compilation cache entry for '(\w+)", warning)
+    with contextlib.suppress(OSError, RuntimeError):
+        if damaged and os.environ.get("JAX_COMPILATION_CACHE_DIR") == str(cache_folder()):
+            for entry in cache_folder().glob(f"{damaged[1]}-*-cache"):
+                entry.unlink(missing_ok=True)
+            return True
+    return False
 
 
 def prune(folder: Path, limit: int = MAX_BYTES) -> None:

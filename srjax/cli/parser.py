@@ -83,10 +83,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _scoring_options(group, either)
 
     add = parser.add_argument_group("prior knowledge (each may be repeated)").add_argument
-    term: dict[str, Any] = {"action": "append", "default": [], "metavar": "[OUTPUT=]TERM"}
-    add("--require", **term, help="a term that must appear, such as 'velocity=sin(angle)'")
-    add("--suggest", **term, help="a term that the search starts with")
-    add("--allow", **term | {"metavar": "[OUTPUT=]NAMES"}, help="the only variables that an equation may use")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--require",
+        **repeated,
+        metavar="[OUTPUT=]TERM",
+        help="a term that must appear, such as 'velocity=sin(angle)'",
+    )
+    add("--suggest", **repeated, metavar="[OUTPUT=]TERM", help="a term that the search starts with")
+    add("--allow", **repeated, metavar="[OUTPUT=]NAMES", help="the only variables that an equation may use")
 
     add = parser.add_argument_group("the search").add_argument
     add(

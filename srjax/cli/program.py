@@ -1,5 +1,7 @@
 """Running a command, and turning warnings and a user's mistakes into plain messages."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -7,7 +9,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Sequence
 from importlib import import_module
 
-from srjax.cli.cache import use_compile_cache
+from srjax.cli.cache import discard_damaged, use_compile_cache
 from srjax.cli.parser import build_parser
 
 
@@ -18,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _set_up_process(cache=getattr(args, "cache", False))
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = _show_warning
         try:
             import_module(f"srjax.cli.{args.command}").run(args)
             sys.stdout.flush()
@@ -39,10 +41,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _set_up_process(*, cache: bool) -> None:
     if cache:
         use_compile_cache()
+    atexit.register(gc.freeze)  # collecting every imported object on the way out takes most of a second
     os.environ["MPLBACKEND"] = "Agg"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name such as θ must not fail in an ASCII terminal
             stream.reconfigure(errors="backslashreplace")
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not discard_damaged(str(message)):
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _explain(error: Exception) -> str:

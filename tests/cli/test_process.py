@@ -43,7 +43,7 @@ def test_wrong_usage_exits_with_2(cli, line):
     assert (code, out) == (2, "") and "error:" in err
 
 
-def test_a_second_process_compiles_nothing_and_prints_the_same(log, tmp_path):
+def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_path):
     log.rename(columns={"speed": "θ"}).to_csv("log.csv", index=False)
     settings = {
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
@@ -55,7 +55,11 @@ def test_a_second_process_compiles_nothing_and_prints_the_same(log, tmp_path):
     assert first.stdout.startswith(r"\u03b8 = ") and second.stdout == first.stdout
     assert "cache hit" not in first.stderr
     assert second.stderr.count("cache hit") == second.stderr.count("Finished XLA compilation") > 0
-    assert any((tmp_path / "cache" / "srjax").iterdir())
+
+    entry = min((tmp_path / "cache" / "srjax").iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    third = run_srjax("fit log.csv --target 2 --generations 10", **settings)
+    assert third.stdout == first.stdout and "warning" not in third.stderr and entry.stat().st_size > 100
 
 
 def test_a_call_from_python_leaves_the_process_alone(cli, log):
