@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from srjax.expressions.prefix import Operators, Prefix, Shape, arities, leaf_code, positions, shape_of
+from srjax.expressions.prefix import Operators, Prefix, Shape, arities, leaf_code, pick, positions
 
 Carry = TypeVar("Carry")
 
@@ -40,13 +40,6 @@ def schedule_of(code: jax.Array, shape: Shape, operators: Operators, offset: Any
     second = index + 1 + jnp.where(arities(code, operators) == 2, jnp.roll(shape.size, -1), 0)
     row = jnp.where(is_operator, offset + index, jnp.maximum(leaf_code(code), 0))
     return Schedule(order, is_operator.sum(dtype=jnp.int32), shape.level[order], second, row)
-
-
-def pick(array: jax.Array, index: jax.Array) -> jax.Array:
-    """`array[index]` for indices known to be in range, without the work of wrapping negative ones."""
-    if index.ndim == 0:
-        return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _put(array: jax.Array, index: jax.Array, values: jax.Array, live: jax.Array | None) -> jax.Array:
@@ -131,21 +124,3 @@ def backward(
         return _put(slopes, pick(slope_row, pick(schedule.second, node)), last, live)
 
     return _sweep(schedule, width, False, visit, slopes)
-
-
-def evaluate_population(
-    trees: Prefix, columns: jax.Array, operators: Operators, *, batched: bool
-) -> jax.Array:
-    """The values of (trees, nodes) prefix arrays on (columns, rows) data, as (trees, rows)."""
-    count, nodes = trees.code.shape
-    bank = jnp.pad(columns, ((0, nodes), (0, 0)))
-
-    def evaluate(bank: jax.Array, tree: Prefix) -> tuple[jax.Array, jax.Array]:
-        width = 4 if batched else 1
-        schedule = schedule_of(tree.code, shape_of(tree.code, operators), operators, len(columns), width)
-        bank = forward(tree, schedule, bank, operators, width)
-        return bank, pick(bank, schedule.row[0]) * tree.scale[0] + tree.shift[0]
-
-    if batched:
-        return jax.vmap(lambda tree: evaluate(bank, tree)[1])(trees)
-    return lax.scan(evaluate, bank, trees)[1]

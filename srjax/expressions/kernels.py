@@ -8,16 +8,34 @@ import scipy.linalg  # noqa: F401  (JAX's LAPACK, which must be loaded before it
 from threadpoolctl import ThreadpoolController
 
 
+def computed_once(values: Any) -> Any:
+    """Keep XLA from copying the computation of these arrays into every kernel that reads them."""
+    return jax.lax.optimization_barrier(values)
+
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,  # compiles a third faster, and the kernels are as quick
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile faster
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # keeps a loop's kernels on one thread
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,"  # waking a thread takes longer than a kernel
+        "tree_reduction_rewriter,"  # makes three kernels of every short sum
+        "cse_barrier_expander"  # undoes `computed_once`
+    ),
+}
+
+
 @cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    """Options for one compilation, so that no global setting changes. Those that XLA lacks are left out."""
-    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
-    return {name: value for name, value in wanted.items() if platform == "cpu" and _is_known(name, value)}
+    """Options for one compilation, so that no global setting changes. Those that XLA refuses are left out."""
+    return {name: value for name, value in _CPU_OPTIONS.items() if platform == "cpu" and _works(name, value)}
 
 
-def _is_known(name: str, value: Any) -> bool:
+def _works(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(computed_once).lower(jax.ShapeDtypeStruct((), "int32")).compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

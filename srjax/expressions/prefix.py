@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from srjax.expressions.operators import Operator
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call
@@ -20,6 +21,13 @@ PADDING = 0
 ONE = -1
 
 Operators = tuple[Operator, ...]
+
+
+def pick(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]` for indices known to be in range, without the work of wrapping negative ones."""
+    if index.ndim == 0:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Prefix(NamedTuple):
@@ -38,7 +46,12 @@ class Prefix(NamedTuple):
         return self.shift != 0
 
     def take(self, index: Any) -> "Prefix":
-        return Prefix(self.code[index], self.scale[index], self.shift[index])
+        return Prefix(*(pick(field, index) for field in self))
+
+    def cut_to(self, length: jax.Array) -> "Prefix":
+        """Padding from `length` on."""
+        used = jnp.arange(len(self.code)) < length
+        return Prefix(*(jnp.where(used, *each) for each in zip(self, (PADDING, 1, 0), strict=True)))
 
 
 class Shape(NamedTuple):
@@ -48,6 +61,11 @@ class Shape(NamedTuple):
     level: jax.Array  # operators above it
     height: jax.Array  # levels in its subtree: 1 for a leaf
     root: jax.Array  # where its tree starts
+    parent: jax.Array  # -1 for a root
+
+    @property
+    def is_root(self) -> jax.Array:
+        return (self.level == 0) & (self.size > 0)
 
 
 def leaf_code(column: Any) -> Any:
@@ -56,7 +74,7 @@ def leaf_code(column: Any) -> Any:
 
 
 def arities(code: jax.Array, operators: Operators) -> jax.Array:
-    return jnp.array([0, *(operator.arity for operator in operators)], jnp.int32)[jnp.maximum(code, 0)]
+    return pick(jnp.array([0, *(operator.arity for operator in operators)], jnp.int32), jnp.maximum(code, 0))
 
 
 def running_sum(values: jax.Array) -> jax.Array:
@@ -84,7 +102,9 @@ def shape_of(code: jax.Array, operators: Operators) -> Shape:
     is_inside = (index >= index[:, None]) & (index < end[:, None])
     height = jnp.where(is_inside, level, 0).max(1) - level + 1
     root = jnp.where(is_above, index, index[:, None]).min(1)
-    return Shape(jnp.where(code == PADDING, 0, end - index), level, height, root)
+    return Shape(
+        jnp.where(code == PADDING, 0, end - index), level, height, root, jnp.where(is_above, index, -1).max(1)
+    )
 
 
 def splice(source: Prefix, starts: jax.Array, lengths: jax.Array, nodes: int) -> Prefix:
@@ -93,10 +113,7 @@ def splice(source: Prefix, starts: jax.Array, lengths: jax.Array, nodes: int) ->
     index = jnp.arange(nodes, dtype=jnp.int32)[:, None]
     in_slice = (index >= ends - lengths) & (index < ends)
     taken = source.take(jnp.where(in_slice, index + starts - ends + lengths, 0).sum(1, dtype=jnp.int32))
-    used = index[:, 0] < ends[-1]
-    return Prefix(
-        jnp.where(used, taken.code, PADDING), jnp.where(used, taken.scale, 1), jnp.where(used, taken.shift, 0)
-    )
+    return taken.cut_to(ends[-1])
 
 
 def encode(trees: Sequence[Expression], operators: Operators, nodes: int) -> Prefix:

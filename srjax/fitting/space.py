@@ -9,12 +9,12 @@ import numpy as np
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call, evaluate_numpy, substitute
 from srjax.fitting.problem import Problem
 from srjax.fitting.table import Table, mean_and_spread
-from srjax.knobs import K
 from srjax.model.equation import Equation
 
 # Padding to a few shapes lets most data sets share compiled code. The search sees no more rows than the last.
 _ROW_COUNTS = (64, 128, 256, 384, 512, 768, 1024, 1536, 2048)
 _COLUMN_STEP = 8
+_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,8 @@ def _affine(source: Expression, offset: float, factor: float) -> Expression:
 
 def _probes(X: np.ndarray) -> np.ndarray:
     """Rows moved by part of the difference between two others, which respects correlated columns."""
-    base, plus, minus = X[np.random.default_rng(0).integers(len(X), size=(3, K.probes))]
-    probes = base + K.reach * (plus - minus)
+    base, plus, minus = X[np.random.default_rng(0).integers(len(X), size=(3, _PROBES))]
+    probes = base + (plus - minus) / 2
     # A column that keeps one sign may have to, as under a root or a logarithm.
     low, high = X.min(0), X.max(0)
     return np.clip(probes, np.where(low >= 0, low / 2, -np.inf), np.where(high <= 0, high / 2, np.inf))

@@ -5,17 +5,22 @@ forward and one reverse pass give the Jacobian. Its vectors come in the order in
 one Cholesky factor both solves for the coefficients and gives Kaufman's variable-projection step.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from srjax.expressions.evaluate import Schedule, backward, forward, pick, schedule_of
-from srjax.expressions.prefix import Operators, Prefix, Shape, positions, shape_of
+from srjax.expressions.evaluate import Schedule, backward, forward, schedule_of
+from srjax.expressions.kernels import computed_once
+from srjax.expressions.prefix import Operators, Prefix, Shape, pick, positions
 from srjax.fitting.least_squares import product, solve, whitener
 from srjax.fitting.problem import Problem
-from srjax.knobs import K
+
+_FIRST_DAMPING = 1e-6
+_WORTH_A_STEP = 0.005  # share of the error that a step must promise
+_HOPE = 2.0  # how many times its promise a step may deliver, when deciding to give up
 
 
 class Layout(NamedTuple):
@@ -42,11 +47,13 @@ class Fit(NamedTuple):
     prefix: Prefix
     squared_error: jax.Array
     residual: jax.Array  # weighted
+    energy: jax.Array  # each Jacobian vector's sum of squares about its mean
     white: jax.Array  # the whitener of the weighted Jacobian, lightly damped
 
 
 def layout_of(
     prefix: Prefix,
+    shape: Shape,
     operators: Operators,
     parameters: int,
     width: int,
@@ -54,10 +61,8 @@ def layout_of(
     slopes_at: jax.Array,
 ) -> Layout:
     nodes = len(prefix.code)
-    shape = shape_of(prefix.code, operators)
-    is_root = (shape.level == 0) & (shape.size > 0)
     inside = shape.level > 0
-    present = jnp.concatenate([is_root, inside & prefix.has_scale, inside & prefix.has_shift])
+    present = jnp.concatenate([shape.is_root, inside & prefix.has_scale, inside & prefix.has_shift])
     slot = jnp.pad(positions(present, parameters - 1), (1, 0))
     index, count = jnp.arange(parameters), 1 + present.sum(dtype=jnp.int32)
     is_linear = (slot < nodes) & (index < count)
@@ -75,26 +80,38 @@ def layout_of(
 
 def jacobian(layout: Layout, workspace: Workspace, rows: slice) -> jax.Array:
     """(parameters, rows) derivatives. Those by inner constants lack their tree's coefficient as a factor."""
-    slope = pick(workspace.slopes, layout.slope_row[layout.node])[:, rows]
-    raw = pick(workspace.bank, jnp.where(layout.is_shift, 0, layout.schedule.row[layout.node]))[:, rows]
+    slope = pick(workspace.slopes, pick(layout.slope_row, layout.node))[:, rows]
+    raw = pick(workspace.bank, jnp.where(layout.is_shift, 0, pick(layout.schedule.row, layout.node)))[:, rows]
     # A cusp, as of a square root at zero, must not spoil the fit of the coefficients.
     usable = layout.is_linear[:, None] | (layout.is_inner[:, None] & jnp.isfinite(slope))
     return jnp.where(usable, slope * raw, 0)
 
 
-def _by_node(layout: Layout, values: jax.Array, chosen: jax.Array) -> jax.Array:
+def by_node(layout: Layout, values: jax.Array | int, chosen: jax.Array) -> jax.Array:
+    """The values of the chosen parameters, each at its node."""
     index = jnp.arange(len(layout.slope_row), dtype=jnp.int32)[:, None]
     return jnp.where((layout.node == index) & chosen, values, 0).sum(1)
 
 
 def move_constants(prefix: Prefix, layout: Layout, step: jax.Array) -> Prefix:
     """Move the inner constants by `step`, which is in the units of `jacobian`."""
-    change = step / prefix.scale[layout.shape.root[layout.node]]
+    change = step / pick(prefix.scale, pick(layout.shape.root, layout.node))
     movable = layout.is_inner & jnp.isfinite(change)
     return prefix._replace(
-        scale=prefix.scale + _by_node(layout, change, movable & ~layout.is_shift),
-        shift=prefix.shift + _by_node(layout, change, movable & layout.is_shift),
+        scale=prefix.scale + by_node(layout, change, movable & ~layout.is_shift),
+        shift=prefix.shift + by_node(layout, change, movable & layout.is_shift),
     )
+
+
+def distance_to_plain(prefix: Prefix, layout: Layout) -> jax.Array:
+    """How far each inner constant is from being plain structure."""
+    _, scale, shift = prefix.take(layout.node)
+    return jnp.where(layout.is_shift, -shift, jnp.where(scale < 0, -1, 1) - scale)
+
+
+def unfitted(prefix: Prefix, rows: int, parameters: int) -> Fit:
+    zeros = partial(jnp.zeros, dtype=prefix.scale.dtype)
+    return Fit(prefix, zeros(()) + jnp.inf, zeros(rows), zeros(parameters), zeros((parameters, parameters)))
 
 
 class _Descent(NamedTuple):
@@ -124,30 +141,42 @@ def tune(
     """
     rows, parameters, dtype = len(problem.target), len(layout.node), problem.target.dtype
     target = problem.target * problem.root_weights
-    is_root = (layout.shape.level == 0) & (layout.shape.size > 0)
-
-    def passes(prefix: Prefix, schedule: Schedule, slope_row: jax.Array, space: Workspace) -> Workspace:
-        bank = forward(prefix, schedule, space.bank, operators, width)
-        return Workspace(bank, backward(prefix, schedule, bank, space.slopes, slope_row, operators, width))
 
     def iterate(state: _Descent) -> _Descent:
-        trial = move_constants(state.best.prefix, layout, state.step)
-        workspace = passes(trial, layout.schedule, layout.slope_row, state.workspace)
+        trial = computed_once(move_constants(state.best.prefix, layout, state.step))
+        bank = forward(trial, layout.schedule, state.workspace.bank, operators, width)
+        workspace = Workspace(
+            bank,
+            backward(
+                trial, layout.schedule, bank, state.workspace.slopes, layout.slope_row, operators, width
+            ),
+        )
         vectors = jacobian(layout, workspace, slice(rows)) * problem.root_weights
-        white = whitener(product(vectors, vectors.T), state.damping * layout.is_inner)
+        gram = product(vectors, vectors.T)
+        white = whitener(gram, state.damping * layout.is_inner)
         coefficients, residual = solve(vectors, white * layout.is_linear[:, None], target)
         scale = jnp.where(
-            is_root, _by_node(layout, coefficients, layout.is_linear & ~layout.is_shift), trial.scale
+            layout.shape.is_root,
+            by_node(layout, coefficients, layout.is_linear & ~layout.is_shift),
+            trial.scale,
         )
-        fit = Fit(trial._replace(scale=scale), product(residual, residual), residual, white)
+        fit = Fit(
+            trial._replace(scale=scale),
+            product(residual, residual),
+            residual,
+            jnp.diagonal(gram) - gram[0] ** 2 / gram[0, 0],
+            white,
+        )
         downhill = product(white, product(vectors, residual))
 
         improved = (fit.squared_error < state.best.squared_error) | state.retreating
         best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), fit, state.best)
         gain = product(downhill, downhill)
-        worthwhile = (gain > K.tol * fit.squared_error) & (fit.squared_error - K.hope * gain < error_to_beat)
+        worthwhile = (gain > _WORTH_A_STEP * fit.squared_error) & (
+            fit.squared_error - _HOPE * gain < error_to_beat
+        )
         beats = best.squared_error < error_to_beat
-        retry = (state.iteration < K.retries) & jnp.isfinite(best.squared_error)
+        retry = (state.iteration < 2) & jnp.isfinite(best.squared_error)
         onward = (
             jnp.where(improved, worthwhile, retry) & (state.iteration + 1 < iterations) & ~state.retreating
         )
@@ -156,20 +185,17 @@ def tune(
             workspace,
             best,
             step=jnp.where(retreating, 0, jnp.where(improved, product(downhill, white), state.step * 0.3)),
-            damping=state.damping * jnp.where(improved, K.down, K.up).astype(dtype),
+            damping=state.damping * jnp.where(improved, 0.2, 10).astype(dtype),
             iteration=state.iteration + 1,
             retreating=retreating,
             running=onward | retreating,
         )
 
-    unfitted = Fit(
-        prefix, jnp.array(jnp.inf, dtype), jnp.zeros_like(target), jnp.zeros((parameters,) * 2, dtype)
-    )
     start = _Descent(
         workspace,
-        unfitted,
+        unfitted(prefix, rows, parameters),
         step=jnp.zeros(parameters, dtype),
-        damping=jnp.asarray(K.damp, dtype),
+        damping=jnp.asarray(_FIRST_DAMPING, dtype),
         iteration=jnp.int32(0),
         retreating=jnp.array(False),
         running=iterations > 0,

@@ -79,7 +79,7 @@ def search(
         interrupted = run_lanes(
             algorithm, hosts.own_share(lanes), devices, max_time=max_time, verbose=verbose, save=save
         )
-    hosts.gather(lanes)
+    interrupted = hosts.gather(lanes, interrupted)
     findings = [
         [algorithm.findings(lane.state) for lane in lanes[output::outputs]] for output in range(outputs)
     ]

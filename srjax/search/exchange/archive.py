@@ -16,27 +16,26 @@ _SMALLEST, _GROWTH = 4, 1.25
 class Archive(NamedTuple):
     models: Prefix  # (BINS, nodes)
     scores: Any  # infinite for an empty bin
+    costs: Any  # the part of each score that is cost
 
 
-def empty_archive(nodes: int, dtype: Any) -> Archive:
-    shape = (BINS, nodes)
-    blank = Prefix(np.zeros(shape, np.int32), np.ones(shape, dtype), np.zeros(shape, dtype))
-    return Archive(blank, np.full(BINS, np.inf, dtype))
+def empty(simplest: Prefix) -> Archive:
+    """Its bins hold the simplest model, as something to return to."""
+    costs = np.zeros(BINS, simplest.scale.dtype)
+    return Archive(Prefix(*(np.tile(field, (BINS, 1)) for field in simplest)), costs + np.inf, costs)
 
 
-def offer(archive: Archive, model: Prefix, size: jax.Array, score: jax.Array) -> Archive:
+def offer(archive: Archive, model: Prefix, size: jax.Array, score: jax.Array, cost: jax.Array) -> Archive:
     """Keep the model if it is the best of about its size. Sizes grow by a quarter from bin to bin."""
-    place = jnp.clip(jnp.log(size / _SMALLEST + 1e-3) / np.log(_GROWTH) + 1, 0, BINS - 1).astype(jnp.int32)
+    place = (size >= _SMALLEST * _GROWTH ** np.arange(BINS - 1)).sum()
     wins = (jnp.arange(BINS) == place) & (score < archive.scores)
     models = jax.tree.map(lambda new, old: jnp.where(wins[:, None], new, old), model, archive.models)
-    return Archive(models, jnp.where(wins, score, archive.scores))
+    return Archive(models, jnp.where(wins, score, archive.scores), jnp.where(wins, cost, archive.costs))
 
 
 def findings(archive: Archive, operators: Operators) -> list[Finding]:
     return [
-        Finding(
-            tuple(decode(archive.models.take(place), operators, root_constants=False)), float(score), place
-        )
-        for place, score in enumerate(archive.scores)
+        Finding(tuple(decode(Prefix(*model), operators, root_constants=False)), float(score), place)
+        for place, (score, *model) in enumerate(zip(archive.scores, *archive.models, strict=True))
         if np.isfinite(score)
     ]

@@ -1,0 +1,81 @@
+"""The subtrees whose values are in the bank, from which candidates are bred.
+
+They are the data's columns, the nodes of the current model, and a pool of recent good candidates. A parent's
+number is its place in that order.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srjax.expressions.prefix import Prefix, leaf_code
+from srjax.fitting.criterion import inner_constants
+from srjax.fitting.tuning import Layout
+
+POOL_SIZE, POOL_NODES, POOL_INTAKE = 24, 12, 4
+
+
+class Extent(NamedTuple):
+    size: jax.Array
+    height: jax.Array
+    constants: jax.Array  # below the root
+
+
+class Pool(NamedTuple):
+    trees: Prefix  # (POOL_SIZE, POOL_NODES); their values are the last vectors of the bank
+    extent: Extent
+    added: jax.Array  # ever, so the oldest entry is `added % POOL_SIZE`
+
+
+class Parents(NamedTuple):
+    """`nodes` holds all subtrees. The other fields have an entry a parent."""
+
+    nodes: Prefix
+    start: jax.Array
+    extent: Extent
+    row: jax.Array  # in the bank
+
+
+def empty_pool(dtype: Any) -> Pool:
+    counts, numbers = np.zeros(POOL_SIZE, np.int32), np.zeros((POOL_SIZE, POOL_NODES), dtype)
+    pool = Pool(Prefix(numbers.astype(np.int32), numbers, numbers), Extent(*[counts] * 3), np.int32(0))  # type: ignore[arg-type]
+    return jax.tree.map(jnp.asarray, pool)
+
+
+def restock(
+    pool: Pool, bank: jax.Array, trees: Prefix, extent: Extent, values: jax.Array, wanted: jax.Array
+) -> tuple[Pool, jax.Array]:
+    """Put POOL_INTAKE trees in the places of the oldest, if they are wanted."""
+    oldest = pool.added % POOL_SIZE
+
+    def put(old: jax.Array, new: jax.Array, at: jax.Array = oldest) -> jax.Array:
+        corner = (at, *[np.int32(0)] * (old.ndim - 1))
+        kept = jax.lax.dynamic_slice(old, corner, new.shape, allow_negative_indices=False)
+        new = jnp.where(wanted, new.astype(old.dtype), kept)
+        return jax.lax.dynamic_update_slice(old, new, corner, allow_negative_indices=False)
+
+    entries = jax.tree.map(put, (pool.trees, pool.extent), (trees, extent))
+    added = pool.added + wanted * np.int32(POOL_INTAKE)
+    return Pool(*entries, added), put(bank, values, len(bank) - POOL_SIZE + oldest)  # type: ignore[call-arg]
+
+
+def parents_of(model: Prefix, layout: Layout, pool: Pool, columns: int, bank_size: int) -> Parents:
+    nodes, shape = len(model.code), layout.shape
+    ones = np.ones(columns, np.int32)
+    leaves = Prefix(leaf_code(np.arange(columns)), ones, 0 * ones)
+    features = model._replace(scale=jnp.where(shape.level == 0, 1, model.scale))
+    index = jnp.arange(nodes, dtype=jnp.int32)
+    is_below = (index > index[:, None]) & (index < (index + shape.size)[:, None])
+    constants = jnp.where(is_below, inner_constants(model, shape), 0).sum(1, dtype=jnp.int32)
+
+    def joined(*parts: Any) -> jax.Array:
+        return jnp.concatenate([part.ravel() for part in parts], dtype=parts[1].dtype)
+
+    return Parents(
+        jax.tree.map(joined, leaves, features, pool.trees),
+        jnp.asarray(np.r_[: columns + nodes, columns + nodes + POOL_NODES * np.arange(POOL_SIZE)], jnp.int32),
+        Extent(*map(joined, (ones, ones, 0 * ones), (shape.size, shape.height, constants), pool.extent)),
+        joined(np.arange(columns), layout.schedule.row, np.arange(bank_size - POOL_SIZE, bank_size)),
+    )
