@@ -1,0 +1,181 @@
+"""How fast populations are evaluated, against the plain interpreter and against the device's own limits.
+
+    python -m srjax.experiments.benchmarks.throughput [--precision float32]
+
+It runs on JAX's default device, which it names. Times are the best of several calls, without compilation.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from srjax.expressions.kernels import compiler_options
+from srjax.expressions.operators import resolve_operators
+from srjax.expressions.population import evaluate_population, repeat
+from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, arities, leaf_code
+from srjax.fitting.least_squares import product
+from srjax.search.lanes import is_batched, search_devices
+
+OPERATOR_SETS = (("+", "-", "*", "sin"), ("+", "-", "*", "sin", "cos", "tanh", "sign"))
+_NODES, _VARIABLES = 32, 3
+_STACK = _NODES // 2 + 1
+
+
+class Throughput(NamedTuple):
+    """Rates in real nodes times rows a second."""
+
+    srjax: float
+    plain: float
+
+    @property
+    def ratio(self) -> float:
+        return self.srjax / self.plain
+
+
+def random_population(count: int, operators: Operators, seed: int = 0) -> Prefix:
+    """Trees of 1 to 25 nodes, 13 on average, padded to 32. A fifth of the leaves are constants."""
+    rng = np.random.default_rng(seed)
+
+    def grown(size: int) -> list[int]:
+        fitting = [k for k, operator in enumerate(operators) if operator.arity < size]
+        if not fitting:
+            return [ONE if rng.random() < 0.2 else leaf_code(int(rng.integers(_VARIABLES)) + 1)]
+        k = fitting[rng.integers(len(fitting))]
+        if operators[k].arity == 1:
+            return [k + 1, *grown(size - 1)]
+        left = int(rng.integers(1, size - 1))
+        return [k + 1, *grown(left), *grown(size - 1 - left)]
+
+    code = np.full((count, _NODES), PADDING, np.int32)
+    for row in code:
+        tree = grown(int(rng.integers(1, 26)))
+        row[: len(tree)] = tree
+    return Prefix(code, np.where(code == ONE, rng.uniform(-2, 2, code.shape), 1), np.zeros(code.shape))
+
+
+def plain_interpreter(trees: Prefix, columns: jax.Array, operators: Operators) -> jax.Array:
+    """The baseline: `vmap` over a `scan` with a `switch` and a stack, and the true functions."""
+
+    def step(carry: tuple[jax.Array, jax.Array], node: Prefix) -> tuple[tuple[jax.Array, jax.Array], None]:
+        stack, top = carry
+        operands = stack[top], stack[top - 1]
+        branches = [lambda: columns[jnp.maximum(leaf_code(node.code), 0)]]
+        branches += [partial(operator.function, *operands[: operator.arity]) for operator in operators]
+        value = lax.switch(node.code, branches) * node.scale + node.shift
+        top += 1 - arities(node.code, operators)
+        # Padding comes first, and what it writes to slot 0 is never read.
+        top = jnp.where(node.code == PADDING, 0, top)
+        return (stack.at[top].set(value), top), None
+
+    def evaluate(tree: Prefix) -> jax.Array:
+        stack = jnp.zeros((_STACK, columns.shape[1]), columns.dtype)
+        return lax.scan(step, (stack, jnp.int32(0)), tree, reverse=True)[0][0][1]
+
+    return jax.vmap(evaluate)(trees)
+
+
+def _timed(function: Callable[..., Any], *arguments: Any, tuned: bool = True) -> tuple[float, np.ndarray]:
+    """The best time of at least three calls and half a second, and the result."""
+    device = search_devices()[0]
+    arguments = jax.device_put(arguments, device)
+    compiled = jax.jit(function).lower(*arguments).compile(compiler_options(device.platform) if tuned else {})
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < 0.5:
+        started = time.perf_counter()
+        result = jax.block_until_ready(compiled(*arguments))
+        times.append(time.perf_counter() - started)
+    return min(times), np.asarray(result)
+
+
+def evaluation_throughput(
+    rows: int, operators: Sequence[str] = OPERATOR_SETS[0], precision: str = "float64", trees: int = 2000
+) -> Throughput:
+    """Both evaluators, from prefix arrays to values, on the same random trees. Their results must agree."""
+    table = resolve_operators(operators)
+    population = random_population(trees, table)
+    population = Prefix(
+        population.code, population.scale.astype(precision), population.shift.astype(precision)
+    )
+    columns = np.random.default_rng(1).uniform(-2, 2, (_VARIABLES + 1, rows)).astype(precision)
+    columns[0] = 1
+    ours = partial(evaluate_population, operators=table, batched=is_batched(search_devices()))
+    with jax.enable_x64(precision == "float64"):
+        seconds, values = _timed(ours, population, columns)
+        plain = partial(plain_interpreter, operators=table)
+        plain_seconds, expected = _timed(plain, population, columns, tuned=False)
+    # Rounding decides the sign of a difference that should be zero, so a few values may differ.
+    if (agreeing := np.isclose(values, expected, rtol=1e-3, atol=1e-3).mean()) < 0.99:
+        raise RuntimeError(f"The two evaluators agree on only {agreeing:.1%} of the values.")
+    work = np.count_nonzero(population.code) * rows
+    return Throughput(work / seconds, work / plain_seconds)
+
+
+def elementwise_rate(operators: Sequence[str], precision: str = "float64") -> float:
+    """Values a second of the bare operators in equal shares, on vectors that stay in the device's cache.
+
+    It is scaled to the evaluator's unit, in which leaves count as nodes though they cost nothing.
+    """
+    table, passes = resolve_operators(operators), 500
+    length = 2**20 if is_batched(search_devices()) else 2**11
+    a, b = np.random.default_rng(0).uniform(0.99, 1.01, (2, length)).astype(precision)
+
+    def seconds(operator: Any) -> float:
+        def passed(a: jax.Array, b: jax.Array) -> jax.Array:
+            return repeat(passes, lambda _, a: operator.in_search(*(a, b)[: operator.arity]), a)
+
+        return _timed(passed, a, b)[0] / (passes * length)
+
+    code = random_population(2000, table).code
+    with jax.enable_x64(precision == "float64"):
+        total = sum(seconds(operator) * np.sum(code == k + 1) for k, operator in enumerate(table))
+    return float(np.count_nonzero(code) / total)
+
+
+def product_rate(left: int, inner: int, right: int, precision: str = "float64") -> float:
+    """Floating-point operations a second in a (left x inner) by (inner x right) product, inside a loop."""
+    operations = 2 * left * inner * right
+    passes = max(1, 2**30 // operations)
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(left, inner)).astype(precision), rng.normal(size=(inner, right)).astype(precision)
+
+    def products(a: jax.Array, b: jax.Array) -> jax.Array:
+        # Each product feeds one number of the next, or the compiler would compute only one.
+        return repeat(passes, lambda _, b: b.at[0, 0].set(jnp.tanh(product(a, b).max())), b)
+
+    with jax.enable_x64(precision == "float64"):
+        return operations * passes / _timed(products, a, b)[0]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--precision", choices=("float64", "float32"), default="float64")
+    precision = parser.parse_args(arguments).precision
+    device = search_devices()[0]
+    schedule = "batched" if is_batched([device]) else "sequential"
+    print(f"{device.device_kind} ({device}), JAX {jax.__version__}, {precision}, {schedule} schedule\n")
+    print("2,000 trees, in G nodes x rows / s")
+    print(f"{'operators':26}{'rows':>6}{'srjax':>8}{'plain':>8}{'ratio':>8}{'limit':>8}{'of limit':>10}")
+    for operators in OPERATOR_SETS:
+        limit = elementwise_rate(operators, precision)
+        for rows in (100, 1000):
+            rates = evaluation_throughput(rows, operators, precision)
+            print(
+                f"{' '.join(operators):26}{rows:6}{rates.srjax / 1e9:8.2f}{rates.plain / 1e9:8.3f}"
+                f"{rates.ratio:8.1f}{limit / 1e9:8.2f}{rates.srjax / limit:10.0%}",
+                flush=True,
+            )
+    scoring = product_rate(192, 1024, 32, precision)
+    best = max(scoring, *(product_rate(size, size, size, precision) for size in (512, 1024, 2048)))
+    print(f"\nScoring product, (192 x 1024) by (1024 x 32): {scoring / 1e9:.0f} GFLOP/s")
+    print(f"Best matrix product: {best / 1e9:.0f} GFLOP/s, of which scoring reaches {scoring / best:.0%}")
+
+
+if __name__ == "__main__":
+    main()

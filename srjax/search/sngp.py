@@ -1,0 +1,260 @@
+"""Single Node Genetic Programming, as in Derner et al., 2020: a local search on one graph of nodes.
+
+A generation mutates a few nodes, and keeps the change if the training error is lower or equal. Only nodes that
+feed a feature and depend on the change are evaluated. Each has two rows in the bank, and a trial writes to the
+spare one, so that a rejection costs nothing.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from srjax.expressions.evaluate import pick
+from srjax.expressions.population import Graph, execute_by_height, execute_in_order, listed, most, repeat
+from srjax.expressions.tree import Expression
+from srjax.fitting.least_squares import product
+from srjax.fitting.problem import Problem
+from srjax.search.algorithm import Finding, Request, Status
+from srjax.search.sngp_mggp import Fit, centred, choose, findings_of, own_settings, refit, write_rows
+from srjax.search.sngp_mutation import mutate, roll
+from srjax.search.sngp_population import CONSTANTS, Layout, Population, Uses
+from srjax.search.sngp_settings import SNGPSettings
+
+POPULATION_SIZE = 500
+GENERATIONS = 62_000  # the paper's 30,000: 31 epochs of two trials
+
+_BLOCK = 100  # steps between evaluations of the whole population, which renew the tournament's correlations
+_CORRELATION_ROWS = 128
+_WIDTH = 32  # of the batched schedule
+
+
+class State(NamedTuple):
+    status: Status
+    current: Population
+    origin: Population  # of this epoch's trials
+    best: Population
+    fit: Fit  # of the best
+    merits: Any  # of each node, for the tournaments
+
+
+class _Known(NamedTuple):
+    """A population and what follows from it."""
+
+    population: Population
+    heights: jax.Array
+    uses: Uses
+    side: jax.Array  # which of its two rows holds each node
+    fit: Fit
+
+
+class _Caches(NamedTuple):
+    bank: jax.Array  # the columns, then two rows for each transformed variable and tail node
+    features: jax.Array  # centred: two rows for each identity node, then the target
+
+
+@dataclass(frozen=True)
+class SNGP:
+    layout: Layout
+    settings: SNGPSettings
+    generations: int = field(compare=False)
+    lane_bytes: int = field(compare=False)
+    chunk: int = field(default=2000, compare=False)
+
+    def start(self, problem: Problem, seed: int, features: tuple[Expression, ...] | None) -> State:
+        layout, dtype = self.layout, problem.target.dtype
+        population = layout.random_population(problem.allowed, self.settings.leaf_probability, seed, dtype)
+        fit = Fit.of_the_mean(layout.nodes - layout.identities, dtype)
+        status = Status(np.ones((), dtype), np.False_)
+        return State(status, population, population, population, fit, np.zeros(layout.nodes, np.float32))
+
+    def findings(self, state: State) -> list[Finding]:
+        return findings_of(self.layout.features(state.best), state.fit)
+
+    def advance(
+        self, state: State, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array
+    ) -> State:
+        """An epoch's trials are independent, but run one after another: the batch axis is for runs and outputs."""
+        layout, length, rows = self.layout, self.settings.epoch_length, len(problem.target)
+        steps = length + self.settings.tuning_steps
+        last_trial, last_step = jnp.divmod(last, length)
+
+        def running(loop: tuple[Any, ...]) -> jax.Array:
+            trial, step, state, _ = loop
+            return ((trial < last_trial) | ((trial == last_trial) & (step < last_step))) & most(
+                ~state.status.finished
+            )
+
+        def block(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+            trial, step, state, caches = loop
+            stop = jnp.minimum(step - step % _BLOCK + _BLOCK, jnp.where(trial < last_trial, steps, last_step))
+            advanced, caches = self._block(
+                state, caches, problem, jax.random.fold_in(key, trial), trial, step, stop
+            )
+            return trial + stop // steps, stop % steps, choose(state.status.finished, state, advanced), caches
+
+        caches = _Caches(
+            jnp.pad(problem.columns[:, :rows], ((0, 2 * (layout.identities - layout.transformed)), (0, 0))),
+            jnp.pad(
+                (problem.target * problem.root_weights)[None],
+                ((2 * (layout.nodes - layout.identities), 0), (0, 0)),
+            ),
+        )
+        return lax.while_loop(running, block, (*jnp.divmod(first, length), state, caches))[2]
+
+    def _block(
+        self,
+        state: State,
+        caches: _Caches,
+        problem: Problem,
+        key: jax.Array,
+        trial: jax.Array,
+        first: jax.Array,
+        stop: jax.Array,
+    ) -> tuple[State, _Caches]:
+        """Steps `first` up to `stop` of a trial, all within one block."""
+        layout, settings = self.layout, self.settings
+        origin = choose((first == 0) & (trial % settings.trials == 0), state.best, state.origin)
+        population = choose(first == 0, origin, state.current)
+        population = population._replace(constants=layout.constants(population))
+        heights, side = layout.heights(population.operands), jnp.zeros(layout.nodes, jnp.int32)
+        everything = jnp.ones(layout.nodes, bool)
+        gram = state.fit.gram.at[-1, -1].set(problem.row_count)
+        fit, caches = self._evaluate(
+            population, heights, side, everything, Fit(gram, state.fit.error), caches, problem
+        )
+        merits = layout.merits(self._correlations(population, caches.bank, problem), population.operands)
+        merits = jnp.where(first % _BLOCK == 0, merits, state.merits)
+        known = _Known(population, heights, layout.uses(population.operands), side, fit)
+        corner = first - first % _BLOCK
+        tuning = corner + jnp.arange(_BLOCK) >= settings.epoch_length
+        dice = roll(jax.random.fold_in(key, corner), tuning, merits, problem.allowed, layout, settings)
+
+        def step(done: jax.Array, carry: tuple[_Known, _Caches]) -> tuple[_Known, _Caches]:
+            old, caches = carry
+            thrown = jax.tree.map(lambda each: pick(each, first - corner + done), dice)
+            new, heights = mutate(old.population, old.heights, old.uses, thrown, layout)
+            uses = layout.uses(new.operands)
+            stale = layout.affected(self._changed(old, new), new.operands) & uses.active
+            side = old.side ^ stale
+            fit, caches = self._evaluate(new, heights, side, stale, old.fit, caches, problem)
+            return choose(fit.error <= old.fit.error, _Known(new, heights, uses, side, fit), old), caches
+
+        known, caches = repeat(stop - first, step, (known, caches))
+        best, fit = choose(
+            known.fit.error <= state.fit.error, (known.population, known.fit), (state.best, state.fit)
+        )
+        return State(fit.status(), known.population, origin, best, fit, merits), caches
+
+    def _changed(self, old: _Known, new: Population) -> jax.Array:
+        """The nodes that differ, and those whose rows are out of date since they fed no feature."""
+        layout, before = self.layout, old.population
+        moved = (new.operands[0] != before.operands[0]) | (new.operands[1] != before.operands[1])
+        idle = ~old.uses.active
+        return jnp.concatenate(
+            [
+                new.constants != before.constants,
+                jnp.zeros(layout.transformed - layout.variables, bool),
+                (new.weights != before.weights).any(1) | idle[layout.transformed : layout.tail],
+                (moved | idle)[layout.tail :],
+            ]
+        )
+
+    def _graph(self, population: Population, heights: jax.Array, side: jax.Array, problem: Problem) -> Graph:
+        layout, index = self.layout, jnp.arange(self.layout.nodes, dtype=jnp.int32)
+        column = jnp.maximum(index - layout.variables + 1, 0)
+        row = jnp.where(
+            index < layout.transformed, column, len(problem.columns) + 2 * (index - layout.transformed) + side
+        )
+        scale = jnp.pad(population.constants, (0, layout.nodes - layout.variables), constant_values=1)
+        return Graph(
+            jnp.asarray(layout.operator), *population.operands, heights, row, scale, jnp.zeros_like(scale)
+        )
+
+    def _evaluate(
+        self,
+        population: Population,
+        heights: jax.Array,
+        side: jax.Array,
+        stale: jax.Array,
+        fit: Fit,
+        caches: _Caches,
+        problem: Problem,
+    ) -> tuple[Fit, _Caches]:
+        """Bring the stale nodes up to date, and refit if a feature is among them."""
+        layout, (bank, features) = self.layout, caches
+        graph, index = self._graph(population, heights, side, problem), jnp.arange(layout.nodes)
+        if population.links.size:
+            weights = population.weights
+            inputs = problem.columns[: weights.shape[1], : len(problem.target)]
+            inputs = jnp.where((problem.allowed.at[0].set(True))[: len(inputs), None], inputs, 0)
+            part = slice(layout.transformed, layout.tail)
+            bank = write_rows(
+                bank,
+                graph.row[part],
+                stale[part],
+                lambda k: product(pick(weights, k), inputs),
+                layout.batched,
+            )
+        wanted = stale & (index >= layout.tail) & (index < layout.identities)
+        if layout.batched:
+            bank = execute_by_height(graph, wanted, bank, layout.operators, _WIDTH)
+        else:
+            bank = execute_in_order(graph, *listed(wanted), bank, layout.operators)
+
+        changed, roots = stale[layout.identities :], graph.first[layout.identities :]
+        rows = 2 * jnp.arange(len(roots), dtype=jnp.int32) + side[layout.identities :]
+        features = write_rows(
+            features,
+            rows,
+            changed,
+            lambda k: centred(graph.value(pick(roots, k), bank), problem.root_weights),
+            layout.batched,
+        )
+
+        def renewed() -> Fit:
+            vectors = pick(features, jnp.append(rows, jnp.int32(len(features) - 1)))
+            return refit(vectors, fit.gram, changed, problem, layout.batched)
+
+        return lax.cond(changed.any(), renewed, lambda: fit), _Caches(bank, features)
+
+    def _correlations(self, population: Population, bank: jax.Array, problem: Problem) -> jax.Array:
+        """On the first rows, which are in random order. All nodes must be on side 0 of the bank."""
+        layout, root_weights = self.layout, problem.root_weights[:_CORRELATION_ROWS]
+        vectors = centred(bank[len(problem.columns) :: 2, :_CORRELATION_ROWS], root_weights)
+        squares = product(vectors**2, jnp.ones_like(root_weights))
+        shared = product(vectors, problem.target[:_CORRELATION_ROWS] * root_weights)
+        values = jnp.where(squares > 0, shared / squares * shared, 0) / len(root_weights)
+        # Equivalent nodes must tie, whatever the rounding.
+        values = jnp.pad(lax.reduce_precision(values.astype(jnp.float32), 8, 15), (layout.transformed, 0))
+        return jnp.append(values, values[population.operands[0, layout.identities :]])
+
+
+def plan(request: Request) -> SNGP:
+    settings = own_settings("sngp", SNGPSettings, request)
+    nodes, fixed = request.population_size or POPULATION_SIZE, len(CONSTANTS) + request.variables
+    # The head takes a quarter of what is free. The rest must hold every operator at least once.
+    needed = settings.transformed_variables + len(request.operators) + request.max_features
+    smallest = fixed + max(4, needed + (needed - 1) // 3)
+    if not smallest <= nodes < 2**24:
+        raise ValueError(
+            f"population_size={nodes} does not suit SNGP with {request.variables} variable(s), "
+            f"{settings.transformed_variables} transformed variable(s), {len(request.operators)} operator(s) and "
+            f"max_features={request.max_features}. Use at least {smallest}, and under 16 million."
+        )
+    variables = len(CONSTANTS) + (nodes - fixed) // 4
+    transformed = variables + request.variables
+    layout = Layout(
+        request.operators,
+        variables,
+        transformed,
+        tail=transformed + settings.transformed_variables,
+        identities=nodes - request.max_features,
+        nodes=nodes,
+        max_depth=request.max_depth,
+        batched=request.batched,
+    )
+    return SNGP(layout, settings, request.generations or GENERATIONS, lane_bytes=8 * request.rows * 4 * nodes)

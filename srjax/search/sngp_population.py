@@ -1,0 +1,210 @@
+"""SNGP's population: one array of nodes, each with its operands to its left.
+
+In order: constants, the head (constant-valued nodes), variables, transformed variables, the tail (the user's
+operators), and the identity nodes, whose operands are the model's features.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from srjax.expressions.evaluate import pick
+from srjax.expressions.population import put, repeat
+from srjax.expressions.prefix import Operators
+from srjax.expressions.tree import Call, Constant, Expression, Variable, call
+
+CONSTANTS = (0.0, 0.5, 1.0, 2.0, 3.0, np.pi)
+_HEAD_OPERATORS: tuple[tuple[int, Callable[..., Any]], ...] = (
+    (2, jnp.multiply),
+    (2, jnp.add),
+    (2, jnp.subtract),
+    (1, jnp.negative),
+    (2, jnp.divide),
+    (1, jnp.square),
+    (1, lambda x: jnp.sqrt(jnp.abs(x))),
+)
+
+
+class Population(NamedTuple):
+    operands: Any  # (2, nodes); equal for a node with one operand, and 0 for one with none
+    constants: Any  # the values of the constants and the head
+    links: Any  # (transformed variables, 1 + variables): the constant behind the offset and each weight
+    multipliers: Any  # of those constants
+
+    @property
+    def weights(self) -> Any:
+        return self.constants[self.links] * self.multipliers
+
+
+class Uses(NamedTuple):
+    """What each node's dependants make of it."""
+
+    level: jax.Array  # the most operators above it
+    active: jax.Array  # whether it feeds a feature
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each part starts, and sweeps over the nodes: one by one on a CPU, else in rounds until nothing moves."""
+
+    operators: Operators
+    variables: int
+    transformed: int
+    tail: int
+    identities: int
+    nodes: int
+    max_depth: int
+    batched: bool
+
+    head = len(CONSTANTS)
+
+    @property
+    def operator(self) -> np.ndarray:
+        """Each node's place among its part's operators, which are dealt out in rotation."""
+        index = np.arange(self.nodes, dtype=np.int32)
+        in_head = (index - self.head) % len(_HEAD_OPERATORS)
+        return np.where(index < self.tail, in_head, (index - self.tail) % len(self.operators))
+
+    @property
+    def is_unary(self) -> np.ndarray:
+        head = [_HEAD_OPERATORS[k][0] == 1 for k in self.operator[: self.tail]]
+        tail = [self.operators[k].arity == 1 for k in self.operator[self.tail : self.identities]]
+        return np.array(head + tail + [True] * (self.nodes - self.identities))
+
+    def constants(self, population: Population) -> jax.Array:
+        """The head's values. One that would not be finite is 1."""
+
+        def value(node: jax.Array, *operands: jax.Array) -> jax.Array:
+            results = (function(*operands[:arity]) for arity, function in _HEAD_OPERATORS)
+            result = lax.select_n(pick(jnp.asarray(self.operator), node), *results)
+            return jnp.where(jnp.isfinite(result), result, 1)
+
+        return self._upward(value, population.constants, population.operands, self.head, self.variables)
+
+    def heights(self, operands: jax.Array) -> jax.Array:
+        """The levels in each node's expression, where everything before the tail is a leaf."""
+        ones = jnp.ones(self.nodes, jnp.int32)
+        return self._upward(lambda _, a, b: jnp.maximum(a, b) + 1, ones, operands, self.tail, self.identities)
+
+    def affected(self, changed: jax.Array, operands: jax.Array) -> jax.Array:
+        """The changed nodes, and the tail and identity nodes that depend on one."""
+        return self._upward(
+            lambda node, a, b: a | b | pick(changed, node), changed, operands, self.tail, self.nodes
+        )
+
+    def _upward(
+        self, rule: Callable[..., jax.Array], values: jax.Array, operands: jax.Array, start: int, stop: int
+    ) -> jax.Array:
+        first, second = operands
+
+        def value(node: jax.Array, values: jax.Array) -> jax.Array:
+            return rule(node, pick(values, pick(first, node)), pick(values, pick(second, node)))
+
+        if self.batched:
+            nodes = jnp.arange(start, stop, dtype=jnp.int32)
+            return _settled(lambda values: values.at[start:stop].set(value(nodes, values)), values)
+        return repeat(
+            stop - start, lambda k, values: put(values, start + k, value(start + k, values)), values
+        )
+
+    def uses(self, operands: jax.Array) -> Uses:
+        # One sweep finds both: twice the level, plus one if active. Identity nodes are no level of their own.
+        def rule(own: jax.Array, dependant: jax.Array) -> jax.Array:
+            return jnp.maximum(own, dependant + 2) | (own | dependant) & 1
+
+        marks = jnp.where(jnp.arange(self.nodes) < self.identities, jnp.int32(0), jnp.int32(-1))
+        if self.batched:
+            active = self._downward(jnp.maximum, marks & 1, operands, self.tail)
+            level = self._downward(
+                lambda own, dependant: jnp.maximum(own, dependant + 1), marks, operands, self.tail
+            )
+            return Uses(level, active > 0)
+        marks = self._downward(rule, marks, operands, self.tail)
+        return Uses(marks >> 1, marks & 1 > 0)
+
+    def merits(self, correlations: jax.Array, operands: jax.Array) -> jax.Array:
+        """Each node's best correlation with the target: its own, or that of a node that depends on it."""
+        return self._downward(jnp.maximum, correlations, operands, self.head)
+
+    def _downward(
+        self, rule: Callable[..., jax.Array], values: jax.Array, operands: jax.Array, start: int
+    ) -> jax.Array:
+        """Hand values down from the nodes from `start` on. In rounds, the largest result of the rule wins."""
+        if self.batched:
+            below = operands[:, start:]
+            return _settled(lambda values: values.at[below].max(rule(values[below], values[start:])), values)
+
+        edges = operands.T.ravel()
+
+        def follow(step: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            values, edge = put(*carry), len(edges) - 1 - step
+            node, operand = edge >> 1, pick(edges, edge)
+            return values, operand, rule(pick(values, operand), pick(values, node))
+
+        return put(*repeat(2 * (self.nodes - start), follow, (values, jnp.int32(0), values[0])))
+
+    def random_population(
+        self, allowed: np.ndarray, leaf_probability: float, seed: int, dtype: Any
+    ) -> Population:
+        """Random operands within the depth limit. Transformed variables start as plain ones, in rotation."""
+        rng, is_unary = np.random.default_rng(seed), self.is_unary
+        columns = np.flatnonzero(allowed) if allowed.any() else np.array([1])
+        variables = np.r_[self.variables + columns - 1, self.transformed : self.tail]
+        operands, heights = np.zeros((2, self.nodes), np.int32), np.ones(self.nodes, int)
+        for node in range(self.head, self.variables):
+            operands[:, node] = [rng.integers(self.head if rng.random() < 0.5 else node) for _ in range(2)]
+        for node in range(self.tail, self.nodes):
+            room = self.max_depth - (node < self.identities)
+            fitting = self.tail + np.flatnonzero(heights[self.tail : min(node, self.identities)] <= room)
+            for side in range(2):
+                if len(fitting) and rng.random() >= leaf_probability:
+                    operands[side, node] = fitting[rng.integers(len(fitting))]
+                elif rng.random() < 0.5:
+                    operands[side, node] = variables[rng.integers(len(variables))]
+                else:
+                    operands[side, node] = rng.integers(self.variables)
+            heights[node] = 1 + heights[operands[: 2 - is_unary[node], node]].max()
+        operands[1, is_unary] = operands[0, is_unary]
+        count, inputs = self.tail - self.transformed, 1 + self.transformed - self.variables
+        links = np.full((count, inputs), CONSTANTS.index(0), np.int32)
+        links[np.arange(count), np.resize(columns, count)] = CONSTANTS.index(1)
+        multipliers = np.tile(np.r_[True, allowed[1:inputs]].astype(dtype), (count, 1))
+        constants = np.pad(CONSTANTS, (0, self.variables - self.head)).astype(dtype)
+        return Population(operands, constants, links, multipliers)
+
+    def features(self, population: Population) -> list[Expression]:
+        """The identity nodes' operands, as trees."""
+        operands, weights, choices = (
+            population.operands.T.tolist(),
+            population.weights.tolist(),
+            self.operator,
+        )
+
+        @cache
+        def tree(node: int) -> Expression:
+            if node < self.variables:
+                return Constant(float(population.constants[node]))
+            if node < self.transformed:
+                return Variable(node - self.variables)
+            if node < self.tail:
+                offset, *factors = weights[node - self.transformed]
+                terms = [call("*", Constant(each), Variable(k)) for k, each in enumerate(factors) if each]
+                return reduce(partial(call, "+"), terms, Constant(offset))
+            operator = self.operators[choices[node]]
+            return Call(operator, tuple(map(tree, operands[node][: operator.arity])))
+
+        return [tree(first) for first, _ in operands[self.identities :]]
+
+
+def _settled(update: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
+    def step(loop: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        updated = update(loop[1])
+        return (updated != loop[1]).any(), updated
+
+    return lax.while_loop(lambda loop: loop[0], step, (jnp.array(True), values))[1]
