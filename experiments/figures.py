@@ -58,7 +58,7 @@ def _cells(cells: pd.DataFrame) -> Figure:
         chosen = cells.experiment.str.upper().str.startswith(name)
         if chosen.any():
             x, y = (errors[chosen].clip(EXACT, limits[1]) for errors in (cells.paper_rmse, cells.rmse))
-            colours = np.where(good[chosen], _COLOURS["exchange"], _COLOURS["sngp"])
+            colours = np.where(good[chosen], _COLOURS["exchange"], _COLOURS["sngp"]).tolist()
             axes.scatter(x, y, marker=marker, facecolors="none", edgecolors=colours, clip_on=False)
             axes.scatter([], [], marker=marker, facecolors="none", edgecolors="black", label=name)
     axes.plot(limits, limits, color="#777777", linewidth=0.8, label="equal")
@@ -112,7 +112,7 @@ def _curves(axes: Axes, cells: pd.DataFrame, title: str) -> None:
 
 
 def _with_legend(figure: Figure) -> Figure:
-    entries = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    entries = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False)
     return figure
 

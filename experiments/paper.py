@@ -4,7 +4,7 @@ published.csv holds the errors that their paper reports.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.resources import files
 from typing import Any
 
@@ -15,6 +15,7 @@ from srjax.baselines import DNNA, DNNB, LLR, LMNetwork
 from srjax.experiments.cells import Cell, grid
 from srjax.experiments.datasets import VARIABLES
 from srjax.regressor import SymbolicRegressor
+from srjax.search.sngp_settings import SNGPSettings
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Experiment:
     n_features: Mapping[str, tuple[int, ...]]  # by variable
     n_samples: tuple[int, ...]
     noise: tuple[float, ...] = (0.0,)
+    settings: Mapping[str, Any] = field(default_factory=dict)  # by algorithm, where not its defaults
 
 
 def _each(experiment: str, *n_features: int) -> dict[str, tuple[int, ...]]:
@@ -36,11 +38,16 @@ _WALKER = (*_ROBOT, "square", "cube")
 _PENDULUM = (*_ROBOT, "sign")
 _SAMPLES = (20, 50, 100, 200, 500, 1000)
 _WALKER_SAMPLES = (100, 200, 500, 1000, 2000, 5000)
+_WALKER_SETTINGS = {"sngp": SNGPSettings(transformed_variables=20, tuning_steps=50)}
 
 EXPERIMENTS = {
     "a": Experiment("Mobile robot", _ROBOT, 7, _each("a", 1, 2, 10), _SAMPLES),
-    "b1": Experiment("Walker, state space", _WALKER, 5, _each("b1", 1, 5, 10), _WALKER_SAMPLES),
-    "b2": Experiment("Walker, input-output", _WALKER, 5, _each("b2", 1, 5, 10), _WALKER_SAMPLES),
+    "b1": Experiment(
+        "Walker, state space", _WALKER, 5, _each("b1", 1, 5, 10), _WALKER_SAMPLES, settings=_WALKER_SETTINGS
+    ),
+    "b2": Experiment(
+        "Walker, input-output", _WALKER, 5, _each("b2", 1, 5, 10), _WALKER_SAMPLES, settings=_WALKER_SETTINGS
+    ),
     "c1": Experiment(
         "Pendulum, Euler", _PENDULUM, 7, {"alpha": (1, 2, 10), "alpha_dot": (1, 4, 10)}, _SAMPLES
     ),
@@ -119,7 +126,9 @@ def estimator(cell: Cell, **budget: int | None) -> Any:
         return BASELINES[cell.method]()
     experiment = EXPERIMENTS[cell.experiment]
     regressor = SymbolicRegressor(cell.method, experiment.operators, max_depth=experiment.max_depth)
-    return regressor.set_params(max_features=cell.n_features, **budget)
+    return regressor.set_params(
+        max_features=cell.n_features, settings=experiment.settings.get(cell.method), **budget
+    )
 
 
 def _baseline_cells(cells: Sequence[Cell], method: str, anywhere: bool) -> list[Cell]:

@@ -89,7 +89,7 @@ def experiment_table(results: pd.DataFrame, name: str) -> Table | None:
         Variable=rows.variable, Method=_labels(rows), **{heading: rows[axis].map("{:g}".format)}
     )
     caption = (
-        f"Experiment {name.capitalize()}. {setup.title}: median test RMSE by number of training rows. Bold is "
+        f"Experiment {name.capitalize()}. {setup.title}: median test RMSE by training rows. Bold is "
         "exact (under 1e-8), or no worse than the paper's same method or, if it has none, its better one."
     )
     notes = _notes(results, name)

@@ -41,3 +41,12 @@ def test_a_baseline_runs_beyond_the_papers_comparison_only_when_named():
 
 def test_a_deep_network_always_learns_the_whole_state():
     assert len(paper.select(["b1"], ["dnn-b"], variable=["torso_angle"])) == 14
+
+
+def test_only_the_walkers_sngp_has_transformed_variables():
+    for cell in paper.select(["all"], ["sngp", "mggp"]):
+        settings = paper.estimator(cell).settings
+        if cell.method == "sngp" and cell.experiment.startswith("b"):
+            assert (settings.transformed_variables, settings.tuning_steps) == (20, 50)
+        else:
+            assert settings is None
