@@ -13,16 +13,31 @@ if TYPE_CHECKING:
     from srjax.expressions.operators import Operator
     from srjax.model.model import Model
     from srjax.regressor import SymbolicRegressor
+    from srjax.search.mggp_settings import MGGPSettings
+    from srjax.search.sngp_settings import SNGPSettings
 
 __version__ = "0.1.0"
-__all__ = ["NARX", "ODE", "Model", "Operator", "StateSpace", "SymbolicRegressor", "load", "read"]
+__all__ = [
+    "NARX",
+    "ODE",
+    "MGGPSettings",
+    "Model",
+    "Operator",
+    "SNGPSettings",
+    "StateSpace",
+    "SymbolicRegressor",
+    "load",
+    "read",
+]
 
 # Resolved on first use, so that `srjax --help` does not wait for JAX.
 _HOMES = {
+    "MGGPSettings": "search.mggp_settings",
     "Model": "model.model",
     "NARX": "dynamics",
     "ODE": "dynamics",
     "Operator": "expressions.operators",
+    "SNGPSettings": "search.sngp_settings",
     "StateSpace": "dynamics",
     "SymbolicRegressor": "regressor",
     "load": "dynamics.loading",

@@ -61,7 +61,7 @@ def read_priors(
 def _by_output(setting: str, value: Any, outputs: Sequence[str]) -> list[Sequence[str] | None]:
     def texts(each: Any) -> Sequence[str] | None:
         items = list(each) if isinstance(each, Iterable) and not isinstance(each, str) else [each]
-        if each is not None and not all(isinstance(item, str) for item in items):
+        if each is not None and (isinstance(each, str) or not all(isinstance(item, str) for item in items)):
             raise ValueError(
                 f"{setting} must be a list of texts, or a dict of such lists by output, but got {value!r}."
             )

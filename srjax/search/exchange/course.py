@@ -2,7 +2,8 @@
 
 Size has a *price*, a multiple of its cost in the criterion. It starts high, so that small models are searched
 thoroughly before patches can hide a true law, and it falls with time and at every stall. A stall also cuts the
-weakest terms away. Once the price can fall no more, it rises again, and the search returns to a smaller model.
+weakest terms away. Once the price can fall no more, or after 40 generations, the search *restarts*: the price rises
+again, and it either returns to a smaller model, or purges its best one of all nonlinear terms in one variable.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.expressions.prefix import pick
+from srjax.expressions.prefix import Prefix, pick, running_sum
 from srjax.fitting.criterion import NODE_COST
 from srjax.fitting.problem import Problem
+from srjax.fitting.tuning import Layout
 from srjax.search.draws import Dice
 from srjax.search.exchange.archive import BINS, Archive
 from srjax.search.exchange.candidates import Use
@@ -22,6 +24,7 @@ from srjax.search.exchange.forecast import Moves
 _TOP_PRICE = 0.1 / NODE_COST  # for each row: at first, a node must lower the squared error by a tenth
 _COOLING = 0.98  # of the price, in a generation
 _STALL = 5  # rejected moves in a row
+_RESTART_AGE = 40  # generations
 MEMORY = 16  # rejected moves that are remembered
 _PRUNE = len(Use)  # beside the uses, the kind of move that does without a parameter
 
@@ -31,11 +34,13 @@ class Course(NamedTuple):
     stalled: Any  # moves rejected in a row
     cuts: Any  # terms that this generation must remove
     plain: Any  # plain generations still to come
+    age: Any  # generations since the last restart
+    purge: Any  # this generation must remove every nonlinear term in some variable
 
 
 def first_course(problem: Problem) -> Course:
     price = np.asarray(max(1, _TOP_PRICE * problem.row_count), problem.target.dtype)
-    return Course(price, np.int32(0), np.int32(0), np.int32(10))
+    return Course(price, np.int32(0), np.int32(0), np.int32(10), np.int32(0), np.False_)
 
 
 def choose(
@@ -56,13 +61,28 @@ def choose(
 
 
 def unwanted(
-    spare: Moves, is_term: jax.Array, chosen: jax.Array, course: Course, luck: jax.Array, dice: Dice
+    spare: Moves,
+    model: Prefix,
+    layout: Layout,
+    chosen: jax.Array,
+    course: Course,
+    luck: jax.Array,
+    dice: Dice,
 ) -> jax.Array:
-    """The parameters to prune: the weakest terms in a cut, else the chosen one and some other useless ones."""
-    harm = jnp.where(is_term, (spare.loss + 1) * jnp.exp(3 * luck) / -spare.cost, jnp.inf)
+    """The parameters to prune: those of a cut or a purge, else the chosen one and some other useless ones."""
+    harm = jnp.where(layout.is_linear, (spare.loss + 1) * jnp.exp(3 * luck) / -spare.cost, jnp.inf)
     weakest = jnp.isfinite(harm) & ((harm[:, None] > harm).sum(1) < course.cuts)
     useless = (spare.loss + spare.cost < 0) & (luck < 1.5 * dice.uniform()) & (course.stalled == 0)
-    return jnp.where(course.cuts > 0, weakest, useless | (jnp.arange(len(harm)) == chosen))
+    leaves = (model.code < 0) & (layout.shape.level > 0)
+    victim = pick(model.code, (running_sum(leaves) <= dice.below(leaves.sum())).sum())
+    related = (leaves & (model.code == victim) & (layout.shape.root == layout.node[:, None])).any(
+        1
+    ) & jnp.isfinite(harm)
+    return jnp.where(
+        course.cuts > 0,
+        jnp.where(course.purge, related, weakest),
+        useless | (jnp.arange(len(harm)) == chosen),
+    )
 
 
 class Turn(NamedTuple):
@@ -74,8 +94,9 @@ class Turn(NamedTuple):
 def turn(
     course: Course, archive: Archive, exact: jax.Array, luck: jax.Array, dice: Dice, problem: Problem
 ) -> Turn:
-    stuck = course.stalled >= _STALL
-    restarts = stuck & ((course.price <= 1) | exact)
+    stalls = course.stalled >= _STALL
+    restarts = (stalls & ((course.price <= 1) | exact)) | (course.age >= _RESTART_AGE)
+    stuck, purge = stalls | restarts, restarts & dice.chance(0.7)
     highest = jnp.maximum(1, _TOP_PRICE * problem.row_count)
     price = jnp.where(
         restarts, highest ** (1 - 0.6 * dice.uniform()), jnp.where(stuck, 0.5, _COOLING) * course.price
@@ -86,11 +107,13 @@ def turn(
     following = Course(
         price,
         stalled=jnp.where(stuck, 0, course.stalled + 1),
-        cuts=jnp.where(stuck & dice.chance(0.8), 1 + dice.below(3), 0),
-        plain=jnp.where(restarts, np.int32(5), jnp.maximum(course.plain - 1, 0)),
+        cuts=jnp.where(purge | (stuck & dice.chance(0.8)), 1 + dice.below(3), 0),
+        plain=jnp.where(restarts, dice.below(8), jnp.maximum(course.plain - 1, 0)),
+        age=jnp.where(restarts, 0, course.age + 1),
+        purge=purge,
     )
     return Turn(
         following,
         restarts | (stuck & dice.chance(0.4)),
-        jnp.where(restarts & dice.chance(0.4), smaller, fittest),
+        jnp.where(restarts & ~purge, smaller, fittest),
     )

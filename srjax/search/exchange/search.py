@@ -32,11 +32,11 @@ from srjax.search.exchange.parents import (
     restock,
 )
 
-_POPULATION, _GENERATIONS, _PATIENCE = 160, 200, 80
+_POPULATION, _GENERATIONS, _PATIENCE = 160, 250, 80
 _MOST_LINEAR_TERMS = 48
 _TUNING_STEPS = 6
 _SLACK = 3.0  # by which the loss may come out better than the training error suggests
-_DICE = 16
+_DICE = 20
 
 
 class State(NamedTuple):
@@ -233,7 +233,7 @@ class Exchange:
         grafts = (move < self.population) & (now.cuts == 0)
         spare = Moves(*(field[self.population :] for field in forecast.moves))
         unwanted = course.unwanted(
-            spare, layout.is_linear, move - self.population, now, luck[: self.parameters], dice
+            spare, model, layout, move - self.population, now, luck[: self.parameters], dice
         )
         grafted = edits.graft(
             jnp.minimum(move, self.population - 1), forecast, current, candidates, parents, operators

@@ -1,0 +1,165 @@
+import _thread
+import itertools
+import json
+import shutil
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import srjax
+from srjax.search import driver, lanes
+
+X = np.random.default_rng(0).uniform(-2, 2, (100, 3))
+Y = np.exp(np.sin(X[:, 0] * X[:, 1])) + np.log(3 + X[:, 2])
+SETTINGS = {"random_state": 0, "verbose": False, "generations": 150, "n_runs": 2}
+
+
+def regressor(**settings):
+    return srjax.SymbolicRegressor(**{**SETTINGS, **settings})
+
+
+@pytest.fixture
+def chunks(monkeypatch):
+    """Records the first generation of every chunk, and calls `chunks.after` when one is done."""
+    record, original = SimpleNamespace(firsts=[], after=lambda: None), lanes.TileRunner.__call__
+
+    def recorded(runner, states, problems, seeds, first, last):
+        advanced = original(runner, states, problems, seeds, first, last)
+        record.firsts.append(first)
+        record.after()
+        return advanced
+
+    monkeypatch.setattr(lanes.TileRunner, "__call__", recorded)
+    return record
+
+
+@pytest.fixture
+def ticking_clock(monkeypatch):
+    """A second passes whenever the driver looks."""
+    monkeypatch.setattr(driver, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+
+
+def test_other_seeds_budgets_limits_and_data_compile_nothing():
+    regressor(generations=5).fit(X, Y)
+    events = []
+
+    def listener(event, duration, **details):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        regressor(random_state=1, generations=63, n_runs=3, max_features=4, max_depth=3).fit(X[::-1] + 1, Y)
+        regressor(generations=None, n_runs=1).fit(X[:90, :2], X[:90])
+        during_fits = list(events)
+        jax.jit(lambda x: x + 1)(1.0)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert not [event for event in during_fits if "compile" in event]
+    assert [event for event in events if "compile" in event]
+
+
+def test_an_exact_fit_stops_early(chunks):
+    regressor(generations=100_000).fit(X, X[:, 0] * X[:, 1])
+    assert max(chunks.firsts) < 200
+
+
+def test_max_time_ends_a_search(chunks, ticking_clock):
+    fitted = regressor(generations=10**9, max_time=3).fit(X, Y)
+    assert 1 <= len(chunks.firsts) <= 8
+    assert fitted.score(X, Y) > 0.9
+
+
+def test_a_million_rows_need_a_few_copies_of_the_data_at_most(ticking_clock):
+    many = np.random.default_rng(0).uniform(-2, 2, (1_000_000, 3))
+    y = many[:, 0] * np.sin(1.3 * many[:, 1]) + 0.1 * np.random.default_rng(1).normal(size=len(many))
+    regressor(generations=1, n_runs=1).fit(many[:3000], y[:3000])
+    tracemalloc.start()
+    try:
+        model = regressor(generations=10**9, max_time=20, n_runs=1).fit(many, y).model_
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 10 * many.nbytes
+    assert model.rmse[0] == pytest.approx(0.1, rel=0.01)
+
+
+def test_ctrl_c_keeps_the_best_model_so_far(chunks):
+    chunks.after = lambda: len(chunks.firsts) == 3 and _thread.interrupt_main()
+    with pytest.warns(UserWarning, match="interrupted"):
+        fitted = regressor(generations=10**9, n_runs=1).fit(X, Y)
+    assert fitted.interrupted_
+    assert fitted.score(X, Y) > 0.9
+
+
+def test_ctrl_c_during_compilation_gives_the_linear_model(monkeypatch):
+    monkeypatch.setattr(driver, "wait", lambda *arguments: _thread.interrupt_main() or driver.time.sleep(5))
+    with pytest.warns(UserWarning, match="interrupted"):
+        fitted = regressor().fit(X, X @ [1, 2, 3])
+    np.testing.assert_allclose(fitted.predict(X), X @ [1, 2, 3], atol=1e-12)
+
+
+KILLED_FIT = f"""
+import os, numpy as np, srjax
+from srjax.search import checkpoint, driver
+driver._SAVE_SECONDS, save = 0, checkpoint.Checkpoint.save
+
+def save_and_die(file, lanes):
+    save(file, lanes)
+    if lanes[0].generation:
+        os._exit(9)
+
+checkpoint.Checkpoint.save = save_and_die
+srjax.SymbolicRegressor(**{SETTINGS}, checkpoint="fit.npz").fit(np.load("X.npy"), np.load("Y.npy"))
+"""
+
+
+def test_a_killed_fit_resumes_to_the_same_models(tmp_path, chunks):
+    np.save(tmp_path / "X.npy", X)
+    np.save(tmp_path / "Y.npy", Y)
+    assert subprocess.run([sys.executable, "-c", KILLED_FIT], cwd=tmp_path).returncode == 9
+    resumed = regressor(checkpoint=tmp_path / "fit.npz").fit(X, Y)
+    resumed_chunks = len(chunks.firsts)
+    unbroken = regressor().fit(X, Y)
+    assert (resumed.runs_, resumed.front_) == (unbroken.runs_, unbroken.front_)
+    assert 0 < resumed_chunks < len(chunks.firsts) - resumed_chunks
+
+
+def test_a_wrong_checkpoint_is_refused_and_left_alone(tmp_path):
+    path = tmp_path / "fit.npz"
+    regressor(checkpoint=path, generations=2).fit(X, Y)
+    content, arrays = path.read_bytes(), dict(np.load(path))
+
+    def refuses(message, y=Y, **settings):
+        before = path.read_bytes()
+        with pytest.raises(ValueError, match=message):
+            regressor(checkpoint=path, **settings).fit(X, y)
+        assert path.read_bytes() == before
+
+    refuses("other data", y=Y + 1)
+    refuses("max_depth=7, not 3", max_depth=3)
+    for damaged in (content[:-100], b"time,angle\n0,1\n", b""):
+        path.write_bytes(damaged)
+        refuses("cut short, or is not a checkpoint")
+    np.savez(path, **{**arrays, "header": json.dumps({**json.loads(str(arrays["header"])), "version": 99})})
+    refuses("version 99")
+    np.savez(path, **{**arrays, "seed": np.zeros(5)})
+    refuses("damaged")
+
+
+@pytest.mark.parametrize("algorithm", ["exchange", "sngp", "mggp"])
+def test_a_checkpoint_of_format_1_opens_whole(algorithm, tmp_path, chunks):
+    """The files hold a finished fit of these whole numbers, and the model beside each is what that fit gave."""
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    grid = np.array(list(itertools.product(range(-2, 3), range(-2, 3), range(4))), float)
+    y = (grid[:, 0] * grid[:, 1]) % 3 + grid[:, 2] ** 2
+    path = shutil.copy(fixtures / f"checkpoint-1-{algorithm}.npz", tmp_path)
+    fitted = regressor(algorithm=algorithm, generations=10, checkpoint=path).fit(grid, y)
+    assert chunks.firsts == []
+    expected = srjax.load(fixtures / f"checkpoint-1-{algorithm}.json")
+    np.testing.assert_allclose(fitted.predict(grid), expected.predict(grid), atol=1e-6)
