@@ -162,7 +162,7 @@ class NARX(DiscreteModel):
         past = as_series(y, self.output_names_, what)
         if past.shape[-2] < window:
             raise ValueError(
-                f"{what} has {past.shape[-2]} sample(s), but the model's longest lag needs at least {window}. "
+                f"{what} has {past.shape[-2]} sample(s), but the longest lag needs at least {window}. "
                 f"Pass the first {window} measured outputs."
             )
         require_finite(past, self.output_names_, what)

@@ -10,7 +10,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 
 from srjax.dynamics.simulation import Predictor
-from srjax.expressions.tree import Variable
+from srjax.expressions.tree import Expression, Variable
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 
@@ -101,9 +101,9 @@ def with_base(equation: Equation, base: int | None) -> Equation:
     """The equation of a value, from that of its change since column `base`."""
     if base is None:
         return equation
-    terms = {Variable(base): 1.0}
+    terms: dict[Expression, float] = {Variable(base): 1.0}
     for feature, coefficient in zip(equation.features, equation.coefficients, strict=True):
-        terms[feature] = terms.get(feature, 0.0) + coefficient  # type: ignore[index, call-overload]
+        terms[feature] = terms.get(feature, 0.0) + coefficient
     if abs(terms[Variable(base)]) < 1e-11:  # The change cancels the base, up to rounding.
         del terms[Variable(base)]
     return Equation(equation.intercept, tuple(terms.values()), tuple(terms))

@@ -67,7 +67,7 @@ def _best_subset(
 
     rows, exact = len(X), 1e-20
     basis = _standardised(np.stack([X[:, term].prod(axis=1) for term in terms], axis=1))
-    triangle = np.linalg.qr(np.hstack([basis, targets]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.hstack([basis, targets]), mode="r"))
     right = triangle[:, len(terms) :]
     scores = []
     for subset in subsets:

@@ -94,9 +94,9 @@ class Proposer:
         own = list({site.node: site.value for site in sites if isinstance(site.node, Call)}.items())
         stems: list[Expression | Site] = [*words.stems, *(node for node, _ in own), *inside]
         X = linear.columns.T
-        values = [*(evaluate_numpy(each, X) for each in words.stems), *(value for _, value in own)]
+        known = [*(evaluate_numpy(each, X) for each in words.stems), *(value for _, value in own)]
         values = np.stack(
-            [np.broadcast_to(each, len(X)) for each in (*values, *(s.influence for s in inside))]
+            [np.broadcast_to(each, len(X)) for each in (*known, *(s.influence for s in inside))]
         )
         factors = np.stack([evaluate_numpy(each, X) for each in words.factors])
         prices = np.array(

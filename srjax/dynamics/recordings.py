@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -187,6 +188,20 @@ def thin(recording: Recording, factor: int) -> Recording:
     if factor == 1:
         return recording
     return Recording(recording.y[::factor], block_means(recording.u, factor), recording.t[::factor])
+
+
+def excerpts(recordings: list[Recording], most_samples: int, length: int) -> list[Recording]:
+    """Stretches of about `length` samples, spread over the recordings if those are too long in all."""
+    total = sum(map(len, recordings))
+    if total <= most_samples:
+        return recordings
+    pieces = [
+        each[start:stop]
+        for each in recordings
+        for start, stop in pairwise(np.linspace(0, len(each), max(len(each) // length, 1) + 1).astype(int))
+    ]
+    kept = np.linspace(0, len(pieces) - 1, max(1, len(pieces) * most_samples // total))
+    return [pieces[index] for index in kept.round().astype(int)]
 
 
 def hold_out(

@@ -29,7 +29,7 @@ def as_floats(values: Any, what: str) -> Any:
 
 def names_of(values: Any) -> tuple[str, ...] | None:
     """The column names of a DataFrame, or the name of a Series."""
-    names = list(values.columns) if hasattr(values, "columns") else [getattr(values, "name", None)]
+    names: list[Any] = list(values.columns) if hasattr(values, "columns") else [getattr(values, "name", None)]
     return tuple(names) if all(isinstance(name, str) for name in names) else None
 
 

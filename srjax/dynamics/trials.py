@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srjax.dynamics.flows import ContinuousFlow, Flow
-from srjax.dynamics.recordings import Recording, hold_out
+from srjax.dynamics.recordings import Recording, excerpts, hold_out
 from srjax.dynamics.refinement import refine, refine_starts
 from srjax.dynamics.revision import penalty_for, structure
 from srjax.dynamics.rules import complexity
@@ -45,6 +45,7 @@ class Trials:
     """The data of one fit, its split, and the horizon reached so far."""
 
     def __init__(self, flow: Flow, recordings: list[Recording], validation_fraction: float) -> None:
+        recordings = excerpts(recordings, 2 * FINAL_VALUES, 4 * _LONGEST_HORIZON + flow.lags.depth)
         self.flow, self.recordings, self.horizon = flow, recordings, 1
         self.training, self.validation = hold_out(recordings, validation_fraction, flow.lags.depth)
         y = np.vstack([each.y for each in recordings])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from srjax.expressions.tree import Call, Constant, Expression, Variable, call, w
 
 _MOST_FOUND = 80
 _MOST_PRODUCTS = 30
+_MOST_COUPLED = 8
 _SCALE_FREE = ("sign", "abs", "square", "cube", "sqrt", "log")
 
 
@@ -42,6 +43,11 @@ def vocabulary(
             if column + 1 in allowed and column + 1 not in newest:
                 rate = call("-", Variable(column), Variable(column + 1))
                 stems += [rate, *_functions_of(rate, X[:, column] - X[:, column + 1], rules)]
+        # Coupling acts through the difference of two states, such as a relative angle.
+        states = [each for each in newest if lags.columns[each][0] < len(lags.outputs)]
+        for first, second in combinations(states if len(states) <= _MOST_COUPLED else [], 2):
+            gap = call("-", Variable(first), Variable(second))
+            stems += [Call(operator, (gap,)) for operator in operators.values() if operator.arity == 1]
     for atom, values in atoms:
         stems += _functions_of(atom, values, rules)
     if "*" in operators:

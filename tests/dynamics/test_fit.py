@@ -121,6 +121,28 @@ def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
     assert model.score(lagging(U_TEST), U_TEST) > 0.8
 
 
+def test_a_constant_state_and_a_constant_input_do_no_harm(swing):
+    x = np.column_stack([swing(U) + 0.01 * NOISE, np.full(251, 7.0)])
+    model = StateSpace(regressor()).fit(x, np.column_stack([U, np.zeros(250)]))
+    run = model.simulate([0.3, 0, 7], np.column_stack([U_TEST, np.zeros(250)]))
+    np.testing.assert_allclose(run, np.column_stack([swing(U_TEST), np.full(251, 7.0)]), atol=0.1)
+
+
+@pytest.mark.parametrize("samples", [5, 12])
+def test_a_handful_of_samples_gives_a_finite_model(swing, samples):
+    x, u = (swing(U) + 0.01 * NOISE)[:samples], U[:samples]
+    assert np.isfinite(StateSpace(regressor()).fit(x, u).predict(x, u)).all()
+    assert np.isfinite(NARX(regressor=regressor()).fit(x, u).predict(x, u)).all()
+    assert np.isfinite(ODE(regressor()).fit(x, u, t=0.05).predict(x, u)).all()
+
+
+def test_the_same_seed_gives_the_same_equations_and_max_time_cuts_the_fit(noisy_narx):
+    y = lagging(U) + 0.05 * NOISE[1:, 0]
+    assert clone(noisy_narx).fit(y, U).model_ == noisy_narx.model_
+    hurried = clone(noisy_narx).set_params(regressor__max_time=1e-6).fit(y, U)
+    assert hurried.horizon_ == 1 and np.isfinite(hurried.predict(y, U)).all()
+
+
 def rates(x, u):
     return [x[1], -4 * np.sin(x[0]) - 0.3 * x[1] + u]
 
