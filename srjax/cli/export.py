@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-import srjax
 from srjax.cli.output import as_json, check_destination, deliver
+from srjax.dynamics.loading import load
 
 _BY_EXTENSION = {".c": "c", ".h": "c", ".py": "python", ".m": "matlab", ".tex": "latex"}
 
@@ -20,5 +20,5 @@ def run(args: Namespace) -> None:
         check_destination(args.output, [args.model])
         if language == "matlab" and name is None and (stem := Path(args.output).stem).isidentifier():
             name = stem  # MATLAB calls a function by the name of its file
-    source = srjax.load(args.model).export(language, name=name, digits=args.digits)
+    source = load(args.model).export(language, name=name, digits=args.digits)
     deliver(as_json({"language": language, "source": source}) if args.json else source, args.output)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import srjax
 from srjax.cli.output import as_json, check_destination, describe
 from srjax.cli.roles import Roles, roles_for_fit
 from srjax.cli.samples import Samples, collect, common_interval, fitted_part, held_out_part, joined
@@ -131,22 +130,26 @@ def _plan(roles: Roles, table: Table, rows: int, interval: float | None) -> str:
 
 
 def _fit(args: Namespace, roles: Roles, training: Sequence[Samples]) -> Any:
+    from srjax.dynamics import NARX, ODE, StateSpace  # slow, and so after the files have been checked
+
     regressor = _regressor(args, roles)
     outputs, inputs = joined(training, "outputs"), joined(training, "inputs")
     if roles.kind == "model":
         return regressor.fit(inputs, outputs if len(roles.outputs) > 1 else outputs.iloc[:, 0])
     if training[0].states is not None:
         states = joined(training, "states")
-        return srjax.StateSpace(regressor).fit_transitions(states, inputs if roles.inputs else None, outputs)
+        return StateSpace(regressor).fit_transitions(states, inputs if roles.inputs else None, outputs)
     settings = _given(args, ("ny", "nu", "delay", "decimate", "horizon"))
     settings |= {"regressor": regressor, "objective": "one-step" if args.one_step else "simulation"}
     if roles.kind == "ode":
-        return srjax.ODE(**settings).fit(*recordings(training), t=[each.times for each in training])
-    return (srjax.NARX if roles.kind == "narx" else srjax.StateSpace)(**settings).fit(*recordings(training))
+        return ODE(**settings).fit(*recordings(training), t=[each.times for each in training])
+    return (NARX if roles.kind == "narx" else StateSpace)(**settings).fit(*recordings(training))
 
 
 def _regressor(args: Namespace, roles: Roles) -> Any:
-    return srjax.SymbolicRegressor(
+    from srjax.regressor import SymbolicRegressor
+
+    return SymbolicRegressor(
         random_state=args.seed,
         verbose=not args.quiet,
         required_terms=_by_output(args.require, roles.outputs, lambda term: [term]),

@@ -51,7 +51,8 @@ def roles_for_fit(args: Namespace, table: Table) -> Roles:
 
 def roles_of_model(model: Any, args: Namespace | None = None, table: Table | None = None) -> Roles:
     """The parts in a saved model. Its signals are in columns of their names, unless options differ."""
-    from srjax import NARX, ODE, Model
+    from srjax.dynamics import NARX, ODE
+    from srjax.model.model import Model
 
     kind: Kind = "narx" if isinstance(model, NARX) else "ode" if isinstance(model, ODE) else "state-space"
     if isinstance(model, Model):

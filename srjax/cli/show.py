@@ -2,19 +2,19 @@
 
 from argparse import Namespace
 
-import srjax
 from srjax.cli.output import as_json, describe
 from srjax.cli.roles import roles_of_model
 from srjax.cli.samples import collect
 from srjax.cli.scoring import save_figures, score
 from srjax.cli.tables import open_tables
 from srjax.cli.transitions import require_one_target
+from srjax.dynamics.loading import load
 
 
 def run(args: Namespace) -> None:
     if not args.test and (args.plot is not None or args.test_rows):
         raise ValueError("--plot and --test-rows need measurements. Name them with --test FILE.")
-    model = srjax.load(args.model)
+    model = load(args.model)
     tables = open_tables(args.test or [], args, args.test_rows)
     roles = roles_of_model(model, args, tables[0] if tables else None)
     document, text = describe(model, roles), str(model)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import srjax
 from srjax.cli.output import as_json, check_destination, deliver
 from srjax.cli.roles import Roles, roles_of_model
 from srjax.cli.samples import find_stretches
 from srjax.cli.tables import Table, open_tables
+from srjax.dynamics.loading import load
 
 
 def run(args: Namespace) -> None:
     if args.output is not None:
         check_destination(args.output, [args.model, args.file])
-    model = srjax.load(args.model)
+    model = load(args.model)
     table = open_tables([args.file], args, args.rows)[0] if args.file else None
     roles = roles_of_model(model, args, table)
     if table is not None and args.steps is not None:
