@@ -244,13 +244,14 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"warm_start must be True, False or a srjax.Model, but got {self.warm_start!r}.")
         if start and (list(start.input_names) != list(inputs) or len(start.equations) != outputs):
             raise ValueError(
-                f"The warm start has {len(start.equations)} output(s) and the inputs {list(start.input_names)}, but "
-                f"the data have {outputs} and {list(inputs)}. Pass the same columns, or set warm_start=False."
+                f"The warm start has {len(start.equations)} output(s) and the inputs "
+                f"{list(start.input_names)}, but the data have {outputs} and {list(inputs)}. "
+                "Pass the same columns, or set warm_start=False."
             )
         return start
 
     def _identity(self, table: Table) -> dict[str, Any]:
-        """What decides the course of the search. The budget of time and generations may change on resuming."""
+        """What decides the course of the search. Its time and generations may change on resuming."""
         digest = hashlib.sha256()
         for array in (*table.X.T, *table.Y.T, table.weights):
             digest.update(array.astype("<f8").tobytes())
@@ -287,9 +288,10 @@ def _check_finite(what: str, values: np.ndarray, names: Sequence[str]) -> None:
     finite = np.isfinite(values)
     if not finite.all():
         row, column = np.argwhere(~finite)[0]
+        kind = "NaN" if np.isnan(values[row, column]) else "infinity"
         raise ValueError(
-            f"{what} contains {'NaN' if np.isnan(values[row, column]) else 'infinity'} in column {names[column]!r}, "
-            f"row {row} (counting from 0). Drop or fill the {(~finite).any(1).sum()} row(s) that are not finite."
+            f"{what} contains {kind} in column {names[column]!r}, row {row} (counting from 0). "
+            f"Drop or fill the {(~finite).any(1).sum()} row(s) that are not finite."
         )
 
 

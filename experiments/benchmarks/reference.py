@@ -33,7 +33,7 @@ def _first_fit(task: Task, data: str) -> float:
 
 
 def compare(data: str, seeds: int) -> None:
-    print("| Task | Rows | srjax RMSE | Operon RMSE | Ratio | srjax, s | Operon, s | Speed-up | First fit, s |")
+    print("| Task | Rows | srjax RMSE | Operon's | Ratio | srjax, s | Operon, s | Speed-up | First fit, s |")
     print("|---" * 9 + "|")
     ours, theirs = [], []
     for task in TASKS:

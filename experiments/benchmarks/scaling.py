@@ -80,7 +80,7 @@ def by_cache(recording: Path) -> None:
         )
         first, second = _seconds(fit), _seconds(fit)
     print(
-        f"The demo as a whole process: first {first:.1f} s, second {second:.1f} s, {second / first:.2f} of the first"
+        f"The demo's process: first {first:.1f} s, second {second:.1f} s, {second / first:.2f} of the first"
     )
 
 

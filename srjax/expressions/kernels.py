@@ -18,7 +18,7 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,  # compiles a third faster, and the kernels are as quick
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile faster
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # keeps a loop's kernels on one thread
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # short sums are quicker without
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # not for sums
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,"  # waking a thread takes longer than a kernel
@@ -48,5 +48,5 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def single_threaded_blas() -> Any:
-    """A context without BLAS threads. On tiny matrices they only wait, and on a busy machine for 30 times as long."""
+    """A context without BLAS threads. On tiny matrices they slow a fit on a busy machine 30-fold."""
     return _thread_pools().limit(limits=1, user_api="blas")

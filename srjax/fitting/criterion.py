@@ -1,8 +1,8 @@
 """What makes one model better than another: ``loss + cost``, in units of -2 log likelihood.
 
-The loss is ``rows * log(leave-one-out error)``, plus the uncertainty of the model's predictions at the probes,
-which exposes features that explode just outside the data. The cost is a description length. A plain linear term
-has none: it takes no search to find, so leave-one-out alone judges it fairly.
+The loss is ``rows * log(leave-one-out error)``, plus the uncertainty of the model's predictions at the
+probes, which exposes features that explode just outside the data. The cost is a description length. A plain
+linear term has none: it takes no search to find, so leave-one-out alone judges it fairly.
 """
 
 from typing import Any

@@ -73,7 +73,7 @@ def fit_equation(
 def _factor(
     features: Sequence[Expression], table: Table, output: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """R of the weighted, standardised [1, features, target], built block by block, with the means and spreads."""
+    """R of the weighted, standardised [1, features, target], built by blocks, and the means and spreads."""
     width = len(features) + 2
     triangle, means, spreads = np.zeros((width, width)), np.zeros(width), np.ones(width)
     for start in range(0, len(table.X), _BLOCK_ROWS):

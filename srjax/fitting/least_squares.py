@@ -20,7 +20,7 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
 def whitener(gram: jax.Array, damping: Any = 0.0) -> jax.Array:
     """The lower-triangular W with ``W gram W.T = I``, so that ``W.T W`` inverts the Gram matrix.
 
-    A leading block of W serves the leading vectors alone. A vector of zeros gets zeros, and a ridge just above
+    A leading block of W serves the leading vectors alone. A zero vector gets zeros, and a ridge just above
     rounding level lets dependent vectors share their weight. `damping` adds to that ridge, by vector.
     """
     squares = jnp.diagonal(gram)

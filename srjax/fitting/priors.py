@@ -46,13 +46,14 @@ def read_priors(
         )
         for column in set().union(*map(_columns, prior.required)) - prior.variables:
             raise ValueError(
-                f"A required term of {output!r} uses {input_names[column]!r}, which allowed_variables leaves out. "
-                "Allow the variable, or drop the term."
+                f"A required term of {output!r} uses {input_names[column]!r}, which allowed_variables "
+                "leaves out. Allow the variable, or drop the term."
             )
         needed = len({"linear" if isinstance(term, Variable) else term for term in prior.required})
         if needed > max_features:
             raise ValueError(
-                f"The required terms of {output!r} need {needed} features, but max_features={max_features}. Raise it."
+                f"The required terms of {output!r} need {needed} features, "
+                f"but max_features={max_features}. Raise it."
             )
         priors.append(prior)
     return priors

@@ -116,7 +116,7 @@ class SearchSpace:
 
 
 def _conditioning(source: Expression, table: Table) -> tuple[float, float]:
-    """An offset and a factor that undo a huge mean or an extreme scale. Laws such as sin(x) need ordinary units."""
+    """An offset and a factor for a huge mean or an extreme scale only: laws like sin(x) need their units."""
     mean, spread = mean_and_spread(evaluate_numpy(source, table.X), table.weights)
     if spread == 0:
         return -mean, 1.0

@@ -1,8 +1,9 @@
 """Levenberg-Marquardt tuning of the constants inside features, with their coefficients projected out.
 
-The model is an intercept plus the trees of one prefix array, and a root's scale is its tree's coefficient. One
-forward and one reverse pass give the Jacobian. Its vectors come in the order intercept, features, constants, so
-one Cholesky factor both solves for the coefficients and gives Kaufman's variable-projection step.
+The model is an intercept plus the trees of one prefix array, and a root's scale is its tree's coefficient.
+One forward and one reverse pass give the Jacobian. Its vectors come in the order intercept, features,
+constants, so one Cholesky factor both solves for the coefficients and gives Kaufman's variable-projection
+step.
 """
 
 from functools import partial
@@ -137,7 +138,7 @@ def tune(
 ) -> tuple[Fit, Workspace]:
     """Fit the coefficients and tune the constants. It gives up early where `error_to_beat` is out of reach.
 
-    If the fit beats that error, the workspace holds its values. A model that is not finite has infinite error.
+    If the fit beats that error, the workspace holds its values. One that is not finite has infinite error.
     """
     rows, parameters, dtype = len(problem.target), len(layout.node), problem.target.dtype
     target = problem.target * problem.root_weights

@@ -67,7 +67,7 @@ class Algorithm(Protocol):
         """The first state of a lane, as NumPy arrays. `features` are those of a warm start."""
 
     def advance(self, state: Any, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array) -> Any:
-        """Generations `first` up to `last` of one lane, in pure JAX. It must leave a finished lane as it is."""
+        """Generations `first` up to `last` of one lane, in pure JAX. A finished lane must stay as it is."""
 
     def findings(self, state: Any) -> list[Finding]:
         """At least one model, from any state that `start` or `advance` gave."""

@@ -18,7 +18,7 @@ FORMAT, VERSION = "srjax-checkpoint", 1
 
 
 class Checkpoint:
-    """The file of one fit. `identity` holds the settings and a digest of the data, which a resumed fit must share."""
+    """The file of one fit. A resumed fit must share its `identity`: settings and a digest of the data."""
 
     def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
         self.path, self.identity = Path(path), json.loads(json.dumps(identity))

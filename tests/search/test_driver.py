@@ -154,7 +154,7 @@ def test_a_wrong_checkpoint_is_refused_and_left_alone(tmp_path):
 
 @pytest.mark.parametrize("algorithm", ["exchange", "sngp", "mggp"])
 def test_a_checkpoint_of_format_1_opens_whole(algorithm, tmp_path, chunks):
-    """The files hold a finished fit of these whole numbers, and the model beside each is what that fit gave."""
+    """Each file holds a finished fit of these whole numbers. The model beside it is what that fit gave."""
     fixtures = Path(__file__).parents[1] / "fixtures"
     grid = np.array(list(itertools.product(range(-2, 3), range(-2, 3), range(4))), float)
     y = (grid[:, 0] * grid[:, 1]) % 3 + grid[:, 2] ** 2

@@ -20,7 +20,7 @@ from srjax.search.exchange.parents import POOL_NODES, Extent, Parents
 
 _SHARE_ALONE = 0.35  # of the population, which is a parent with no operator
 
-# A new node as (code, scale, shift, whether it is present), and the (start, length) of old nodes that follow it.
+# A new node as (code, scale, shift, is present), and the (start, length) of old nodes that follow it.
 Piece = tuple[tuple[Any, Any, Any, Any], tuple[Any, Any]]
 
 
@@ -34,7 +34,7 @@ class Use(IntEnum):
 
 
 class Operand(NamedTuple):
-    """``scale * parent + shift``, with the parent's own scale and shift left off. Absent if the scale is 0."""
+    """``scale * parent + shift``, without the parent's own scale and shift. A scale of 0 means absent."""
 
     parent: jax.Array
     scale: jax.Array
@@ -71,7 +71,7 @@ def is_sum(code: Any, operators: Operators) -> Any:
 
 
 def scale_matters(operators: Operators) -> np.ndarray:
-    """By code, whether scaling an operand does more than scale and shift the result, as it does not for `sign`."""
+    """By code, whether scaling an operand does more than scale and shift the result: not for `sign`."""
     x, y = np.array([[0.3, 0.7, 1.1, 1.9], [1.7, 0.4, 1.3, 0.8]])
 
     def matters(operator: Operator) -> bool:

@@ -1,9 +1,10 @@
 """The course of a search: which move it tries, and what it does when moves stop paying.
 
 Size has a *price*, a multiple of its cost in the criterion. It starts high, so that small models are searched
-thoroughly before patches can hide a true law, and it falls with time and at every stall. A stall also cuts the
-weakest terms away. Once the price can fall no more, or after 40 generations, the search *restarts*: the price rises
-again, and it either returns to a smaller model, or purges its best one of all nonlinear terms in one variable.
+thoroughly before patches can hide a true law, and it falls with time and at every stall. A stall also cuts
+the weakest terms away. Once the price can fall no more, or after 40 generations, the search *restarts*: the
+price rises again, and it either returns to a smaller model, or purges its best one of all nonlinear terms in
+one variable.
 """
 
 from typing import Any, NamedTuple
@@ -46,7 +47,7 @@ def first_course(problem: Problem) -> Course:
 def choose(
     moves: Moves, uses: jax.Array, failures: jax.Array, luck: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The move to try, and its label for `failures`. Chance keeps a false forecast from winning every time."""
+    """The move to try, and its label for `failures`. Chance keeps a false forecast from always winning."""
     kind = jnp.pad(uses, (0, len(moves.loss) - len(uses)), constant_values=_PRUNE)
     labels = moves.site * (_PRUNE + 1) + kind
     failed = (labels[:, None] == failures).sum(1, dtype=luck.dtype)

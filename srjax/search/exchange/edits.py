@@ -43,7 +43,7 @@ def graft(
     step = product(pick(forecast.coordinates, index), current.fit.white)
     model = computed_once(move_constants(model, layout, jnp.where(one.use == Use.TERM, 0, step)))
 
-    # A modulated node becomes amount * node * (g + 1 / amount), so dropping that shift leaves a plain product.
+    # A modulated node becomes amount * node * (g + 1 / amount), so without that shift it is a product.
     code, scale, shift = model.take(site)
     plus, sign = sum_code(operators)
     join = jnp.where(adds, plus, code_of("*", operators)), jnp.where(adds, 1, scale * amount), shift * ~adds
@@ -69,7 +69,7 @@ def graft(
 
 
 def prune(unwanted: jax.Array, current: Current) -> Prefix:
-    """The model without some parameters: their terms are dropped, and their constants become plain structure."""
+    """The model without some parameters: their terms go, and their constants become plain structure."""
     layout, shape, model, white = current.layout, current.layout.shape, current.fit.prefix, current.fit.white
     snapped = unwanted & layout.is_inner
     distance = distance_to_plain(model, layout) * pick(model.scale, pick(shape.root, layout.node))
@@ -89,7 +89,7 @@ def prune(unwanted: jax.Array, current: Current) -> Prefix:
 def loosen(
     model: Prefix, shape: Shape, scales: jax.Array, shifts: jax.Array, parameters: int, operators: Operators
 ) -> Prefix:
-    """Let tuning move the scales and shifts of the chosen nodes, where those would matter and there is room."""
+    """Let tuning move the scales and shifts of the chosen nodes, where they matter and there is room."""
     above = model.take(jnp.maximum(shape.parent, 0))
     matters = pick(jnp.asarray(scale_matters(operators)), jnp.maximum(above.code, 0))
     is_summand = is_sum(above.code, operators)

@@ -84,7 +84,7 @@ class Forecaster:
         products = product(effects, self.basis.T)
         coordinates, overlap = products.at[:, -1].set(0), products[:, -1]
         norm = jnp.sum(effects * effects, 1)
-        # The part of each effect outside the span of the features, and of the whole Jacobian, kept above rounding.
+        # How much of each effect lies outside the features, and outside the Jacobian, kept above rounding.
         floor = norm * (1e-9 if norm.dtype == jnp.float64 else 1e-5)
         linear_novelty, novelty = (
             jnp.maximum(norm - product(coordinates**2, mask.astype(norm.dtype)), 0) + floor
@@ -138,7 +138,7 @@ class Forecaster:
         # Exchanging a term for itself is no move.
         moves = jnp.abs(error - self.fit.squared_error) > 1e-5 * self.fit.squared_error
         moves |= cost[:, None] < self.old_cost - 1e-3
-        # Slots are compared as errors, with the cost that they free as a factor: that spares a logarithm each.
+        # Slots are compared as errors, with the cost that they free as a factor, to spare a logarithm each.
         exact = criterion.exact_error(error.dtype) * problem.row_count
         merit = (jnp.maximum(error, 0) + exact) * jnp.exp(-self.old_cost / problem.row_count)
         merit = jnp.where((self.droppable | (slots == 0)) & moves & jnp.isfinite(error), merit, jnp.inf)

@@ -39,9 +39,8 @@ class Parents(NamedTuple):
 
 
 def empty_pool(dtype: Any) -> Pool:
-    counts, numbers = np.zeros(POOL_SIZE, np.int32), np.zeros((POOL_SIZE, POOL_NODES), dtype)
-    pool = Pool(Prefix(numbers.astype(np.int32), numbers, numbers), Extent(*[counts] * 3), np.int32(0))  # type: ignore[arg-type]
-    return jax.tree.map(jnp.asarray, pool)
+    counts, numbers = jnp.zeros(POOL_SIZE, jnp.int32), jnp.zeros((POOL_SIZE, POOL_NODES), dtype)
+    return Pool(Prefix(numbers.astype(jnp.int32), numbers, numbers), Extent(*[counts] * 3), jnp.int32(0))
 
 
 def restock(

@@ -256,7 +256,7 @@ class Exchange:
         forced: jax.Array,
         possible: jax.Array,
     ) -> tuple[Current, Workspace]:
-        """Tune and assess a model. Its loss is infinite if it is illegal or, unless `forced`, has no chance."""
+        """Tune and assess a model. Its loss is infinite if it is illegal or, unless `forced`, hopeless."""
         current, layout = loop.current, computed_once(self._layout(trial, shape, 1 - loop.side, problem))
         linear = criterion.is_column_term(trial.code, shape.level, problem.plain)
         legal = (
@@ -320,7 +320,8 @@ def plan(request: Request) -> Exchange:
     population = request.population_size or _POPULATION
     if population < (smallest := 4 * len(request.operators) + 16):
         raise ValueError(
-            f"population_size={population} is too small to try every operator. Use at least {smallest}, or None."
+            f"population_size={population} is too small to try every operator. "
+            f"Use at least {smallest}, or None."
         )
     # Fewer features than the default get its room too, and so share its compiled code.
     features, columns = max(request.max_features, 10), min(request.columns, _MOST_LINEAR_TERMS)
