@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srjax.control import Run
+from srjax.control import stack_transitions
 from srjax.experiments import swing_up_task as task
 from srjax.systems import MobileRobot, Pendulum, Walker, uniform_noise
 
@@ -166,7 +166,7 @@ def _lagged(names: tuple[str, ...]) -> tuple[str, ...]:
 
 @functools.cache
 def _simulate_walker(steps: int) -> Rows:
-    x, u, x_next = task.transitions(list(map(Run, *Walker().record(steps, seed=0))))
+    x, u, x_next = stack_transitions(list(zip(*Walker().record(steps, seed=0), strict=True)))
     return np.hstack([x, u]), x_next
 
 
@@ -195,7 +195,7 @@ def _simulate_rig(experiment: str) -> Rows:
     if experiment == "c3-refined":
         # The true model's policy, so that the data does not depend on the search that it tests.
         runs += task.record_swing_ups(rig, task.true_policy(), exploration_seed)
-    x, u, x_next = task.transitions(runs)
+    x, u, x_next = stack_transitions(runs)
     return np.hstack([x, u]), x_next
 
 

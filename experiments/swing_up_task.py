@@ -15,6 +15,7 @@ from srjax.systems import Pendulum, uniform_noise
 
 PERIOD = Pendulum().period
 GRID = (np.linspace(0, 2 * np.pi, 31), np.linspace(-30, 30, 31))
+ONE_TURN = {0: (0.0, 2 * np.pi)}
 ACTIONS = np.linspace(-2, 2, 41)[:, None]
 DISCOUNT = 0.95
 STEPS = 100
@@ -87,9 +88,3 @@ def evaluate(rig: SimulatedPlant, policy: Policy, count: int) -> list[Trial]:
         run = run_closed_loop(rig, policy, STEPS)
         trials.append(Trial(run, rig.true_states, policy.discounted_return(rig.true_states, run.u)))
     return trials
-
-
-def transitions(runs: list[Run]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows `(x, u, x_next)`, none of which spans two runs."""
-    x, u, x_next = zip(*((run.x[:-1], run.u, run.x[1:]) for run in runs), strict=True)
-    return np.vstack(x), np.vstack(u), np.vstack(x_next)

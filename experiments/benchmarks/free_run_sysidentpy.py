@@ -57,7 +57,9 @@ def main(path: str) -> None:
             errors[degree, terms] = np.nan_to_num(np.mean(np.square(run - y[cut:])), nan=np.inf)
     model = fit(y, u, ny, nu, *min(errors, key=lambda key: errors[key]))
     seconds = time.perf_counter() - started[0], time.process_time() - started[1]
-    runs: dict[str, Any] = {f"run{index}": free_run(model, *signals(f"test{index}"), window) for index in range(tests)}
+    runs: dict[str, Any] = {
+        f"run{index}": free_run(model, *signals(f"test{index}"), window) for index in range(tests)
+    }
     np.savez(path, seconds=seconds, codes=model.final_model, coefficients=model.theta[:, 0], **runs)
 
 

@@ -93,7 +93,7 @@ def fit_pysindy(system: System, recordings: list[np.ndarray]) -> Iterator[list[s
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    parser.add_argument("--noise", nargs="+", type=float, default=[0.0, 0.01, 0.05])
+    parser.add_argument("--noise", nargs="+", type=float, default=[0.0, 0.05])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--show", action="store_true", help="print the equations that srjax got wrong")
     options = parser.parse_args(arguments)

@@ -2,7 +2,7 @@
 
 from srjax.control.plant import Plant, SimulatedPlant
 from srjax.control.policy import Convergence, Policy
-from srjax.control.runs import Run, run_closed_loop, run_open_loop
+from srjax.control.runs import Run, run_closed_loop, run_open_loop, stack_transitions
 from srjax.control.value_iteration import fuzzy_v_iteration
 
 __all__ = [
@@ -14,4 +14,5 @@ __all__ = [
     "fuzzy_v_iteration",
     "run_closed_loop",
     "run_open_loop",
+    "stack_transitions",
 ]

@@ -37,10 +37,8 @@ class Grid:
         return math.prod(self.shape)
 
     def nodes(self, numbers: np.ndarray) -> np.ndarray:
-        """The states at these node numbers. The last point of a periodic axis is its first."""
-        indices = list(np.unravel_index(numbers, self.shape))
-        for state in self.periodic:
-            indices[state] = indices[state] % (self.shape[state] - 1)
+        """The states at these node numbers."""
+        indices = np.unravel_index(numbers, self.shape)
         return np.stack([axis[index] for axis, index in zip(self.axes, indices, strict=True)], axis=-1)
 
     @jax.jit

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,46 @@ class Run(NamedTuple):
 
     x: np.ndarray
     u: np.ndarray
+
+
+def stack_transitions(
+    runs: Run | Sequence[tuple[ArrayLike, ArrayLike]],
+    *,
+    periodic: Mapping[int, tuple[float, float]] | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows `(x, u, x_next)` for `StateSpace.fit_transitions`, none of which spans two runs.
+
+    `periodic` maps a state's index to its range in the planner's grid. Each transition is moved by whole
+    periods so that it starts there, which teaches the model that both ends of the range are one state.
+
+    >>> stack_transitions([([350, 370, 380], [1, 0])], periodic={0: (0, 360)})[2][:, 0]
+    array([370.,  20.])
+    """
+    pairs = [
+        [np.array(part, float, ndmin=1) for part in run]
+        for run in ([runs] if isinstance(runs, Run) else runs)
+    ]
+    if not pairs or any(len(run) != 2 or len(run[0]) != len(run[1]) + 1 for run in pairs):
+        raise ValueError("runs must be a list of (x, u) pairs, each with one more row in x than in u")
+    rows = [(x[:-1], u, x[1:]) for x, u in pairs if len(u)]
+    try:
+        x, u, x_next = (np.vstack([run[part].reshape(len(run[1]), -1) for run in rows]) for part in range(3))
+    except ValueError as error:
+        raise ValueError(
+            "runs must hold at least one step, and all have the same states and inputs"
+        ) from error
+    if not isinstance(periodic, Mapping | None):
+        raise ValueError(f"periodic must be a dict such as {{0: (0, 2 * np.pi)}}, not {periodic!r}")
+    for state, ends in (periodic or {}).items():
+        if state not in range(x.shape[1]) or np.shape(ends) != (2,) or not 0 < ends[1] - ends[0] < np.inf:
+            raise ValueError(
+                f"periodic must map states 0 to {x.shape[1] - 1} to (low, high), not {periodic!r}"
+            )
+        low, high = ends
+        shift = (x[:, state] - low) // (high - low) * (high - low)
+        x[:, state] -= shift
+        x_next[:, state] -= shift
+    return x, u, x_next
 
 
 def run_open_loop(plant: Plant, u: ArrayLike) -> Run:

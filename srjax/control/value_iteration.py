@@ -75,6 +75,7 @@ def fuzzy_v_iteration(
 def _solve(problem: Problem, tolerance: float, max_iterations: int) -> tuple[np.ndarray, Convergence]:
     grid, discount = problem.grid, problem.discount
     x_next, rewards = _tabulate(problem)
+    _join_periodic_ends(grid, x_next, rewards)
     diverged = ~np.isfinite(x_next).all(axis=-1)
     usable = np.isfinite(rewards) & ~diverged
     if not usable.any():
@@ -132,6 +133,29 @@ def _tabulate(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return x_next.reshape(len(actions), grid.size, -1), rewards.reshape(len(actions), grid.size)
 
 
+def _join_periodic_ends(grid: Grid, x_next: np.ndarray, rewards: np.ndarray) -> None:
+    """Give the last node of a periodic axis its first node's transitions, and warn if the model disagrees."""
+    cell = np.array([np.diff(axis).mean() for axis in grid.axes])
+    for state in grid.periodic:
+        states_along = np.moveaxis(x_next.reshape(len(rewards), *grid.shape, -1), state + 1, 0)
+        rewards_along = np.moveaxis(rewards.reshape(len(rewards), *grid.shape), state + 1, 0)
+        with np.errstate(invalid="ignore"):
+            cells_apart = np.abs(states_along[-1] - states_along[0]) / cell
+        for other in grid.periodic:
+            direct = cells_apart[..., other]
+            cells_apart[..., other] = np.minimum(direct, grid.shape[other] - 1 - direct)
+        if (cells_apart.max(axis=-1) > 0.5).mean() > 0.5:
+            ends = grid.axes[state][[0, -1]]
+            warnings.warn(
+                f"step is not periodic in state {state}: its predictions from {ends[0]:.4g} and {ends[1]:.4g} "
+                "are over half a cell apart, so the policy may fail. The grid must span one whole period; fit "
+                f"a model on stack_transitions(runs, periodic={{{state}: ({ends[0]:.4g}, {ends[1]:.4g})}})",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        states_along[-1], rewards_along[-1] = states_along[0], rewards_along[0]
+
+
 @jax.jit
 def _locate(grid: Grid, x_next: jax.Array) -> tuple[Cells, jax.Array]:
     low, high = (jnp.stack([axis[end] for axis in grid.axes]) for end in (0, -1))
@@ -175,10 +199,9 @@ def _check_memory(problem: Problem, max_memory: float | None) -> None:
     allowed = _machine_memory() / 2 if max_memory is None else max_memory
     if needed > allowed or grid.size >= 2**31:
         raise ValueError(
-            f"a grid of {' x '.join(map(str, grid.shape))} = {grid.size:,} states with {len(problem.actions)} "
-            f"actions needs about {needed / _GIB:,.1f} GiB, over the limit of"
-            f" {allowed / _GIB:,.1f} GiB "
-            "or 2^31 states: use fewer points or actions, or raise max_memory"
+            f"a grid of {' x '.join(map(str, grid.shape))} = {grid.size:,} states with "
+            f"{len(problem.actions)} actions needs about {needed / _GIB:,.1f} GiB, over the limit of "
+            f"{allowed / _GIB:,.1f} GiB or 2^31 states: use fewer points or actions, or raise max_memory"
         )
 
 

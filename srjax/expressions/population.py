@@ -1,7 +1,8 @@
 """Evaluation of many expressions at once, on a bank of vectors. Only operator nodes cost work.
 
-There are two schedules. A CPU takes one node a step, with real branches, and reuses a few vectors that stay in
-its cache. The batched one, for accelerators and `vmap`, takes many nodes of one height a step, without branches.
+There are two schedules. A CPU takes one node a step, with real branches, and reuses a few vectors that stay
+in its cache. The batched one, for accelerators and `vmap`, takes many nodes of one height a step, without
+branches.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from srjax.expressions.evaluate import pick
 from srjax.expressions.operators import Operator
-from srjax.expressions.prefix import PADDING, Operators, Prefix, arities, leaf_code
+from srjax.expressions.prefix import PADDING, Operators, Prefix, arities, leaf_code, pick
 
 Carry = TypeVar("Carry")
 
@@ -30,7 +30,7 @@ def put(array: jax.Array, index: Any, value: Any) -> jax.Array:
 
 @custom_vmap
 def most(count: jax.Array) -> jax.Array:
-    """`count`, and under `vmap` its maximum: a loop whose length differs by lane copies its carry every step."""
+    """`count`, and under `vmap` its maximum: a loop whose length differs by lane keeps copying its carry."""
     return count
 
 
@@ -117,7 +117,7 @@ def execute_by_height(
 
 
 def subtrees(code: jax.Array, operators: Operators) -> tuple[jax.Array, jax.Array]:
-    """The size and height of the subtree at each node of (trees, nodes) codes, in time linear in the nodes."""
+    """The size and height of the subtree at each node of (trees, nodes) codes, in linear time."""
     count, nodes = code.shape
     arity, trees = arities(code.T, operators), jnp.arange(count, dtype=jnp.int32)
     low, leaf = 0xFFFF, 0x10001  # a number holds the height in its upper half and the size in its lower

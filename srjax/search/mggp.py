@@ -1,8 +1,8 @@
 """Multi-Gene Genetic Programming, as in Derner et al., 2020, who build on GPTIPS 2 (Searson, 2015).
 
-An individual is up to `max_features` trees, its genes, combined by least squares. Individuals share their genes
-through a pool, whose values are cached. So a child costs at most one tree's evaluation, and one row of its
-parent's Gram matrix for each gene that is new to it.
+An individual is up to `max_features` trees, its genes, combined by least squares. Individuals share their
+genes through a pool, whose values are cached. So a child costs at most one tree's evaluation, and one row of
+its parent's Gram matrix for each gene that is new to it.
 """
 
 import math
@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srjax.expressions.evaluate import pick
 from srjax.expressions.population import evaluate_population, listed, most, put, repeat
-from srjax.expressions.prefix import PADDING, decode
+from srjax.expressions.prefix import PADDING, decode, pick
 from srjax.expressions.tree import Constant, Expression
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Finding, Request, Status
@@ -74,11 +73,11 @@ class MGGP:
         )
 
     def findings(self, state: State) -> list[Finding]:
-        sizes = np.count_nonzero(state.pool.code[state.members], axis=(1, 2))
-        best, genes = np.lexsort((sizes, state.fits.error))[0], state.pool.as_prefix(np.float64)
+        sizes = np.count_nonzero(state.pool.code, axis=1)[state.members].sum(1)
+        best = np.lexsort((sizes, state.fits.error))[0]
+        genes = [Genes(*(each[place] for each in state.pool)) for place in state.members[best]]
         trees = [
-            decode(genes.take(place), self.breeder.operators) or [Constant(0)]
-            for place in state.members[best]
+            decode(gene.as_prefix(np.float64), self.breeder.operators) or [Constant(0)] for gene in genes
         ]
         return findings_of([tree for (tree,) in trees], Fit(*(each[best] for each in state.fits)))
 
@@ -197,8 +196,8 @@ def plan(request: Request) -> MGGP:
     elites = max(1, math.ceil(settings.elite_fraction * population - 1e-9))
     if elites >= population:
         raise ValueError(
-            f"population_size={population} with elite_fraction={settings.elite_fraction} leaves MGGP no room for "
-            "children. Use a larger population or a smaller elite."
+            f"population_size={population} with elite_fraction={settings.elite_fraction} leaves MGGP no "
+            "room for children. Use a larger population or a smaller elite."
         )
     widest = max(operator.arity for operator in request.operators)
     nodes = min(

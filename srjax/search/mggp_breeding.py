@@ -1,4 +1,4 @@
-"""MGGP's variation operators, on all children at once. Each keeps the depth and size limits by construction."""
+"""MGGP's variation operators, on all children at once. Each keeps the limits by construction."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 
-from srjax.expressions.evaluate import pick
 from srjax.expressions.population import most, put, subtrees
-from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, leaf_code
+from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, leaf_code, pick
 from srjax.search.draws import uniform_draws
 from srjax.search.mggp_settings import MGGPSettings
 from srjax.search.sngp_mggp import below, choose, one_of
@@ -48,7 +47,7 @@ class Breeder:
     settings: MGGPSettings
 
     def grow(self, key: jax.Array, depth: jax.Array, room: jax.Array, allowed: jax.Array) -> Genes:
-        """Ramped half-and-half: trees of random depth up to `depth`, half of them full, in at most `room` nodes."""
+        """Ramped half-and-half: trees of random depth up to `depth`, half of them full, in `room` nodes."""
         count, settings = len(depth), self.settings
         ramp, style = uniform_draws(key, jnp.int32(0), (2, count))
         depth = 1 + below(ramp, jnp.minimum(depth, _DEEPEST_GROWTH))
@@ -58,7 +57,7 @@ class Breeder:
         wished = jnp.where((style < 0.5) | (branching < 0.5), wished, 0)
 
         def add_node(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            # `level` is that of this node, and -1 once the tree is whole. Bit k of `awaited` is a second operand.
+            # `level` is -1 once the tree is whole. Bit k of `awaited` is a second operand due at level k.
             place, level, awaited, arities = loop
             operands = pick(wished, place)
             fits = (level + 1 < depth) & (place + 1 + lax.population_count(awaited) + operands <= room)
@@ -111,7 +110,7 @@ class Breeder:
         )
 
     def exchange_genes(self, draws: jax.Array, mother: jax.Array, father: jax.Array) -> jax.Array:
-        """High-level crossover: the mother's genes that stay and the father's that move, less a random surplus."""
+        """High-level crossover: the mother's genes that stay and the father's that move, less any surplus."""
         count, width = mother.shape
         both = jnp.stack([mother, father], axis=1)
         luck = jnp.where(both > 0, draws[0], 2)
@@ -134,7 +133,7 @@ class Breeder:
         style: jax.Array,
         allowed: jax.Array,
     ) -> Genes:
-        """Replace a subtree of each own gene: by one of the other gene, or where `mutating`, as `style` decides."""
+        """Replace a subtree of each own gene: by one of the other's, or if `mutating`, as `style` decides."""
         settings, count = self.settings, len(mutating)
         place_draw, donor_draw, value = uniform_draws(key, jnp.int32(6), (3, count))
         sizes, heights = subtrees(jnp.concatenate([own.code, other.code]), self.operators)

@@ -7,7 +7,7 @@ from srjax.search.sngp_mggp import check_fields
 
 @dataclass(frozen=True, kw_only=True)
 class MGGPSettings:
-    """For ``SymbolicRegressor(algorithm="mggp", settings=...)``. The defaults are those of GPTIPS 2 (Searson, 2015).
+    """For ``SymbolicRegressor(algorithm="mggp", settings=...)``. The defaults are those of GPTIPS 2.
 
     Args:
         tournament_size: Individuals that compete to be a parent. Ties go to the smaller.
@@ -17,7 +17,7 @@ class MGGPSettings:
         high_level_probability: That a crossover exchanges whole genes, and not subtrees.
         gene_swap_probability: That such a crossover exchanges any one gene.
         input_mutation_probability: That a mutation changes one input to another.
-        constant_mutation_probability: That it changes one constant. The remaining mutations grow a new subtree.
+        constant_mutation_probability: That it changes one constant. Other mutations grow a new subtree.
         constant_step: The standard deviation of that change.
         constant_probability: That a new leaf is a constant.
         constant_limit: New constants are uniform between minus and plus this.

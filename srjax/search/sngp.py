@@ -1,8 +1,8 @@
 """Single Node Genetic Programming, as in Derner et al., 2020: a local search on one graph of nodes.
 
-A generation mutates a few nodes, and keeps the change if the training error is lower or equal. Only nodes that
-feed a feature and depend on the change are evaluated. Each has two rows in the bank, and a trial writes to the
-spare one, so that a rejection costs nothing.
+A generation mutates a few nodes, and keeps the change if the training error is lower or equal. Only nodes
+that feed a feature and depend on the change are evaluated. Each has two rows in the bank, and a change writes
+to the spare one, so that a rejection costs nothing.
 """
 
 from dataclasses import dataclass, field
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srjax.expressions.evaluate import pick
 from srjax.expressions.population import Graph, execute_by_height, execute_in_order, listed, most, repeat
+from srjax.expressions.prefix import pick
 from srjax.expressions.tree import Expression
 from srjax.fitting.least_squares import product
 from srjax.fitting.problem import Problem
@@ -77,7 +77,7 @@ class SNGP:
     def advance(
         self, state: State, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array
     ) -> State:
-        """An epoch's trials are independent, but run one after another: the batch axis is for runs and outputs."""
+        """An epoch's independent trials run one after another: the batch axis is for runs and outputs."""
         layout, length, rows = self.layout, self.settings.epoch_length, len(problem.target)
         steps = length + self.settings.tuning_steps
         last_trial, last_step = jnp.divmod(last, length)
@@ -242,8 +242,8 @@ def plan(request: Request) -> SNGP:
     if not smallest <= nodes < 2**24:
         raise ValueError(
             f"population_size={nodes} does not suit SNGP with {request.variables} variable(s), "
-            f"{settings.transformed_variables} transformed variable(s), {len(request.operators)} operator(s) and "
-            f"max_features={request.max_features}. Use at least {smallest}, and under 16 million."
+            f"{settings.transformed_variables} transformed variable(s), {len(request.operators)} operator(s) "
+            f"and max_features={request.max_features}. Use at least {smallest}, and under 16 million."
         )
     variables = len(CONSTANTS) + (nodes - fixed) // 4
     transformed = variables + request.variables

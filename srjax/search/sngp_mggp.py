@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srjax.expressions.evaluate import pick
 from srjax.expressions.population import listed, put, repeat
+from srjax.expressions.prefix import pick
 from srjax.expressions.tree import Expression, walk
 from srjax.fitting.criterion import exact_error
 from srjax.fitting.least_squares import product, whitener
@@ -70,13 +70,13 @@ def centred(values: jax.Array, root_weights: jax.Array) -> jax.Array:
     share, eps = root_weights**2 / jnp.sum(root_weights**2), float(jnp.finfo(values.dtype).eps)
     mean = product(values, share)[..., None]
     variance = product((values - mean) ** 2, share)[..., None]
-    # What varies only by rounding, around its mean or around zero, is constant. Sums of squares must not overflow.
+    # What varies only by rounding, around its mean or around zero, is constant. Squares must not overflow.
     usable = (variance > eps * mean**2 + eps**1.6) & (variance < eps * float(jnp.finfo(values.dtype).max))
     return jnp.where(usable, (values - mean) * root_weights, 0)
 
 
 def refit(vectors: jax.Array, gram: jax.Array, changed: jax.Array, problem: Problem, batched: bool) -> Fit:
-    """Least squares of the last of the centred `vectors` on the others. `gram` is valid where none `changed`."""
+    """Fit the last of the centred `vectors` with the others. `gram` is valid for those not `changed`."""
     if batched:
         gram = product(vectors, vectors.T)
     else:
@@ -100,7 +100,7 @@ def refit(vectors: jax.Array, gram: jax.Array, changed: jax.Array, problem: Prob
 
 
 def findings_of(features: Sequence[Expression], fit: Fit) -> list[Finding]:
-    """The model, then what is left as it loses the feature that buys the least for its size, one at a time."""
+    """The model, then what is left each time that it loses the feature that buys the least for its size."""
     gram = np.asarray(fit.gram, np.float64)
     squares, sizes = np.diag(gram)[:-1], np.array([sum(1 for _ in walk(each)) + 2 for each in features])
     kept, score, findings = np.flatnonzero(squares > 0), float(fit.error), []

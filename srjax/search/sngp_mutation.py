@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from srjax.expressions.evaluate import pick
+from srjax.expressions.prefix import pick
 from srjax.search.draws import uniform_draws
 from srjax.search.sngp_mggp import below, one_of
 from srjax.search.sngp_population import Layout, Population, Uses
@@ -16,7 +16,7 @@ _ATTEMPTS = 32  # at an operand that keeps the depth limit; then a leaf is taken
 
 
 class Dice(NamedTuple):
-    """The part of one step's mutations that needs no look at the graph. Most fields have an entry a mutation."""
+    """What chance decides in one step, before any look at the graph. Most fields have an entry a mutation."""
 
     count: jax.Array
     node: jax.Array
@@ -87,7 +87,7 @@ def roll(
 def mutate(
     population: Population, heights: jax.Array, uses: Uses, dice: Dice, layout: Layout
 ) -> tuple[Population, jax.Array]:
-    """The changed population and its heights. The old one is untouched, so dropping the new undoes the change."""
+    """The changed population and its heights. The old one is untouched, which makes the change reversible."""
     room = layout.max_depth - 1 - pick(uses.level, dice.node)
     # The last attempt that fits wins. Its rank shares a number with its node, so that one maximum finds both.
     ranked = jnp.arange(_ATTEMPTS, dtype=jnp.int32)[:, None] << 24 | dice.attempts

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srjax.expressions.evaluate import pick
 from srjax.expressions.population import put, repeat
-from srjax.expressions.prefix import Operators
+from srjax.expressions.prefix import Operators, pick
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call
 
 CONSTANTS = (0.0, 0.5, 1.0, 2.0, 3.0, np.pi)
@@ -51,7 +50,7 @@ class Uses(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each part starts, and sweeps over the nodes: one by one on a CPU, else in rounds until nothing moves."""
+    """Where each part starts, and sweeps over the nodes: one by one, or if batched in rounds."""
 
     operators: Operators
     variables: int

@@ -7,7 +7,7 @@ from srjax.search.sngp_mggp import check_fields
 
 @dataclass(frozen=True, kw_only=True)
 class SNGPSettings:
-    """For ``SymbolicRegressor(algorithm="sngp", settings=...)``. The defaults are those of Derner et al., 2020.
+    """For ``SymbolicRegressor(algorithm="sngp", settings=...)``. The defaults follow Derner et al., 2020.
 
     Args:
         transformed_variables: Nodes that are affine in all inputs. The paper's walker has 20.

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
 
-from srjax.control import SimulatedPlant, fuzzy_v_iteration, run_closed_loop, run_open_loop
+from srjax.control import SimulatedPlant, fuzzy_v_iteration, run_closed_loop, run_open_loop, stack_transitions
 from srjax.dynamics.narx import NARX
 from srjax.dynamics.state_space import StateSpace
+from srjax.systems import Pendulum
 
 
 class Tank:
@@ -35,6 +36,21 @@ def test_a_run_is_what_a_fit_takes():
     assert run.x[:, 0].tolist() == [1, 1.5, 0.75, 2.375, 0.1875]
     assert tank.stops == 1
     np.testing.assert_allclose(StateSpace(LinearRegression()).fit(*run).predict([[4.0]], [[1.0]]), 3)
+
+
+def test_stacked_transitions_stay_true_and_start_within_one_turn():
+    u = np.array([5.0, 5.0, -5.0])
+    runs = [(Pendulum().simulate(x0, u), u) for x0 in ([-3.5, 9.0], [20.0, -3.0])]
+    x, inputs, x_next = stack_transitions(runs, periodic={0: (-np.pi, np.pi)})
+    assert x.shape == (6, 2) and abs(x[:, 0]).max() <= np.pi
+    np.testing.assert_allclose(x_next, Pendulum().predict(x, inputs))
+    assert runs[1][0][0, 0] == 20
+    with pytest.raises(ValueError, match="one more row"):
+        stack_transitions([(u, u)])
+    with pytest.raises(ValueError, match="same states"):
+        stack_transitions([runs[0], (u, u[1:])])
+    with pytest.raises(ValueError, match="states 0 to 1"):
+        stack_transitions(runs, periodic={2: (0, 1)})
 
 
 def test_exploration_is_seeded_clipped_and_recorded_as_applied():

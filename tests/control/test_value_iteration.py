@@ -82,6 +82,13 @@ def test_two_inputs_and_a_table_built_in_batches(monkeypatch):
     np.testing.assert_allclose(policy.values, -2 * (1 - 0.5**steps_to_origin))
 
 
+def test_a_model_that_is_not_periodic_gets_a_warning_and_one_value_at_both_ends():
+    with pytest.warns(RuntimeWarning, match="not periodic in state 0"):
+        policy = fuzzy_v_iteration(lambda x, u: 0.75 * x + u, near_three, LINE, MOVES, periodic=(0,))
+    assert policy.values[0] == policy.values[-1]
+
+
+@pytest.mark.filterwarnings("error")
 def test_wrapping_takes_the_short_way_round():
     assert fuzzy_v_iteration(move, near_three, LINE, MOVES)([0]) == 1
     assert fuzzy_v_iteration(move, near_three, LINE, MOVES, periodic=(0,))([0]) == -1

@@ -9,7 +9,7 @@ import pytest
 from srjax import SymbolicRegressor, regressor
 from srjax.search import lanes
 
-ALGORITHMS = ["exchange"]
+ALGORITHMS = ["exchange", "sngp", "mggp"]
 OPERATORS = ("+", "-", "*", "sin", "cos", "sign")
 X = np.random.default_rng(0).uniform(-2, 2, (60, 3))
 y = np.exp(X[:, 0] * X[:, 1] / 3) + np.abs(X[:, 2])  # out of the operators' reach, so that seeds differ

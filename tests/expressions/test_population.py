@@ -1,0 +1,98 @@
+from functools import cache, partial
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from srjax.experiments.benchmarks import throughput
+from srjax.expressions import population
+from srjax.expressions.operators import resolve_operators
+from srjax.expressions.prefix import Prefix, decode, encode
+from srjax.expressions.tree import Call, Constant, Variable, depth, evaluate_numpy, walk
+
+OPERATORS = resolve_operators(["+", "-", "*", "sin", "cos", "tanh", "square", "min"])
+TREES, NODES = 6, 24
+X = np.random.default_rng(0).uniform(-1, 1, (21, 3))
+COLUMNS = np.vstack([np.ones(len(X)), X.T])
+
+
+def expressions(leaves):
+    def calls(operands):
+        return st.one_of(
+            st.tuples(*[operands] * operator.arity).map(partial(Call, operator)) for operator in OPERATORS
+        )
+
+    return st.recursive(leaves, calls, max_leaves=8).filter(lambda tree: len(list(walk(tree))) <= NODES)
+
+
+variables = st.integers(0, 2).map(Variable)
+populations = st.lists(
+    expressions(variables | st.floats(-1.5, 1.5, allow_subnormal=False).map(Constant)),
+    min_size=TREES,
+    max_size=TREES,
+)
+
+
+def encoded(trees):
+    return Prefix(*map(np.stack, zip(*(encode([tree], OPERATORS, NODES) for tree in trees), strict=True)))
+
+
+def in_numpy(trees):
+    rows = [decode(Prefix(*row), OPERATORS)[0] for row in zip(*trees, strict=True)]
+    return np.array([evaluate_numpy(tree, X) for tree in rows])
+
+
+@cache
+def evaluator(batched):
+    return jax.jit(partial(population.evaluate_population, operators=OPERATORS, batched=batched))
+
+
+@given(populations)
+def test_both_schedules_agree_with_numpy_and_each_other(trees):
+    with jax.enable_x64(True):
+        sequential, batched = (np.asarray(evaluator(each)(encoded(trees), COLUMNS)) for each in (False, True))
+    expected = [evaluate_numpy(tree, X) for tree in trees]
+    np.testing.assert_allclose(sequential, expected, rtol=1e-10, atol=1e-10)
+    np.testing.assert_allclose(batched, sequential, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_an_empty_tree_is_the_column_of_ones(batched):
+    empty = Prefix(np.zeros((TREES, NODES), np.int32), np.ones((TREES, NODES)), np.zeros((TREES, NODES)))
+    with jax.enable_x64(True):
+        assert (np.asarray(evaluator(batched)(empty, COLUMNS)) == 1).all()
+
+
+def test_the_batched_schedule_works_in_uneven_tiles_under_vmap_and_in_float32(monkeypatch):
+    monkeypatch.setattr(population, "_BATCHED_BANK", 3000)
+    lanes = [throughput.random_population(13, OPERATORS, seed) for seed in range(3)]
+    evaluate = partial(population.evaluate_population, columns=COLUMNS, operators=OPERATORS, batched=True)
+    values = jax.jit(jax.vmap(evaluate))(jax.tree.map(lambda *each: np.stack(each), *lanes))
+    assert values.dtype == np.float32
+    np.testing.assert_allclose(values, [in_numpy(trees) for trees in lanes], rtol=1e-3, atol=1e-3)
+
+
+def test_the_benchmarks_baseline_agrees_with_numpy():
+    trees = throughput.random_population(50, OPERATORS)
+    with jax.enable_x64(True):
+        values = jax.jit(partial(throughput.plain_interpreter, operators=OPERATORS))(trees, COLUMNS.copy())
+    np.testing.assert_allclose(values, in_numpy(trees), rtol=1e-10, atol=1e-10)
+
+
+measure = jax.jit(partial(population.subtrees, operators=OPERATORS))
+
+
+@given(expressions(variables))
+def test_subtrees_have_the_sizes_and_heights_of_a_recursive_count(tree):
+    sizes, heights = measure(encoded([tree]).code)
+    nodes = list(walk(tree))
+    padding = [0] * (NODES - len(nodes))
+    assert sizes[0].tolist() == [len(list(walk(node))) for node in nodes] + padding
+    assert heights[0].tolist() == [depth(node) + 1 for node in nodes] + padding
+
+
+def test_a_tree_may_fill_its_array():
+    code = np.array([[4, 4, 1, -2, -3]], np.int32)
+    assert [each[0].tolist() for each in measure(code)] == [[5, 4, 3, 1, 1], [4, 3, 2, 1, 1]]
