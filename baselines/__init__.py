@@ -1,6 +1,6 @@
 """The methods that the paper compares with, as scikit-learn regressors.
 
-`DNNA` and `DNNB` need Flax and Optax in order to fit: `pip install "srjax[baselines]"`.
+`DNNA` and `DNNB` need Flax and Optax in order to fit: `pip install ".[baselines]"` in a clone.
 """
 
 from srjax.baselines.dnn import DNNA, DNNB

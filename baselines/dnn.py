@@ -35,7 +35,8 @@ class _DeepNetwork(Network):
             from srjax.baselines.flax_training import train
         except ModuleNotFoundError as error:
             raise ImportError(
-                f'{type(self).__name__} needs Flax and Optax ({error}): pip install "srjax[baselines]"'
+                f"{type(self).__name__} needs Flax and Optax, the 'baselines' extra ({error}). "
+                "Install them with: pip install flax optax"
             ) from error
         with jax.enable_x64(False):
             return train(self._design, rows, keys, self.learning_rate, self.max_epochs, self.patience)

@@ -127,7 +127,7 @@ def _advance(rows: Rows, runs: _Run, limit: int, patience: int) -> _Run:
         curvature, slope = _normal_equations(run.weights, rows.X, rows.Y)
         error = _error(run.weights, rows.X, rows.Y)
 
-        def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def attempt(state: Any) -> Any:
             _, damping, _ = state
             factor = jax.scipy.linalg.cho_factor(curvature + damping * jnp.eye(len(slope)), lower=True)
             weights = run.weights + jax.scipy.linalg.cho_solve(factor, slope)

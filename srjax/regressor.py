@@ -180,8 +180,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             outcome.interrupted,
             y.shape[1:],
         )
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
         if outcome.interrupted:
             warnings.warn(
                 "The search was interrupted. The model is the best that it had found.", stacklevel=2
@@ -271,7 +271,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 
 def _labels(data: Any) -> list[str] | None:
     """The names of a DataFrame's columns or of a Series, if they are text."""
-    labels = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
+    labels: list[Any] = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
     return labels if all(isinstance(label, str) for label in labels) else None
 
 

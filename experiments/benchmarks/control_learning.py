@@ -40,7 +40,7 @@ def table(results: dict[str, list[list[task.Trial]]]) -> str:
         for name, seeds in results.items()
     }
     lines = [
-        "| Model | Seeds that hold in every run | Runs that hold | Median return | Gap to true | Worst seed's gap |",
+        "| Model | Seeds that always hold | Runs that hold | Median return | Gap to true | Worst gap |",
         "|---|---|---|---|---|---|",
     ]
     reference = np.median(medians["true"])
@@ -64,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if min(options.seeds, options.other_seeds, options.trials) < 1:
         parser.error("--seeds, --other-seeds and --trials must be at least 1")
     try:
-        real = {name: real_runs(name, options.data) for name in _REAL_SETS if options.data}
+        real = [real_runs(name, options.data) for name in _REAL_SETS if options.data]
     except ValueError as error:
         parser.error(str(error))
 
@@ -76,8 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     for seed in range(options.seeds):
         outcome = run_experiment(seed, trials=options.trials)
-        for name, trials in outcome.trials.items():
-            record(name, seed, trials)
+        for kind, trials in outcome.trials.items():
+            record(kind, seed, trials)
         if seed < options.other_seeds:
             regressor = SymbolicRegressor(operators=OPERATORS, random_state=seed, verbose=False)
             policy = task.plan(StateSpace(regressor).fit(*outcome.random_run).step)
@@ -86,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 seed,
                 task.evaluate(task.make_rig(seed), policy, options.trials),
             )
-    for name, rows in real.items():
+    for rows in real:
         for seed in range(options.other_seeds):
             policy = task.plan(learn(rows, seed).step)
             record(

@@ -1,4 +1,4 @@
-"""Problems for tuning the search that owe nothing to the paper's data: random formulas and dynamic systems."""
+"""Problems for tuning the search that owe nothing to the paper's data: random formulas and systems."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,7 +21,7 @@ def _random_term(rng: np.random.Generator, variables: int, depth: int) -> Functi
     if depth == 0:
         column = rng.integers(variables)
         return lambda X: X[:, column]
-    a, b = _random_term(rng, variables, depth - 1), _random_term(rng, variables, rng.integers(depth))
+    a, b = _random_term(rng, variables, depth - 1), _random_term(rng, variables, int(rng.integers(depth)))
     gain, mix, offset = (
         rng.choice([1.0, rng.uniform(0.5, 2)]),
         rng.uniform(-1, 1),

@@ -147,9 +147,10 @@ def _join_periodic_ends(grid: Grid, x_next: np.ndarray, rewards: np.ndarray) -> 
         if (cells_apart.max(axis=-1) > 0.5).mean() > 0.5:
             ends = grid.axes[state][[0, -1]]
             warnings.warn(
-                f"step is not periodic in state {state}: its predictions from {ends[0]:.4g} and {ends[1]:.4g} "
-                "are over half a cell apart, so the policy may fail. The grid must span one whole period; fit "
-                f"a model on stack_transitions(runs, periodic={{{state}: ({ends[0]:.4g}, {ends[1]:.4g})}})",
+                f"step is not periodic in state {state}: its predictions from {ends[0]:.4g} and "
+                f"{ends[1]:.4g} are over half a cell apart, so the policy may fail. "
+                "The grid must span one whole period; fit a model on "
+                f"stack_transitions(runs, periodic={{{state}: ({ends[0]:.4g}, {ends[1]:.4g})}})",
                 RuntimeWarning,
                 stacklevel=4,
             )

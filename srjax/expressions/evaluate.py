@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
     """The operator nodes of an array, each before those below it."""
 
     order: jax.Array
-    count: jax.Array
+    length: jax.Array
     level: jax.Array  # of each entry of `order`
     second: jax.Array  # each node's last operand; its first is the next node
     row: jax.Array  # where the bank holds each node's raw value
@@ -63,13 +63,13 @@ def _sweep(schedule: Schedule, width: int, upward: bool, visit: Callable[..., Ca
     def step(state: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
         done, carry = state
         rank = done if width == 1 else done + jnp.arange(width, dtype=jnp.int32)
-        entry = jnp.clip(schedule.count - 1 - rank if upward else rank, 0, schedule.order.shape[0] - 1)
+        entry = jnp.clip(schedule.length - 1 - rank if upward else rank, 0, schedule.order.shape[0] - 1)
         if width == 1:
             return done + 1, visit(pick(schedule.order, entry), None, carry)
-        live = (rank < schedule.count) & (schedule.level[entry] == schedule.level[entry[0]])
+        live = (rank < schedule.length) & (schedule.level[entry] == schedule.level[entry[0]])
         return done + live.sum(dtype=jnp.int32), visit(schedule.order[entry], live, carry)
 
-    return lax.while_loop(lambda state: state[0] < schedule.count, step, (jnp.int32(0), carry))[1]
+    return lax.while_loop(lambda state: state[0] < schedule.length, step, (jnp.int32(0), carry))[1]
 
 
 def _operands(prefix: Prefix, schedule: Schedule, bank: jax.Array, node: jax.Array, arity: int) -> list[Any]:

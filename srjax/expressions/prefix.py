@@ -2,8 +2,8 @@
 
 An array holds one tree, or several end to end, then padding. A node's code is 0 for padding, ``k + 1`` for
 operator k, and ``-1 - c`` for column c of the data. Column 0 holds ones, so a constant is a scaled leaf.
-Every node carries a scale and a shift: its value is ``scale * raw + shift``. A scale of 1 or -1 and a shift of
-0 are plain structure; any other value is a constant that tuning may move.
+Every node carries a scale and a shift: its value is ``scale * raw + shift``. A scale of 1 or -1 and a shift
+of 0 are plain structure; any other value is a constant that tuning may move.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,8 @@
 """Sine and cosine for the search, as polynomials: XLA's own are not vectorised on a CPU.
 
-The absolute error is at most ``16 eps (1 + |x|)``, which is the order of the error that rounding ``x`` already
-causes. Beyond ``|x| = 1 / sqrt(eps)`` (7e7 in float64, 2900 in float32) the result is NaN, which makes the
-search drop the candidate. Fitted models always use the true functions.
+The absolute error is at most ``16 eps (1 + |x|)``, which is the order of the error that rounding ``x``
+already causes. Beyond ``|x| = 1 / sqrt(eps)`` (7e7 in float64, 2900 in float32) the result is NaN, which
+makes the search drop the candidate. Fitted models always use the true functions.
 """
 
 from functools import cache

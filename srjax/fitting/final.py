@@ -88,7 +88,7 @@ def _factor(
             # What varies only by rounding is constant: it must not be blown up into a feature.
             spreads = np.where(spreads > 1e-14 * np.abs(means), spreads, np.maximum(np.abs(means), 1))
         block = (block - means[:, None]) / spreads[:, None] * np.sqrt(weights)
-        triangle = np.linalg.qr(np.concatenate([triangle, block.T]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, block.T]), mode="r"))
     return (triangle, means, spreads) if np.isfinite(triangle).all() else None
 
 
@@ -97,7 +97,7 @@ def _independent(triangle: np.ndarray) -> tuple[list[int], np.ndarray]:
     kept = list(range(len(triangle)))
     while len(weak := np.flatnonzero(np.abs(np.diag(triangle)[:-1]) < _DEPENDENT * abs(triangle[0, 0]))):
         del kept[weak[0]]
-        triangle = np.linalg.qr(np.delete(triangle, weak[0], axis=1), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.delete(triangle, weak[0], axis=1), mode="r"))
     return kept, triangle
 
 

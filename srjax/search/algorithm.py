@@ -51,6 +51,8 @@ class Algorithm(Protocol):
     A state is a small named tuple of arrays with a field `status`. It is all that a checkpoint holds.
     """
 
+    def __hash__(self) -> int: ...
+
     @property
     def generations(self) -> int:
         """The budget. Declare it with `compare=False`, so that it causes no compilation."""

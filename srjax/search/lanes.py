@@ -32,7 +32,7 @@ def is_batched(devices: Sequence[Any]) -> bool:
 
 
 def tile_function(algorithm: Algorithm, batched: bool) -> Callable[..., Any]:
-    """Advance a tile of lanes. States, problems and seeds have a leading lane axis; the columns are shared."""
+    """Advance a tile of lanes. States, problems and seeds have a leading lane axis; columns are shared."""
 
     def advance_tile(states: Any, problems: Problem, seeds: Any, columns: Any, first: Any, last: Any) -> Any:
         def advance(state: Any, problem: Problem, seed: jax.Array) -> Any:

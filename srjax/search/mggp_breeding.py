@@ -56,7 +56,7 @@ class Breeder:
         wished = pick(jnp.array([each.arity for each in self.operators], jnp.int32), operator)
         wished = jnp.where((style < 0.5) | (branching < 0.5), wished, 0)
 
-        def add_node(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def add_node(loop: Any) -> Any:
             # `level` is -1 once the tree is whole. Bit k of `awaited` is a second operand due at level k.
             place, level, awaited, arities = loop
             operands = pick(wished, place)

@@ -33,7 +33,7 @@ class Results:
         start: Model | None,
     ) -> None:
         self._outputs = [
-            _Output(runs, table, space, index, input_names, name, start and start.equations[index])
+            _Output(runs, table, space, index, input_names, name, start.equations[index] if start else None)
             for index, (runs, name) in enumerate(zip(findings, output_names, strict=True))
         ]
         self.model = _joined([output.chosen for output in self._outputs])

@@ -63,7 +63,8 @@ def search(
     for run, output in np.ndindex(runs, outputs):
         problem = problems[output]
         lane_seed = int(np.random.SeedSequence([seed, run, output]).generate_state(1)[0])
-        state = algorithm.start(problem, lane_seed, start and space.terms_of(start.equations[output]))
+        features = space.terms_of(start.equations[output]) if start else None
+        state = algorithm.start(problem, lane_seed, features)
         if not (problem.allowed.any() and problem.target.any()):
             state = state._replace(status=state.status._replace(finished=np.True_))
         lanes.append(Lane(problem, lane_seed, state))

@@ -170,9 +170,8 @@ class SNGP:
             index < layout.transformed, column, len(problem.columns) + 2 * (index - layout.transformed) + side
         )
         scale = jnp.pad(population.constants, (0, layout.nodes - layout.variables), constant_values=1)
-        return Graph(
-            jnp.asarray(layout.operator), *population.operands, heights, row, scale, jnp.zeros_like(scale)
-        )
+        first, second = population.operands
+        return Graph(jnp.asarray(layout.operator), first, second, heights, row, scale, jnp.zeros_like(scale))
 
     def _evaluate(
         self,

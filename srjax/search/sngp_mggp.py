@@ -106,7 +106,7 @@ def findings_of(features: Sequence[Expression], fit: Fit) -> list[Finding]:
     kept, score, findings = np.flatnonzero(squares > 0), float(fit.error), []
     while len(kept):
         size_class = int(np.log(sizes[kept].sum()) / np.log(1.25))
-        findings.append(Finding(tuple(features[k] for k in kept), score, size_class))
+        findings.append(Finding(tuple(features[k] for k in kept.tolist()), score, size_class))
         unit = squares[kept] ** -0.5
         ridge = 1024 * np.finfo(fit.gram.dtype).eps * np.eye(len(kept))
         inverse = np.linalg.pinv(gram[np.ix_(kept, kept)] * unit * unit[:, None] + ridge, hermitian=True)

@@ -1,6 +1,6 @@
 """SNGP's one variation operator: re-point an operand in each of a few nodes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,9 @@ _ATTEMPTS = 32  # at an operand that keeps the depth limit; then a leaf is taken
 class Dice(NamedTuple):
     """What chance decides in one step, before any look at the graph. Most fields have an entry a mutation."""
 
-    count: jax.Array
+    changes: jax.Array
     node: jax.Array
-    targets: (
-        jax.Array
-    )  # (2, mutations) the entries of the flattened operands that change; beyond them for none
+    targets: jax.Array  # (2, mutations) entries of the flattened operands that change; beyond them for none
     leaf: jax.Array  # the new operand or link, unless an attempt fits
     attempts: jax.Array  # (_ATTEMPTS, mutations) earlier tail nodes; negative for none
     weight: jax.Array  # of a transformed variable
@@ -94,7 +92,7 @@ def mutate(
     found = jnp.where(pick(heights, jnp.maximum(dice.attempts, 0)) <= room, ranked, -1).max(0)
     operand = jnp.where(found < 0, dice.leaf, found & 2**24 - 1)
 
-    def apply_fewer(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def apply_fewer(loop: Any) -> Any:
         count = loop[0] - 1
         targets = jnp.where(jnp.arange(len(operand)) < count, dice.targets, 2 * layout.nodes)
         operands = (
@@ -107,7 +105,7 @@ def mutate(
 
     # Each change keeps the depth limit alone, but two on one path may not. Then the last ones are dropped.
     count, operands, heights, _ = lax.while_loop(
-        lambda loop: loop[3], apply_fewer, (dice.count + 1, population.operands, heights, jnp.array(True))
+        lambda loop: loop[3], apply_fewer, (dice.changes + 1, population.operands, heights, jnp.array(True))
     )
     links, multipliers = population.links, population.multipliers
     variable, weight = jnp.indices(links.shape, jnp.int32)

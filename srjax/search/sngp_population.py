@@ -141,7 +141,7 @@ class Layout:
 
         edges = operands.T.ravel()
 
-        def follow(step: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def follow(step: jax.Array, carry: Any) -> Any:
             values, edge = put(*carry), len(edges) - 1 - step
             node, operand = edge >> 1, pick(edges, edge)
             return values, operand, rule(pick(values, operand), pick(values, node))
@@ -194,7 +194,8 @@ class Layout:
             if node < self.tail:
                 offset, *factors = weights[node - self.transformed]
                 terms = [call("*", Constant(each), Variable(k)) for k, each in enumerate(factors) if each]
-                return reduce(partial(call, "+"), terms, Constant(offset))
+                total: Expression = Constant(offset)
+                return reduce(partial(call, "+"), terms, total)
             operator = self.operators[choices[node]]
             return Call(operator, tuple(map(tree, operands[node][: operator.arity])))
 

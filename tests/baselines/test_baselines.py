@@ -154,5 +154,5 @@ def test_without_flax_the_error_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "srjax.baselines.flax_training", raising=False)
     monkeypatch.setitem(sys.modules, "flax", None)
     monkeypatch.setitem(sys.modules, "flax.linen", None)
-    with pytest.raises(ImportError, match=r"pip install .srjax\[baselines\]"):
+    with pytest.raises(ImportError, match="pip install flax optax"):
         DNNA().fit(X, X[:, 0])

@@ -170,7 +170,7 @@ def test_nodes_and_operands_are_drawn_with_the_stated_odds():
     dice = jax.device_get(throw(jax.random.key(0)))
     shares = np.histogram(dice.node, [LAYOUT.head, LAYOUT.variables, LAYOUT.tail, LAYOUT.nodes])[0] / 20_000
     np.testing.assert_allclose(shares, [0.1, 0.2, 0.7], atol=0.015)
-    assert set(dice.count.tolist()) == set(range(1, 11))
+    assert set(dice.changes.tolist()) == set(range(1, 11))
     in_tail = dice.node > LAYOUT.tail
     # The best of three uniform draws is at three quarters, on average.
     place = (dice.node[in_tail] - LAYOUT.tail + 0.5) / (LAYOUT.nodes - LAYOUT.tail)

@@ -102,8 +102,9 @@ def breed(
     constant = (
         blocks.binary & (code != code_of("*", operators)) & (lineage.use != Use.REPLACE) & dice.chance(0.3)
     )
-    number = (0, jnp.where(blocks.scale_matters, level + second.shift, 1), 0)
-    first = Operand(*(jnp.where(constant, *each) for each in zip(number, first, strict=True)))
+    zero = jnp.int32(0)
+    number = Operand(zero, jnp.where(blocks.scale_matters, level + second.shift, 1), zero)
+    first = jax.tree.map(lambda new, old: jnp.where(constant, new, old), number, first)
     return Candidates(jnp.asarray(code), first, second, summed, multiplied, lineage.use, lineage.site)
 
 

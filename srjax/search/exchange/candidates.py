@@ -185,7 +185,8 @@ def assemble(old: Prefix, pieces: list[Piece], nodes: int) -> Prefix:
     source = Prefix(*(jnp.concatenate([a, jnp.array(b, a.dtype)]) for a, b in zip(old, new, strict=True)))
     slices = [each for k, (node, tail) in enumerate(pieces) for each in ((len(old.code) + k, node[3]), tail)]
     starts, lengths = (jnp.array(field, jnp.int32) for field in zip(*slices, strict=True))
-    return splice(*computed_once((source, starts, lengths)), nodes)
+    source, starts, lengths = computed_once((source, starts, lengths))
+    return splice(source, starts, lengths, nodes)
 
 
 def pool_trees(some: Candidates, parents: Parents, operators: Operators) -> Prefix:

@@ -50,7 +50,7 @@ def restock(
     oldest = pool.added % POOL_SIZE
 
     def put(old: jax.Array, new: jax.Array, at: jax.Array = oldest) -> jax.Array:
-        corner = (at, *[np.int32(0)] * (old.ndim - 1))
+        corner: Any = (at, *[np.int32(0)] * (old.ndim - 1))
         kept = jax.lax.dynamic_slice(old, corner, new.shape, allow_negative_indices=False)
         new = jnp.where(wanted, new.astype(old.dtype), kept)
         return jax.lax.dynamic_update_slice(old, new, corner, allow_negative_indices=False)
