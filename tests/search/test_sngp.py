@@ -165,7 +165,7 @@ def test_a_node_inherits_the_merit_of_its_dependants():
 
 
 def test_nodes_and_operands_are_drawn_with_the_stated_odds():
-    merits = np.arange(LAYOUT.nodes, dtype=np.float32)
+    merits = jax.numpy.arange(LAYOUT.nodes, dtype=np.float32)
     throw = jax.jit(lambda key: roll(key, np.zeros(2000, bool), merits, ALLOWED, LAYOUT, SETTINGS))
     dice = jax.device_get(throw(jax.random.key(0)))
     shares = np.histogram(dice.node, [LAYOUT.head, LAYOUT.variables, LAYOUT.tail, LAYOUT.nodes])[0] / 20_000

@@ -23,13 +23,14 @@ from srjax.search.exchange.candidates import (
     scale_matters,
     sum_code,
 )
-from srjax.search.exchange.parents import POOL_SIZE, Parents, Pool
+from srjax.search.exchange.parents import OUTLINE, Parents, Pool
 
 DRAWS = 32
 _SAMPLE = 32  # rows that stand for a parent's values
 _USES_ALONE = (0.15, 0.4, 0.1)  # chances of TERM, ADD and MODULATE for a parent alone; REPLACE has the rest
 _USES_BRED = (0.5, 0.15, 0.05)
 _FROM_VARIABLES, _FROM_MODEL = 0.45, 0.4  # the pool has the rest
+_OF_OUTLINE = 0.15  # chance that a new term with a function applies it to the model's outline
 _SHIFTED = 0.4  # chance that a function's argument gets a shift; each of two operands has half of it
 
 
@@ -126,7 +127,7 @@ def _lineage(
         from_pool = (source > _FROM_VARIABLES + _FROM_MODEL) & (pool.added > 0)
         from_model = (source > _FROM_VARIABLES) & (used > 0)
         choices = jnp.where(from_model, used, problem.allowed.sum(dtype=jnp.int32))
-        place = dice.below(jnp.where(from_pool, jnp.minimum(pool.added, POOL_SIZE), choices))
+        place = dice.below(jnp.where(from_pool, jnp.minimum(pool.added, OUTLINE), choices))
         elsewhere = jnp.where(from_model, columns + place, pick(variables, jnp.minimum(place, columns - 1)))
         return jnp.where(from_pool, columns + len(shape.size) + place, elsewhere)
 
@@ -142,6 +143,10 @@ def _lineage(
     first = jnp.where(inherits, columns + operand, jnp.where(replaces & ~blocks.alone, columns + site, first))
     # Adding or multiplying by the column of ones frees the node's shift or scale.
     frees = blocks.alone & (use != Use.TERM) & ~replaces & (which < 0.2)
+    whole = (
+        blocks.unary & (use == Use.TERM) & ~plain & (pool.extent.size[OUTLINE] > 1) & dice.chance(_OF_OUTLINE)
+    )
+    first = jnp.where(whole, columns + len(shape.size) + OUTLINE, first)
     return _Lineage(use, site, jnp.where(frees, 0, first), second, inherits)
 
 

@@ -1,7 +1,7 @@
 """The subtrees whose values are in the bank, from which candidates are bred.
 
-They are the data's columns, the nodes of the current model, and a pool of recent good candidates. A parent's
-number is its place in that order.
+They are the data's columns, the nodes of the current model, and a pool: recent good candidates, then the
+model's outline. A parent's number is its place in that order.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,8 @@ from srjax.expressions.prefix import Prefix, leaf_code
 from srjax.fitting.criterion import inner_constants
 from srjax.fitting.tuning import Layout
 
-POOL_SIZE, POOL_NODES, POOL_INTAKE = 24, 12, 4
+POOL_SIZE, POOL_NODES, POOL_INTAKE = 25, 12, 4
+OUTLINE = POOL_SIZE - 1  # its place in the pool; candidates take the others in turn
 
 
 class Extent(NamedTuple):
@@ -26,7 +27,7 @@ class Extent(NamedTuple):
 class Pool(NamedTuple):
     trees: Prefix  # (POOL_SIZE, POOL_NODES); their values are the last vectors of the bank
     extent: Extent
-    added: jax.Array  # ever, so the oldest entry is `added % POOL_SIZE`
+    added: jax.Array  # candidates ever, so the oldest is at `added % OUTLINE`
 
 
 class Parents(NamedTuple):
@@ -43,21 +44,27 @@ def empty_pool(dtype: Any) -> Pool:
     return Pool(Prefix(numbers.astype(jnp.int32), numbers, numbers), Extent(*[counts] * 3), jnp.int32(0))
 
 
-def restock(
-    pool: Pool, bank: jax.Array, trees: Prefix, extent: Extent, values: jax.Array, wanted: jax.Array
-) -> tuple[Pool, jax.Array]:
-    """Put POOL_INTAKE trees in the places of the oldest, if they are wanted."""
-    oldest = pool.added % POOL_SIZE
+class Entries(NamedTuple):
+    trees: Prefix
+    extent: Extent
+    values: jax.Array
 
-    def put(old: jax.Array, new: jax.Array, at: jax.Array = oldest) -> jax.Array:
+
+def restock(pool: Pool, bank: jax.Array, winners: Entries, wanted: jax.Array) -> tuple[Pool, jax.Array]:
+    """Put POOL_INTAKE trees in the places of the oldest, if they are wanted."""
+    pool, bank = store(pool, bank, winners, pool.added % OUTLINE, wanted)
+    return pool._replace(added=pool.added + wanted * np.int32(POOL_INTAKE)), bank
+
+
+def store(pool: Pool, bank: jax.Array, entries: Entries, place: Any, wanted: Any) -> tuple[Pool, jax.Array]:
+    def put(old: jax.Array, new: jax.Array, at: Any = place) -> jax.Array:
         corner: Any = (at, *[np.int32(0)] * (old.ndim - 1))
         kept = jax.lax.dynamic_slice(old, corner, new.shape, allow_negative_indices=False)
         new = jnp.where(wanted, new.astype(old.dtype), kept)
         return jax.lax.dynamic_update_slice(old, new, corner, allow_negative_indices=False)
 
-    entries = jax.tree.map(put, (pool.trees, pool.extent), (trees, extent))
-    added = pool.added + wanted * np.int32(POOL_INTAKE)
-    return Pool(*entries, added), put(bank, values, len(bank) - POOL_SIZE + oldest)  # type: ignore[call-arg]
+    trees, extent = jax.tree.map(put, (pool.trees, pool.extent), (entries.trees, entries.extent))
+    return Pool(trees, extent, pool.added), put(bank, entries.values, np.int32(len(bank) - POOL_SIZE) + place)
 
 
 def parents_of(model: Prefix, layout: Layout, pool: Pool, columns: int, bank_size: int) -> Parents:

@@ -22,14 +22,18 @@ from srjax.search.draws import Dice, uniform_draws
 from srjax.search.exchange import archive, breeding, course, edits
 from srjax.search.exchange.candidates import extent_of, fill_effects, pool_trees, sum_code
 from srjax.search.exchange.forecast import Current, Forecaster, Moves
+from srjax.search.exchange.outline import MOST_TERMS, outline
 from srjax.search.exchange.parents import (
+    OUTLINE,
     POOL_INTAKE,
     POOL_NODES,
     POOL_SIZE,
+    Entries,
     Pool,
     empty_pool,
     parents_of,
     restock,
+    store,
 )
 
 _POPULATION, _GENERATIONS, _PATIENCE = 160, 250, 80
@@ -207,7 +211,8 @@ class Exchange:
             loop.effects, candidates, parents, model, layout, workspace, problem, operators
         )
         extent = computed_once(extent_of(candidates, parents))
-        forecast = Forecaster(current, parents, now.price, problem, operators).forecast(
+        forecaster = Forecaster(current, parents, now.price, problem, operators)
+        forecast = forecaster.forecast(
             candidates, extent, effects, swap=(now.stalled > 1) & dice.chance(0.3), blind=dice.chance(0.1)
         )
         forecast = forecast._replace(moves=computed_once(forecast.moves))
@@ -220,14 +225,14 @@ class Exchange:
             -1, POOL_INTAKE
         )
         winners = (groups.argmin(0) * POOL_INTAKE + jnp.arange(POOL_INTAKE)).astype(jnp.int32)
-        pool, bank = restock(
-            loop.pool,
-            workspace.bank,
+        intake = Entries(
             pool_trees(candidates.take(winners), parents, operators),
             jax.tree.map(lambda field: pick(field, winners), extent),
             values=jnp.where(problem.root_weights > 0, pick(effects, winners) / problem.root_weights, 0),
-            wanted=jnp.isfinite(groups.min(0)).all(),
         )
+        pool, bank = restock(loop.pool, workspace.bank, intake, wanted=jnp.isfinite(groups.min(0)).all())
+        summary = computed_once(outline(forecaster, bank, 2 + dice.below(MOST_TERMS - 1)))
+        pool, bank = store(pool, bank, summary, np.int32(OUTLINE), wanted=True)
 
         move, label = computed_once(course.choose(forecast.moves, candidates.use, loop.failures, luck))
         grafts = (move < self.population) & (now.cuts == 0)
