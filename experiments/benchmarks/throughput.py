@@ -19,7 +19,7 @@ from jax import lax
 from srjax.expressions.kernels import compiler_options
 from srjax.expressions.operators import resolve_operators
 from srjax.expressions.population import evaluate_population, repeat
-from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, arities, leaf_code
+from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, arities, leaf_code, pick
 from srjax.fitting.least_squares import product
 from srjax.search.lanes import is_batched, search_devices
 
@@ -124,13 +124,17 @@ def elementwise_rate(operators: Sequence[str], precision: str = "float64") -> fl
     """
     table, passes = resolve_operators(operators), 500
     length = 2**20 if is_batched(search_devices()) else 2**11
-    a, b = np.random.default_rng(0).uniform(0.99, 1.01, (2, length)).astype(precision)
+    inputs = np.random.default_rng(0).uniform(-2, 2, (3, length)).astype(precision)
 
     def seconds(operator: Any) -> float:
-        def passed(a: jax.Array, b: jax.Array) -> jax.Array:
-            return repeat(passes, lambda _, a: operator.in_search(*(a, b)[: operator.arity]), a)
+        # The result goes to a vector of its own: a kernel that works in place is not vectorised.
+        def passed(inputs: jax.Array) -> jax.Array:
+            def once(count: jax.Array, _: jax.Array) -> jax.Array:
+                return operator.in_search(*(pick(inputs, count & 1), inputs[2])[: operator.arity])
 
-        return _timed(passed, a, b)[0] / (passes * length)
+            return repeat(passes, once, inputs[0])
+
+        return min(_timed(passed, inputs, tuned=each)[0] for each in (True, False)) / (passes * length)
 
     code = random_population(2000, table).code
     with jax.enable_x64(precision == "float64"):
@@ -171,9 +175,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 f"{rates.ratio:8.1f}{limit / 1e9:8.2f}{rates.srjax / limit:10.0%}",
                 flush=True,
             )
-    scoring = product_rate(192, 1024, 32, precision)
+    scoring = product_rate(160, 1024, 32, precision)
     best = max(scoring, *(product_rate(size, size, size, precision) for size in (512, 1024, 2048)))
-    print(f"\nScoring product, (192 x 1024) by (1024 x 32): {scoring / 1e9:.0f} GFLOP/s")
+    print(f"\nScoring product, (160 x 1024) by (1024 x 32): {scoring / 1e9:.0f} GFLOP/s")
     print(f"Best matrix product: {best / 1e9:.0f} GFLOP/s, of which scoring reaches {scoring / best:.0%}")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from srjax.expressions.kernels import single_threaded_blas
 from srjax.expressions.tree import Expression, Variable, walk
 from srjax.fitting.final import fit_equation, packed, polish
+from srjax.fitting.significance import is_clear_gain, left_out_errors
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.equation import Equation
@@ -88,7 +89,11 @@ class _Output:
         self.chosen = self.best_of([finding for findings in runs for finding in findings])
 
     def best_of(self, findings: list[Finding]) -> Model:
-        ranked = [finding.features for finding in sorted(findings, key=lambda finding: finding.score)]
+        findings = sorted(findings, key=lambda finding: finding.score)
+        ranked = [finding.features for finding in findings]
+        fallback = next((finding.features for finding in findings if finding.is_fallback), ranked[0])
+        if fallback != ranked[0] and not self._clearly_beats(ranked[0], fallback):
+            ranked.insert(0, fallback)
         model = next(filter(None, map(self._model, ranked)), None) or self._simplest()
         return self.start if self.start and _rmse(self.start) < _rmse(model) else model
 
@@ -107,6 +112,14 @@ class _Output:
             if not front or _rmse(model) < _rmse(front[-1]):
                 front.append(model)
         return front
+
+    def _clearly_beats(self, *rivals: Sequence[Expression]) -> bool:
+        with single_threaded_blas():
+            winner, loser = (
+                left_out_errors([*map(self.space.in_user_units, each)], self.space.table, self.index)
+                for each in rivals
+            )
+        return is_clear_gain(winner, loser)
 
     def _simplest(self) -> Model:
         equation = fit_equation(self.prior.required, self.table, self.index, self.prior.required)

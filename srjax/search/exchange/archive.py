@@ -1,4 +1,4 @@
-"""The best model seen at each size: the raw material of the front."""
+"""The best model seen at each size, which is the raw material of the front, and the best linear one."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from srjax.expressions.prefix import Operators, Prefix, decode
 from srjax.search.algorithm import Finding
 
-BINS = 20
+BINS = 21  # the last is for the linear model
 _SMALLEST, _GROWTH = 4, 1.25
 
 
@@ -27,15 +27,21 @@ def empty(simplest: Prefix) -> Archive:
 
 def offer(archive: Archive, model: Prefix, size: jax.Array, score: jax.Array, cost: jax.Array) -> Archive:
     """Keep the model if it is the best of about its size. Sizes grow by a quarter from bin to bin."""
-    place = (size >= _SMALLEST * _GROWTH ** np.arange(BINS - 1)).sum()
-    wins = (jnp.arange(BINS) == place) & (score < archive.scores)
+    place = (size >= _SMALLEST * _GROWTH ** np.arange(BINS - 2)).sum()
+    bins = jnp.arange(BINS)
+    wins = ((bins == place) | ((bins == BINS - 1) & (cost == 0))) & (score < archive.scores)
     models = jax.tree.map(lambda new, old: jnp.where(wins[:, None], new, old), model, archive.models)
     return Archive(models, jnp.where(wins, score, archive.scores), jnp.where(wins, cost, archive.costs))
 
 
 def findings(archive: Archive, operators: Operators) -> list[Finding]:
     return [
-        Finding(tuple(decode(Prefix(*model), operators, root_constants=False)), float(score), place)
+        Finding(
+            tuple(decode(Prefix(*model), operators, root_constants=False)),
+            float(score),
+            place,
+            is_fallback=place == BINS - 1,
+        )
         for place, (score, *model) in enumerate(zip(archive.scores, *archive.models, strict=True))
         if np.isfinite(score)
     ]

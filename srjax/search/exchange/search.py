@@ -36,7 +36,7 @@ from srjax.search.exchange.parents import (
     store,
 )
 
-_POPULATION, _GENERATIONS, _PATIENCE = 160, 250, 80
+_POPULATION, _GENERATIONS, _PATIENCE = 160, 300, 100
 _MOST_LINEAR_TERMS = 48
 _TUNING_STEPS = 6
 _SLACK = 3.0  # by which the loss may come out better than the training error suggests
