@@ -1,6 +1,8 @@
 """SNGP and MGGP on the clean 1,000-row pendulum: speed against their peers, and memory.
 
-    python -m srjax.experiments.benchmarks.algorithms [sngp] [mggp] [memory] [--data DIR] [--jar-folder DIR]
+    python -m srjax.experiments.benchmarks.algorithms [PART ...] [--data DIR] [--jar-folder DIR]
+
+The part `race` times the default search to the test error of the paper's SNGP.
 
 Every program may use all cores. srjax's times are those of whole fits, after one that compiles. For the
 accuracy of both against the paper's, see `python -m srjax.experiments --methods sngp mggp`.
@@ -21,6 +23,7 @@ import jax
 import numpy as np
 
 from srjax.experiments import datasets, paper
+from srjax.experiments.benchmarks.reference_tasks import held_out_rmse
 from srjax.experiments.cells import Cell
 from srjax.expressions.operators import resolve_operators
 from srjax.fitting.space import Prior, SearchSpace
@@ -29,7 +32,7 @@ from srjax.search import mggp, sngp
 from srjax.search.algorithm import Request
 from srjax.search.lanes import tile_function
 
-_PARTS = ("sngp", "mggp", "memory")
+_PARTS = ("race", "sngp", "mggp", "memory")
 _PENDULUM = paper.EXPERIMENTS["c2"]
 _FEATURES, _ROWS = 10, 1000
 _JAR = "analytic-models/Tools/SNGP/SNGP.jar"
@@ -77,6 +80,35 @@ def time_srjax(method: str, split: datasets.Split, runs: int) -> Cost:
             f"  peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
         )
     return cost.share(runs)
+
+
+def race(split: datasets.Split, java: Cost | None, seeds: int = 10) -> None:
+    """The first budget at which the default search's median is as accurate as the paper's SNGP."""
+    cell = Cell("c2", "alpha_dot", "sngp", _FEATURES, _ROWS, 0.0)
+    goal = paper.published().set_index(list(Cell._fields)).paper_rmse.to_dict()[cell]
+
+    def fitted(seed: int, generations: int | None) -> tuple[Cost, Any]:
+        estimator = paper.estimator(cell._replace(method="exchange"), generations=generations)
+        estimator.set_params(random_state=seed, verbose=False)
+        return _measured(lambda: estimator.fit(split.X_train, split.y_train))
+
+    def error(model: Any) -> float:
+        return held_out_rmse(model.predict(split.X_test), split)
+
+    compiling, _ = fitted(0, 1)
+    for generations in (10, 15, 20, 30, 45, 70, 100, 150, 220, 300):
+        costs, fits = zip(*(fitted(seed, generations) for seed in range(seeds)), strict=True)
+        cost, reached = Cost(*np.median(costs, axis=0)), np.median(list(map(error, fits)))
+        if reached <= goal:
+            break
+    first = Cost(*np.add(compiling, cost))
+    print(f"Default search: test RMSE {reached:.3g} (goal {goal}) after {generations} generations, {cost}")
+    print(f"  with compilation {first}")
+    if java and reached <= goal:
+        print(f"  {cost.against(java)} as Java, and with compilation {first.against(java)}")
+    fronts = [fitted(seed, None)[1].front_ for seed in range(seeds)]
+    sizes = [min((each.size for each in front if error(each) <= goal), default=np.inf) for front in fronts]
+    print(f"  nodes in each default front's smallest model that reaches the goal: {sizes}", flush=True)
 
 
 def time_java(clone: Path, split: datasets.Split) -> Cost:
@@ -166,10 +198,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
             parser.error(f"{options.jar_folder / file} is missing: clone erik-derner/symbolic-regression")
     parts, split = options.parts or _PARTS, datasets.load("c2", "alpha_dot", _ROWS, data=options.data)
 
+    jax.config.update("jax_enable_compilation_cache", False)
+    java = (
+        time_java(options.jar_folder, split) if options.jar_folder and {"race", "sngp"} & {*parts} else None
+    )
+    if "race" in parts:
+        race(split, java)
     if "sngp" in parts:
         cost = time_srjax("sngp", split, options.runs)
-        if options.jar_folder:
-            print(f"SNGP is {cost.against(time_java(options.jar_folder, split))}", flush=True)
+        if java:
+            print(f"SNGP is {cost.against(java)}", flush=True)
     if "mggp" in parts:
         cost = time_srjax("mggp", split, options.runs).share(mggp.POPULATION_SIZE * mggp.GENERATIONS)
         print(f"MGGP: {1 / cost.wall:,.0f} individuals a second ({1 / cost.cpu:,.0f} a CPU second)")

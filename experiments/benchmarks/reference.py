@@ -1,25 +1,32 @@
 """srjax beside Operon on the fifteen reference tasks: test error, speed, and the cost of a first fit.
 
-Run it with nothing else running. Five seeds take about a quarter of an hour on two cores.
+Run it with nothing else running. Ten seeds take about half an hour on two cores.
 """
 
 import argparse
 import multiprocessing
 from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
 from scipy.stats import gmean
 
+from srjax.experiments.benchmarks.reference_plot import Curve, plot_curves
 from srjax.experiments.benchmarks.reference_tasks import (
+    OPERON_EVALUATIONS,
     TASKS,
     Task,
     Trial,
     try_operon,
     try_srjax,
 )
-from srjax.experiments.benchmarks.throughput import evaluation_throughput
+from srjax.experiments.benchmarks.throughput import OPERATOR_SETS, evaluation_throughput
 from srjax.experiments.datasets import Split
+
+_GENERATIONS = (10, 30, 100, 1000)
+_EVALUATIONS = (5_000, 20_000, 100_000)
 
 
 def _median(attempt: Callable[[Task, Split, int], Trial], task: Task, data: str, seeds: int) -> Trial:
@@ -32,7 +39,8 @@ def _first_fit(task: Task, data: str) -> float:
     return try_srjax(task, task.load(data), 0).seconds
 
 
-def compare(data: str, seeds: int) -> None:
+def compare(data: str, seeds: int) -> tuple[Trial, Trial]:
+    """Print the table, and return srjax's and Operon's geometric means over the tasks."""
     print("| Task | Rows | srjax RMSE | Operon's | Ratio | srjax, s | Operon, s | Speed-up | First fit, s |")
     print("|---" * 9 + "|")
     ours, theirs = [], []
@@ -49,19 +57,48 @@ def compare(data: str, seeds: int) -> None:
             f"{mine.seconds:.2f} | {peer.seconds:.1f} | {peer.seconds / mine.seconds:.0f} | {first} |",
             flush=True,
         )
-    seconds, error = gmean(np.divide(ours, theirs))
-    print(f"| Geometric mean | | | | **{error:.2f}** | | | **{1 / seconds:.1f}** | |", flush=True)
+    mine, peer = Trial(*gmean(ours)), Trial(*gmean(theirs))
+    print(
+        f"| Geometric mean | | | | **{mine.rmse / peer.rmse:.2f}** | {mine.seconds:.2f} | {peer.seconds:.1f} "
+        f"| **{peer.seconds / mine.seconds:.0f}** | |",
+        flush=True,
+    )
+    return mine, peer
+
+
+def by_budget(data: str, seeds: int, ours: Trial, theirs: Trial) -> dict[str, Curve]:
+    """Both tools at other budgets, beside their results at the standard ones."""
+
+    def overall(attempt: Callable[[Task, Split, int], Trial]) -> Trial:
+        return Trial(*gmean([_median(attempt, task, data, seeds) for task in TASKS]))
+
+    curves = {
+        "srjax": {f"{each:,}": overall(partial(try_srjax, generations=each)) for each in _GENERATIONS},
+        "Operon": {f"{each:,}": overall(partial(try_operon, evaluations=each)) for each in _EVALUATIONS},
+    }
+    curves["srjax"]["default"], curves["Operon"][f"{OPERON_EVALUATIONS:,}"] = ours, theirs
+    print("\n| Tool | Budget | Seconds | RMSE over Operon's |\n|---|---|---|---|")
+    for tool, curve in curves.items():
+        for budget, trial in curve.items():
+            curve[budget] = Trial(trial.seconds, trial.rmse / theirs.rmse)
+            print(f"| {tool} | {budget} | {trial.seconds:.3g} | {curve[budget].rmse:.2f} |", flush=True)
+    return curves
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True, help="a clone of github.com/erik-derner/symbolic-regression")
-    parser.add_argument("--seeds", type=int, default=5, help="figures are medians over these")
+    parser.add_argument("--seeds", type=int, default=10, help="figures are medians over these")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw error against time, over budgets")
+    parser.add_argument("--plot-seeds", type=int, default=3, help="seeds at each other budget")
     options = parser.parse_args(arguments)
-    compare(options.data, options.seeds)
-    for rows in (100, 1000):
-        ratio = evaluation_throughput(rows).ratio
-        print(f"Population evaluation at {rows} rows: {ratio:.1f} times the plain interpreter")
+    standard = compare(options.data, options.seeds)
+    if options.plot:
+        plot_curves(by_budget(options.data, options.plot_seeds, *standard), options.plot)
+    for operators in OPERATOR_SETS:
+        for rows in (100, 1000):
+            ratio = evaluation_throughput(rows, operators).ratio
+            print(f"Evaluating {' '.join(operators)} on {rows} rows: {ratio:.1f} times the plain interpreter")
 
 
 if __name__ == "__main__":

@@ -38,6 +38,9 @@ TASKS = (
 )
 
 
+OPERON_EVALUATIONS = 500_000
+
+
 class Trial(NamedTuple):
     seconds: float  # of the call to fit
     rmse: float  # on the test set; infinite if a prediction is not finite
@@ -62,7 +65,7 @@ def try_srjax(task: Task, split: datasets.Split, seed: int, generations: int | N
     return Trial(time.perf_counter() - started, held_out_rmse(estimator.predict(split.X_test), split))
 
 
-def try_operon(task: Task, split: datasets.Split, seed: int) -> Trial:
+def try_operon(task: Task, split: datasets.Split, seed: int, evaluations: int = OPERON_EVALUATIONS) -> Trial:
     try:
         from pyoperon.sklearn import SymbolicRegressor as Operon
     except ImportError as error:
@@ -73,7 +76,7 @@ def try_operon(task: Task, split: datasets.Split, seed: int) -> Trial:
         max_length=60,
         max_depth=12,
         optimizer_iterations=5,
-        max_evaluations=500_000,
+        max_evaluations=evaluations,
         generations=10_000,
         objectives=["r2", "length"],
         epsilon=1e-12,
