@@ -12,7 +12,7 @@ from scipy.linalg import orth
 from srjax.expressions.tree import Expression, evaluate_numpy
 from srjax.fitting.table import Table, mean_and_spread
 
-_STANDARD_ERRORS = 2.0
+_HEAVY, _SIGNIFICANT = 3.0, 2.0  # standard errors of the kurtosis, and of the gain
 
 
 def left_out_errors(features: Sequence[Expression], table: Table, output: int) -> np.ndarray:
@@ -31,9 +31,15 @@ def left_out_errors(features: Sequence[Expression], table: Table, output: int) -
 
 
 def is_clear_gain(errors: np.ndarray, rival_errors: np.ndarray) -> bool:
-    """Whether the log of the squared error is two standard errors below the rival's, paired by row."""
+    """Whether the criterion's verdict stands: the rival's errors look Gaussian, or the gain is significant.
+
+    The gain is that in the log of the squared error, and its standard error comes from pairing the rows.
+    """
+    rows = len(errors)
     with np.errstate(all="ignore"):
         squares = np.square([errors, rival_errors]) + np.finfo(float).tiny
         totals = squares.sum(1)
-        standard_error = np.linalg.norm(squares[0] / totals[0] - squares[1] / totals[1])
-        return bool(np.log(totals[1]) - np.log(totals[0]) > _STANDARD_ERRORS * standard_error)
+        shares = squares / totals[:, None]
+        excess_kurtosis = rows * np.square(shares[1]).sum() - 3
+        gain, standard_error = np.log(totals[1]) - np.log(totals[0]), np.linalg.norm(shares[0] - shares[1])
+    return bool(excess_kurtosis < _HEAVY * np.sqrt(24 / rows) or gain > _SIGNIFICANT * standard_error)

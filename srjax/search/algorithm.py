@@ -43,7 +43,7 @@ class Finding(NamedTuple):
     features: tuple[Expression, ...]
     score: float  # the lowest is chosen
     size_class: int  # the front takes the best finding of each class over all runs
-    is_fallback: bool = False  # it is chosen unless the best finding is clearly more accurate
+    is_fallback: bool = False  # it is chosen where the best finding's gain rests on a few rows
 
 
 class Algorithm(Protocol):

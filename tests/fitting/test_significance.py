@@ -21,15 +21,14 @@ def test_left_out_errors_are_those_of_refitting_without_each_row():
     np.testing.assert_allclose(left_out_errors(features, table, 0) * spread, expected)
 
 
-def test_a_gain_on_one_row_is_not_clear_but_the_same_gain_on_all_rows_is():
+def test_only_a_gain_that_rests_on_an_outlier_is_doubted():
     errors = np.random.default_rng(1).normal(size=100)
     with_outlier = np.r_[10, errors[1:]]
-    evenly_worse = errors * np.linalg.norm(with_outlier) / np.linalg.norm(errors)
     assert not is_clear_gain(errors, with_outlier)
-    assert is_clear_gain(errors, evenly_worse)
+    assert is_clear_gain(0.9 * with_outlier, with_outlier)
     assert is_clear_gain(0 * errors, with_outlier)
+    assert is_clear_gain(0.99 * errors[::-1], errors)
 
 
-def test_a_feature_that_is_not_finite_gains_nothing():
-    errors = left_out_errors([call("log", Variable(0))], Table.of(X, Y, WEIGHTS), 0)
-    assert not is_clear_gain(errors, np.ones(30))
+def test_a_feature_that_is_not_finite_has_infinite_errors():
+    assert np.isinf(left_out_errors([call("log", Variable(0))], Table.of(X, Y, WEIGHTS), 0)).all()
