@@ -2,6 +2,7 @@ import _thread
 import itertools
 import json
 import shutil
+import signal
 import subprocess
 import sys
 import tracemalloc
@@ -89,7 +90,15 @@ def test_a_million_rows_need_a_few_copies_of_the_data_at_most(ticking_clock):
     assert model.rmse[0] == pytest.approx(0.1, rel=0.01)
 
 
-def test_ctrl_c_keeps_the_best_model_so_far(chunks):
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_keeps_the_best_model_so_far(chunks, interruptible):
     chunks.after = lambda: len(chunks.firsts) == 3 and _thread.interrupt_main()
     with pytest.warns(UserWarning, match="interrupted"):
         fitted = regressor(generations=10**9, n_runs=1).fit(X, Y)
@@ -97,7 +106,7 @@ def test_ctrl_c_keeps_the_best_model_so_far(chunks):
     assert fitted.score(X, Y) > 0.9
 
 
-def test_ctrl_c_during_compilation_gives_the_linear_model(monkeypatch):
+def test_ctrl_c_during_compilation_gives_the_linear_model(monkeypatch, interruptible):
     monkeypatch.setattr(driver, "wait", lambda *arguments: _thread.interrupt_main() or driver.time.sleep(5))
     with pytest.warns(UserWarning, match="interrupted"):
         fitted = regressor().fit(X, X @ [1, 2, 3])
