@@ -66,6 +66,7 @@ def by_cache(recording: Path) -> None:
             str(recording.resolve()),
             "--states=angle,velocity",
             "--inputs=voltage",
+            "--output=model.json",
         ]
         environment = {
             name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
