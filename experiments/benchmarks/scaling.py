@@ -66,7 +66,6 @@ def by_cache(recording: Path) -> None:
             str(recording.resolve()),
             "--states=angle,velocity",
             "--inputs=voltage",
-            "--output=model.json",
         ]
         environment = {
             name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
@@ -75,7 +74,7 @@ def by_cache(recording: Path) -> None:
             subprocess.run,
             command,
             cwd=folder,
-            env={**environment, "XDG_CACHE_HOME": folder},
+            env={**environment, "XDG_CACHE_HOME": os.path.join(folder, "cache")},
             check=True,
             capture_output=True,
         )
