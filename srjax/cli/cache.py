@@ -9,7 +9,7 @@ from pathlib import Path
 MAX_BYTES = 500 * 2**20
 
 
-def use_compile_cache() -> None:
+def use_compile_cache(*, traces: bool = False) -> None:
     """Point JAX at the cache, before it is imported. The user's own JAX settings win."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
@@ -21,6 +21,8 @@ def use_compile_cache() -> None:
             return
         prune(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        if traces:
+            os.environ["_SRJAX_TRACES"] = str(folder)  # for search/traces.py
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

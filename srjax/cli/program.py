@@ -40,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _set_up_process(*, cache: bool) -> None:
     if cache:
-        use_compile_cache()
+        use_compile_cache(traces=True)
+    gc.set_threshold(100_000)  # by default, collecting during the imports takes half a second
     atexit.register(gc.freeze)  # collecting every imported object on the way out takes most of a second
     os.environ["MPLBACKEND"] = "Agg"
     for stream in (sys.stdout, sys.stderr):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 
 from srjax.dynamics.simulation import Predictor
@@ -78,6 +77,8 @@ def fit_regression(
     changes = changes[:, 0] if len(bases) == 1 else changes
     if not is_symbolic(regressor):
         if len(bases) > 1 and not _predicts_several(regressor):
+            from sklearn.multioutput import MultiOutputRegressor  # slow, and seldom needed
+
             regressor = MultiOutputRegressor(regressor)
         regressor.fit(X, changes)
         return regressor, Predictor(regressor, bases)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from pathlib import Path
 from threading import Lock
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from srjax.expressions.kernels import compiler_options
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Algorithm
+from srjax.search.traces import traced_once
 
 _FALLBACK_MEMORY = 2**31
 _COMPILING = Lock()
@@ -51,13 +53,15 @@ def tile_function(algorithm: Algorithm, batched: bool) -> Callable[..., Any]:
 def _compiled(
     algorithm: Algorithm, batched: bool, mesh: Mesh, structure: Any, leaves: tuple[Any, ...]
 ) -> Any:
-    function = tile_function(algorithm, batched)
+    function, arguments = tile_function(algorithm, batched), jax.tree.unflatten(structure, leaves)
+    platform = mesh.devices[0].platform
     if mesh.size > 1:
         lanes, shared = PartitionSpec("lanes"), PartitionSpec()
         specs = (lanes, lanes, lanes, shared, shared, shared)
         function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=lanes, check_vma=False)
-    lowered = jax.jit(function).lower(*jax.tree.unflatten(structure, leaves))
-    return lowered.compile(compiler_options(mesh.devices[0].platform))
+    elif folder := os.environ.get("_SRJAX_TRACES"):  # set by the command line
+        function = traced_once(function, arguments, (algorithm, batched), platform, Path(folder))
+    return jax.jit(function).lower(*arguments).compile(compiler_options(platform))
 
 
 class TileRunner:

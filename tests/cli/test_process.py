@@ -55,6 +55,7 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_pa
     assert first.stdout.startswith(r"\u03b8 = ") and second.stdout == first.stdout
     assert "cache hit" not in first.stderr
     assert second.stderr.count("cache hit") == second.stderr.count("Finished XLA compilation") > 0
+    assert len(list((tmp_path / "cache" / "srjax").glob("trace-*"))) == 1
 
     entry = min((tmp_path / "cache" / "srjax").iterdir(), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
