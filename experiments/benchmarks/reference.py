@@ -26,7 +26,7 @@ from srjax.experiments.benchmarks.throughput import OPERATOR_SETS, evaluation_th
 from srjax.experiments.datasets import Split
 
 _GENERATIONS = (10, 30, 100, 1000)
-_EVALUATIONS = (5_000, 20_000, 100_000)
+_EVALUATIONS = (5_000, 20_000, 100_000, 1_500_000)
 
 
 def _median(attempt: Callable[[Task, Split, int], Trial], task: Task, data: str, seeds: int) -> Trial:

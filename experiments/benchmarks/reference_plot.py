@@ -19,7 +19,8 @@ def plot_curves(curves: dict[str, Curve], path: Path) -> None:
         points = zip(*sorted(curve.values()), strict=True)
         (line,) = axes.plot(*points, marker="o", label=f"{tool}, by {_UNITS[tool]}")
         for budget, point in curve.items():
-            axes.annotate(budget, point, (5, 6), textcoords="offset points", color=line.get_color(), size=9)
+            offset = (-14, -15) if budget == "default" else (5, 6)
+            axes.annotate(budget, point, offset, textcoords="offset points", color=line.get_color(), size=9)
     axes.set(
         ylabel=f"Test RMSE over Operon's at {OPERON_EVALUATIONS:,}",
         title="Geometric means over 15 tasks, on a CPU",

@@ -56,7 +56,7 @@ def by_runs() -> None:
     )
 
 
-def by_cache(recording: Path) -> None:
+def _two_processes(recording: Path) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [
             sys.executable,
@@ -78,9 +78,15 @@ def by_cache(recording: Path) -> None:
             check=True,
             capture_output=True,
         )
-        first, second = _seconds(fit), _seconds(fit)
+        return _seconds(fit), _seconds(fit)
+
+
+def by_cache(recording: Path) -> None:
+    first, second = np.transpose([_two_processes(recording) for _ in range(9)])
+    shares = second / first
     print(
-        f"The demo's process: first {first:.1f} s, second {second:.1f} s, {second / first:.2f} of the first"
+        f"The demo's process, medians of 9: first {np.median(first):.1f} s, second {np.median(second):.1f} s,"
+        f" {np.median(shares):.2f} of the first (from {shares.min():.2f} to {shares.max():.2f})"
     )
 
 
