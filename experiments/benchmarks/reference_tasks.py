@@ -17,7 +17,7 @@ class Task(NamedTuple):
 
     def __str__(self) -> str:
         noise = f", noise {self.noise:g}" if self.experiment == "c2" else ""
-        return f"{self.experiment.upper()}{noise}, {self.variable}"
+        return f"{self.experiment.capitalize()}{noise}, {self.variable}"
 
     @property
     def on_walker(self) -> bool:
