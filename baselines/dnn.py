@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 from srjax.baselines.base import FittedModel
 from srjax.baselines.network import Network, Progress, Rows, Seed
+from srjax.expressions.precision import enable_x64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +39,7 @@ class _DeepNetwork(Network):
                 f"{type(self).__name__} needs Flax and Optax, the 'baselines' extra ({error}). "
                 "Install them with: pip install flax optax"
             ) from error
-        with jax.enable_x64(False):
+        with enable_x64(False):
             return train(self._design, rows, keys, self.learning_rate, self.max_epochs, self.patience)
 
     def _model(self, parameters: Any, inputs: StandardScaler, targets: StandardScaler) -> FittedModel:

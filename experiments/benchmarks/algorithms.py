@@ -26,6 +26,7 @@ from srjax.experiments import datasets, paper
 from srjax.experiments.benchmarks.reference_tasks import held_out_rmse
 from srjax.experiments.cells import Cell
 from srjax.expressions.operators import resolve_operators
+from srjax.expressions.precision import enable_x64
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.search import mggp, sngp
@@ -175,7 +176,7 @@ def batched_bytes(method: str, split: datasets.Split, runs: int) -> int:
     algorithm, problem = (sngp if method == "sngp" else mggp).plan(request), space.problem(0)
     lane = algorithm.start(problem, 0, None), problem._replace(columns=None), np.uint32(0)
     lanes = jax.tree.map(lambda each: np.stack([each] * runs), lane)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         lowered = jax.jit(tile_function(algorithm, True)).lower(
             *lanes, space.columns, np.int32(0), np.int32(1)
         )

@@ -19,6 +19,7 @@ from jax import lax
 from srjax.expressions.kernels import compiler_options
 from srjax.expressions.operators import resolve_operators
 from srjax.expressions.population import evaluate_population, repeat
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, arities, leaf_code, pick
 from srjax.fitting.least_squares import product
 from srjax.search.lanes import is_batched, search_devices
@@ -106,7 +107,7 @@ def evaluation_throughput(
     columns = np.random.default_rng(1).uniform(-2, 2, (_VARIABLES + 1, rows)).astype(precision)
     columns[0] = 1
     ours = partial(evaluate_population, operators=table, batched=is_batched(search_devices()))
-    with jax.enable_x64(precision == "float64"):
+    with enable_x64(precision == "float64"):
         seconds, values = _timed(ours, population, columns)
         plain = partial(plain_interpreter, operators=table)
         plain_seconds, expected = _timed(plain, population, columns, tuned=False)
@@ -137,7 +138,7 @@ def elementwise_rate(operators: Sequence[str], precision: str = "float64") -> fl
         return min(_timed(passed, inputs, tuned=each)[0] for each in (True, False)) / (passes * length)
 
     code = random_population(2000, table).code
-    with jax.enable_x64(precision == "float64"):
+    with enable_x64(precision == "float64"):
         total = sum(seconds(operator) * np.sum(code == k + 1) for k, operator in enumerate(table))
     return float(np.count_nonzero(code) / total)
 
@@ -153,7 +154,7 @@ def product_rate(left: int, inner: int, right: int, precision: str = "float64") 
         # Each product feeds one number of the next, or the compiler would compute only one.
         return repeat(passes, lambda _, b: b.at[0, 0].set(jnp.tanh(product(a, b).max())), b)
 
-    with jax.enable_x64(precision == "float64"):
+    with enable_x64(precision == "float64"):
         return operations * passes / _timed(products, a, b)[0]
 
 

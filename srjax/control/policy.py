@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from srjax.control.grid import Grid
 from srjax.control.problem import Problem
+from srjax.expressions.precision import enable_x64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Policy:
     def __call__(self, x: ArrayLike) -> Any:
         """The action in state `x`, of shape (inputs,)."""
         states = self._states(x)
-        with jax.enable_x64(self._problem.x64):
+        with enable_x64(self._problem.x64):
             choice = self._compiled_choice(states.astype(self._problem.dtype))
         if _is_traced(choice):
             return jnp.where(choice[..., None] < 0, jnp.nan, _fresh(self.actions)[choice])
@@ -70,14 +71,14 @@ class Policy:
 
     def compile(self) -> None:
         """Compile now what the first call would, which takes longer than most sampling periods."""
-        with jax.enable_x64(self._problem.x64):
+        with enable_x64(self._problem.x64):
             self._compiled_choice(np.array([axis[0] for axis in self.grid], self._problem.dtype))
 
     def value(self, x: ArrayLike) -> Any:
         """The discounted return that the model expects from `x` on."""
         if _is_traced(x):
             return _value(*_fresh((self._problem.grid, self.values)), self._states(x))
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return np.array(_value(self._problem.grid, self.values, self._states(x).copy()))[()]
 
     def discounted_return(self, x: ArrayLike, u: ArrayLike) -> float:
@@ -90,7 +91,7 @@ class Policy:
                 f"x must have shape (T + 1, {len(self.grid)}) and u (T, {self.actions.shape[1]}), "
                 f"not {states.shape} and {np.shape(u)}"
             )
-        with jax.enable_x64(self._problem.x64):
+        with enable_x64(self._problem.x64):
             wrapped = np.asarray(self._problem.rounded_grid.wrap(states.astype(self._problem.dtype)))
             rewards = self._problem.rewards(wrapped[:-1], inputs, wrapped[1:])
         return float(np.asarray(rewards) @ self._problem.discount ** np.arange(len(inputs)))

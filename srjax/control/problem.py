@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 from numpy.typing import ArrayLike
 
 from srjax.control.grid import Grid
+from srjax.expressions.precision import enable_x64
 
 Rows = np.ndarray | jax.Array
 Step = Callable[[jax.Array, jax.Array], Any]
@@ -26,7 +27,7 @@ class Problem:
 
     They are traced in the caller's precision unless the grid needs float64. Always asking for float64
     would break users' code: JAX (0.10 to 0.12) fails when one NumPy constant is traced in both precisions.
-    Call the methods inside `with jax.enable_x64(problem.x64)`.
+    Call the methods inside `with enable_x64(problem.x64)`.
     """
 
     def __init__(self, step: Step, reward: Reward, grid: Grid, actions: ArrayLike, discount: float) -> None:
@@ -39,7 +40,7 @@ class Problem:
         self.dtype = np.dtype(np.float64 if self.x64 else np.float32)
         self.rounded_grid = jax.tree.map(lambda axis: axis.astype(self.dtype), grid)
         n_states, n_inputs = len(grid.axes), self.actions.shape[1]
-        with jax.enable_x64(self.x64):
+        with enable_x64(self.x64):
             self._step = _trace("step(x, u)", step, (n_states, n_inputs), (n_states,))
             self._reward = _trace("reward(x, u, x_next)", reward, (n_states, n_inputs, n_states), ())
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from srjax.control.grid import Cells, Grid, make_grid
 from srjax.control.policy import Convergence, Policy
 from srjax.control.problem import Problem, Reward, Step
+from srjax.expressions.precision import enable_x64
 
 _TRANSITIONS_PER_BATCH = 2**16
 # Python, and so Ctrl-C, gets a turn after this many corners of cells have been read.
@@ -65,7 +66,7 @@ def fuzzy_v_iteration(
         raise ValueError(f"max_iterations must be a whole number of at least 1, not {max_iterations!r}")
     problem = Problem(step, reward, make_grid(grid, periodic), actions, discount)
     _check_memory(problem, max_memory)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         values, convergence = _solve(problem, tolerance, max_iterations)
     if not convergence.converged:
         warnings.warn(f"value iteration {convergence}: raise max_iterations", RuntimeWarning, stacklevel=2)
@@ -127,7 +128,7 @@ def _tabulate(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     for start in range(0, total, batch):
         first = min(start, total - batch)  # the last batch overlaps, to keep one shape
         action, node = np.divmod(np.arange(first, first + batch), grid.size)
-        with jax.enable_x64(problem.x64):
+        with enable_x64(problem.x64):
             results = problem.transitions(grid.nodes(node), actions[action])
         x_next[first : first + batch], rewards[first : first + batch] = results
     return x_next.reshape(len(actions), grid.size, -1), rewards.reshape(len(actions), grid.size)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from srjax.expressions.operators import OPERATORS, Operator
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import Constant, Expression, Variable
 from srjax.model.model import Model
 from srjax.model.parameters import get_parameters
@@ -86,7 +87,7 @@ class Program:
         shifts = np.zeros(len(memory), np.int32)
         shifts[: len(rows)] = first + rows * table.shape[1] - _TABLE
         # Scalar work would starve an accelerator.
-        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        with enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
             counts = np.int32(len(self._instructions)), np.int32(len(rows))
             result = np.asarray(_execute(tuple(self._operators), memory, self._packed, shifts, *counts))
         return result[first : first + table.size].reshape(table.shape)

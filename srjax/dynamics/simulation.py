@@ -13,6 +13,7 @@ import numpy as np
 
 from srjax.dynamics.lags import Lags
 from srjax.dynamics.signals import is_traced
+from srjax.expressions.precision import enable_x64
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class Predictor:
 
 def precision_for(*values: Any) -> AbstractContextManager[Any]:
     """Float64 for plain arrays. Traced values keep the precision of the computation they are part of."""
-    return nullcontext() if is_traced(*values) else jax.enable_x64(True)
+    return nullcontext() if is_traced(*values) else enable_x64(True)
 
 
 def run_discrete(predictor: Predictor, lags: Lags, past: Any, u: Any) -> Any:
@@ -67,7 +68,7 @@ def run_discrete(predictor: Predictor, lags: Lags, past: Any, u: Any) -> Any:
     if is_traced(past, u):
         return _scan_discrete(predictor, lags, past, u)
     if predictor.function is not None:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return np.asarray(_scan_discrete(predictor, lags, past, u))
     outputs = past.shape[-1]
     signals = np.concatenate([np.empty((*u.shape[:2], outputs)), u], axis=-1)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.trigonometry import fast_cos, fast_sin
 
 LANGUAGES = ("c", "casadi", "latex", "matlab", "python", "sympy")
@@ -63,7 +64,7 @@ class Operator:
         """Apply the operator to float64 NumPy values."""
         if self.numpy is not None:
             return self.numpy(*operands)
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return np.asarray(self.function(*map(jnp.asarray, operands)), np.float64)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from srjax.expressions.kernels import compiler_options
+from srjax.expressions.precision import enable_x64
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Algorithm
 from srjax.search.traces import traced_once
@@ -81,7 +82,7 @@ class TileRunner:
             self.threads = max(1, min(lanes, cores, _FALLBACK_MEMORY // algorithm.lane_bytes))
 
     def compile(self, state: Any, problem: Problem) -> None:
-        with jax.enable_x64(self.columns.dtype == np.float64), _COMPILING:
+        with enable_x64(self.columns.dtype == np.float64), _COMPILING:
             leaves, structure = jax.tree.flatten(self._arguments([state], [problem], [0], 0, 0))
             shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
             self.advance_tile = _compiled(self.algorithm, self.batched, self.mesh, structure, shapes)
@@ -89,7 +90,7 @@ class TileRunner:
     def __call__(
         self, states: Sequence[Any], problems: Sequence[Problem], seeds: Sequence[int], first: int, last: int
     ) -> list[Any]:
-        with jax.enable_x64(self.columns.dtype == np.float64):
+        with enable_x64(self.columns.dtype == np.float64):
             advanced = jax.device_get(
                 self.advance_tile(*self._arguments(states, problems, seeds, first, last))
             )

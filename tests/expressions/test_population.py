@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from srjax.experiments.benchmarks import throughput
 from srjax.expressions import population
 from srjax.expressions.operators import resolve_operators
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import Prefix, decode, encode
 from srjax.expressions.tree import Call, Constant, Variable, depth, evaluate_numpy, walk
 
@@ -51,7 +52,7 @@ def evaluator(batched):
 
 @given(populations)
 def test_both_schedules_agree_with_numpy_and_each_other(trees):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         sequential, batched = (np.asarray(evaluator(each)(encoded(trees), COLUMNS)) for each in (False, True))
     expected = [evaluate_numpy(tree, X) for tree in trees]
     np.testing.assert_allclose(sequential, expected, rtol=1e-10, atol=1e-10)
@@ -61,7 +62,7 @@ def test_both_schedules_agree_with_numpy_and_each_other(trees):
 @pytest.mark.parametrize("batched", [False, True])
 def test_an_empty_tree_is_the_column_of_ones(batched):
     empty = Prefix(np.zeros((TREES, NODES), np.int32), np.ones((TREES, NODES)), np.zeros((TREES, NODES)))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         assert (np.asarray(evaluator(batched)(empty, COLUMNS)) == 1).all()
 
 
@@ -76,7 +77,7 @@ def test_the_batched_schedule_works_in_uneven_tiles_under_vmap_and_in_float32(mo
 
 def test_the_benchmarks_baseline_agrees_with_numpy():
     trees = throughput.random_population(50, OPERATORS)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         values = jax.jit(partial(throughput.plain_interpreter, operators=OPERATORS))(trees, COLUMNS.copy())
     np.testing.assert_allclose(values, in_numpy(trees), rtol=1e-10, atol=1e-10)
 

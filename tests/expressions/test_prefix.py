@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 from srjax.expressions.evaluate import backward, forward, schedule_of
 from srjax.expressions.operators import resolve_operators
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import Prefix, decode, encode, positions, shape_of, splice
 from srjax.expressions.tree import Call, Constant, Variable, call, evaluate_numpy, walk
 
@@ -69,7 +72,7 @@ def test_positions_agree_with_numpy(mask):
     assert positions(jnp.array(mask), 40).tolist() == [*np.flatnonzero(mask), *[69] * 40][:40]
 
 
-@jax.jit(static_argnames="width")
+@partial(jax.jit, static_argnames="width")
 def values_and_slopes(prefix, width):
     structure = shape_of(prefix.code, OPERATORS)
     schedule = schedule_of(prefix.code, structure, OPERATORS, 4, width)
@@ -84,7 +87,7 @@ def values_and_slopes(prefix, width):
 @given(forest=forests)
 def test_every_schedule_gives_numpys_values(width, forest):
     prefix = encode(forest, OPERATORS, NODES)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         raw, _, structure = jax.device_get(values_and_slopes(prefix, width))
     roots = np.flatnonzero((structure.level == 0) & (structure.size > 0))
     values = raw[roots] * prefix.scale[roots, None] + prefix.shift[roots, None]
@@ -97,7 +100,7 @@ def test_slopes_agree_with_finite_differences(width):
     inner = call("-", call("*", Constant(1.3), call("tanh", x)), call("square", call("+", y, Constant(0.2))))
     forest = [call("sin", call("*", inner, call("cos", z))), z, call("max", call("*", x, y), z)]
     prefix = encode(forest, OPERATORS, NODES)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         _, slopes, structure = jax.device_get(values_and_slopes(prefix, width))
 
     def total(node, nudge):

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from srjax.expressions.precision import enable_x64
 from srjax.fitting.least_squares import least_squares
 
 rng = np.random.default_rng(0)
@@ -11,7 +12,7 @@ WEIGHTS = rng.uniform(0.1, 3, 60)
 
 
 def fit(features, target=TARGET, weights=WEIGHTS):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return jax.device_get(jax.jit(least_squares)(features, target, weights))
 
 

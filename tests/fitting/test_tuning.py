@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 from srjax.expressions.operators import resolve_operators
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import decode, encode, shape_of
 from srjax.expressions.tree import constants
 from srjax.fitting.space import Prior, SearchSpace
@@ -21,7 +24,7 @@ def law(X, c, a, frequency, phase, b, rate):
     return c + a * np.sin(frequency * X[:, 0] + phase) + b * np.exp(rate * X[:, 1])
 
 
-@jax.jit(static_argnames="width")
+@partial(jax.jit, static_argnames="width")
 def tuned(prefix, problem, width):
     layout = layout_of(
         prefix,
@@ -44,7 +47,7 @@ def fit(terms, y, width=1):
         Table.of(X, y[:, None], WEIGHTS), [Prior(frozenset({0, 1}))], 10, 7, "float64"
     ).problem(0)
     prefix = encode([parse_term(term, ["x", "y"]) for term in terms], OPERATORS, 16)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         result = jax.device_get(tuned(prefix, problem, width))
     inner = [
         value for tree in decode(result.prefix, OPERATORS, root_constants=False) for value in constants(tree)

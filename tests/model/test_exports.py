@@ -11,6 +11,7 @@ import pytest
 import sympy
 
 from srjax.expressions.operators import OPERATORS, Operator
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import Call, Constant, Variable, call
 from srjax.model.equation import Equation
 from srjax.model.export import LANGUAGES, export_model
@@ -64,7 +65,7 @@ def test_sympy_objects_and_the_jax_call_agree_with_predict(every_operator, rows)
     function = sympy.lambdify(sympy.symbols("x y z"), every_operator.to_sympy())
     expected = every_operator.predict(rows)
     np.testing.assert_allclose([function(*row) for row in rows], expected, rtol=1e-10)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         np.testing.assert_allclose(jax.jit(every_operator)(rows), expected, rtol=1e-10)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import Variable
 from srjax.model.equation import Equation
 from srjax.model.model import Model
@@ -39,7 +40,7 @@ def test_predict_returns_a_new_array(build, rows):
 
 @pytest.mark.parametrize(("x64", "dtype", "tolerance"), [(False, "float32", 1e-5), (True, "float64", 1e-13)])
 def test_call_works_under_jit_vmap_and_grad(model, rows, x64, dtype, tolerance):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         for function in (jax.jit(model), jax.jit(jax.vmap(model))):
             assert function(rows).dtype == dtype
             np.testing.assert_allclose(function(rows), truth(rows), atol=tolerance)
@@ -123,7 +124,7 @@ def test_parameters_are_read_applied_and_set_in_one_order(model, rows):
     changed = set_parameters(model, vector)
     np.testing.assert_allclose(changed.predict(rows), expected)
     assert changed.rmse is None
-    with jax.enable_x64(True):
+    with enable_x64(True):
         np.testing.assert_allclose(jax.jit(lambda v: apply(model, v, rows))(vector), expected)
         gradient = jax.jit(jax.grad(lambda v: apply(model, v, rows)[:, 0].sum()))(vector)
     np.testing.assert_allclose(gradient[3], np.sum(-2 * z * np.cos(4 * z + 5)))

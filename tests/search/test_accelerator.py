@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from srjax import SymbolicRegressor, regressor
+from srjax.expressions.precision import enable_x64
 from srjax.search import lanes
 
 ALGORITHMS = ["exchange", "sngp", "mggp"]
@@ -67,7 +68,7 @@ def test_the_batched_search_runs_under_a_transfer_guard(as_on_accelerator, algor
 def test_the_generation_loop_lowers_for_cuda_and_never_calls_the_host(as_on_accelerator, algorithm):
     _, [(plan, batched, _, structure, leaves)] = as_on_accelerator(algorithm)
     assert batched
-    with jax.enable_x64(True):
+    with enable_x64(True):
         shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves])
         tile = lanes.tile_function(plan, batched=True)
         exported = jax.export.export(jax.jit(tile), platforms=["cuda"])(*shapes)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srjax.expressions.operators import resolve_operators
+from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import depth
 from srjax.search import sngp
 from srjax.search.algorithm import Request
@@ -61,7 +62,7 @@ def walker(layout):
 
 def walked(seed, layout=LAYOUT):
     population = layout.random_population(ALLOWED, 0.25, seed, np.float64)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return population, *jax.device_get(walker(layout)(population, seed))
 
 

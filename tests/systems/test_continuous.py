@@ -4,6 +4,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from srjax.experiments.datasets import load
+from srjax.expressions.precision import enable_x64
 from srjax.systems import MobileRobot, Pendulum
 
 
@@ -15,7 +16,7 @@ def test_steps_reproduce_the_authors_noise_free_files(shared_data, experiment, s
     for column, variable in enumerate(system.state_names):
         split = load(experiment, variable, 1000, data=shared_data)
         x, u = np.hsplit(split.X_train, [len(system.state_names)])
-        with jax.enable_x64(True):
+        with enable_x64(True):
             predicted = np.asarray(jax.jit(jax.vmap(system.step))(x, u))
         np.testing.assert_allclose(predicted[:, column], split.y_train, atol=1e-7, rtol=0)
 
