@@ -213,7 +213,7 @@ class NARX(DiscreteModel):
         return names, tuple(f"{name}[k]" for name in self.output_names_)
 
     def _signature(self) -> Any:
-        from srjax.model.signature import Argument, Signature
+        from srjax.model.export._signature import Argument, Signature
 
         names, split = self._display_names()[0], sum(map(len, self._lags.outputs))
         return Signature(

@@ -206,7 +206,7 @@ class ODE(DynamicModel):
         return self.output_names_ + self.input_names_, tuple(f"d({name})/dt" for name in self.output_names_)
 
     def _signature(self) -> Any:
-        from srjax.model.signature import Argument, Signature
+        from srjax.model.export._signature import Argument, Signature
 
         time = "t" + "_" * max(map(len, self._display_names()[0])) if "t" in self._display_names()[0] else "t"
         arguments = (

@@ -147,7 +147,7 @@ class StateSpace(DiscreteModel):
         return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.output_names_)
 
     def _signature(self) -> Any:
-        from srjax.model.signature import Argument, Signature
+        from srjax.model.export._signature import Argument, Signature
 
         names, states = self._display_names()[0], len(self.output_names_)
         return Signature(

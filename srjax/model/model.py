@@ -92,7 +92,7 @@ class Model:
 
     def to_sympy(self) -> list[Any]:
         """One SymPy expression for each output, in plain symbols named after the inputs."""
-        from srjax.model.to_sympy import sympy_expression
+        from srjax.model.export.sympy import sympy_expression
 
         return [sympy_expression(expression, self.input_names) for expression in self._simplified]
 
@@ -118,6 +118,6 @@ class Model:
         return format_equations(self._simplified, self.input_names, self.output_names)
 
     def _repr_latex_(self) -> str:
-        from srjax.model.to_latex import display_equations
+        from srjax.model.export.latex import display_equations
 
         return display_equations(self._simplified, self.input_names, self.output_names)

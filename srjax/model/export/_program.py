@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from srjax.expressions.tree import Expression
+from srjax.model.export._signature import Argument, Signature
 from srjax.model.notation import Binding, Notation, Written, fill_lines
-from srjax.model.signature import Argument, Signature
 
 _WIDTH = 90
 

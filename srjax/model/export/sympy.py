@@ -7,7 +7,7 @@ from typing import Any
 
 from srjax.expressions.operators import Operator
 from srjax.expressions.tree import Constant, Expression, Variable, fold
-from srjax.model.program import Program, python_assignment
+from srjax.model.export._program import Program, python_assignment
 
 _RESERVED = (*keyword.kwlist, "sympy", "distribute")
 

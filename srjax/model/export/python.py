@@ -2,7 +2,7 @@
 
 import keyword
 
-from srjax.model.program import Program, python_assignment
+from srjax.model.export._program import Program, python_assignment
 
 _RESERVED = (*keyword.kwlist, "np", "float", "ValueError")
 

@@ -2,7 +2,7 @@
 
 import re
 
-from srjax.model.program import Program
+from srjax.model.export._program import Program
 
 _RESERVED = re.findall(
     r"\w+",

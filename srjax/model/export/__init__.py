@@ -1,4 +1,8 @@
-"""Source text for a model. Each language is a module `to_LANGUAGE` with a function `source(program)`."""
+"""Source text for a model.
+
+A language is one module of this folder, named after it, with a function `source(program)`. The modules that
+begin with an underscore are what the languages share.
+"""
 
 import math
 import pkgutil
@@ -6,19 +10,14 @@ import re
 from dataclasses import replace
 from importlib import import_module
 from numbers import Integral
-from pathlib import Path
 
 from srjax.expressions.tree import constants
+from srjax.model.export._program import Program
+from srjax.model.export._signature import Argument, Signature
 from srjax.model.model import Model
-from srjax.model.program import Program
 from srjax.model.rounding import round_to
-from srjax.model.signature import Argument, Signature
 
-LANGUAGES = tuple(
-    module.name.removeprefix("to_")
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)])
-    if module.name.startswith("to_")
-)
+LANGUAGES = tuple(module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_")
 _IDENTIFIER = re.compile(r"(?=.{1,63}\Z)[A-Za-z](_?[A-Za-z0-9])*")  # valid in every language
 
 
@@ -56,4 +55,4 @@ def export_model(
             )
         expressions = tuple(round_to(expression, digits) for expression in expressions)
     program = Program(expressions, model.input_names, model.output_names, signature)
-    return import_module(f"srjax.model.to_{language.lower()}").source(program)
+    return import_module(f"srjax.model.export.{language.lower()}").source(program)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from srjax.expressions.operators import Operator
 from srjax.expressions.tree import Expression
+from srjax.model.export._program import Program
 from srjax.model.notation import Binding, Notation, Written, fill_lines
-from srjax.model.program import Program
 from srjax.model.rounding import round_for_reading
 from srjax.model.text import LAG, printable, shortest_digits
 
