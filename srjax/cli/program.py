@@ -20,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _set_up_process(cache=getattr(args, "cache", False))
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries; some are UserWarnings too
         warnings.showwarning = _show_warning
         try:
             import_module(f"srjax.cli.{args.command}").run(args)

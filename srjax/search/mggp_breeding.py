@@ -179,9 +179,12 @@ def ranks(*keys: jax.Array) -> jax.Array:
 
 def _at(rows: jax.Array, index: jax.Array) -> jax.Array:
     """One entry of each row."""
-    return jnp.take_along_axis(
-        rows, index[..., None], -1, mode="promise_in_bounds", wrap_negative_indices=False
-    )[..., 0]
+    return _take(rows, index[..., None])[..., 0]
+
+
+def _take(rows: jax.Array, index: jax.Array) -> jax.Array:
+    # Unsigned indices spare the test for negative ones, for which JAX 0.7 has no switch here.
+    return jnp.take_along_axis(rows, index.astype(jnp.uint32), -1, mode="promise_in_bounds")
 
 
 def _any_of(mask: jax.Array, draw: jax.Array) -> jax.Array:
@@ -206,6 +209,6 @@ def _replaced(
 
     def joined(own: jax.Array, blank: int, donor: jax.Array) -> jax.Array:
         both = jnp.concatenate([own, jnp.full_like(own[:, :1], blank), donor], axis=1)
-        return jnp.take_along_axis(both, source, 1, mode="promise_in_bounds", wrap_negative_indices=False)
+        return _take(both, source)
 
     return Genes(joined(own.code, PADDING, donor.code), joined(own.constant, 1, donor.constant))

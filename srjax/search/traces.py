@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 import jaxlib
 
 from srjax.model.storage import write_atomically

@@ -1,4 +1,5 @@
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -54,7 +55,9 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_pa
     assert (first.returncode, second.returncode) == (0, 0), second.stderr[-2000:]
     assert first.stdout.startswith(r"\u03b8 = ") and second.stdout == first.stdout
     assert "cache hit" not in first.stderr
-    assert second.stderr.count("cache hit") == second.stderr.count("Finished XLA compilation") > 0
+    assert "cache hit for 'jit_replay'" in second.stderr
+    compiled = re.findall(r"Finished XLA compilation of jit\((\w+)", second.stderr)
+    assert set(compiled) == {"replay", "computed_once"}  # the search, and the probes of XLA's options
     assert len(list((tmp_path / "cache" / "srjax").glob("trace-*"))) == 1
 
     entry = min((tmp_path / "cache" / "srjax").iterdir(), key=lambda path: path.stat().st_size)

@@ -48,9 +48,8 @@ def test_a_table_is_read_exactly_or_its_decimal_mark_is_asked_for(
     rows = [[repr(float(value)).replace(".", decimal) for value in row] for row in values]
     names = NAMES[: values.shape[1]]
     text = io.StringIO(newline="")
-    writer = csv.writer(text, delimiter=separator, lineterminator=separator * trailing + ending)
-    writer.writerows([names] * named + rows)
-    path.write_bytes((title + text.getvalue()).encode(encoding))
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows([names] * named + rows)
+    path.write_bytes((title + text.getvalue().replace("\n", separator * trailing + ending)).encode(encoding))
     try:
         frame = read_quietly(path)
     except ValueError as error:

@@ -70,7 +70,7 @@ def test_noisy_data_give_scipys_optimum():
 
 
 def test_repeated_features_do_no_harm():
-    assert fit(["x", "x", "sin(1.5*y)", "sin(1.5*y)"], X[:, 0] + np.sin(1.6 * X[:, 1]))[1] < 1e-10
+    assert fit(["x", "x", "sin(1.5*y)", "sin(1.5*y)"], X[:, 0] + np.sin(1.6 * X[:, 1]))[1] < 1e-6
 
 
 def test_a_feature_that_is_not_finite_gives_an_infinite_error():

@@ -60,7 +60,7 @@ def test_other_seeds_budgets_limits_and_data_compile_nothing():
         during_fits = list(events)
         jax.jit(lambda x: x + 1)(1.0)
     finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
+        jax.monitoring.clear_event_listeners()
     assert not [event for event in during_fits if "compile" in event]
     assert [event for event in events if "compile" in event]
 
