@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -10,19 +9,8 @@ import numpy as np
 from sklearn.preprocessing import StandardScaler
 
 from srjax.baselines.base import FittedModel
-from srjax.baselines.network import Network, Progress, Rows, Seed
+from srjax.baselines.network import Design, Network, Progress, Rows, Seed
 from srjax.expressions.precision import enable_x64
-
-
-@dataclasses.dataclass(frozen=True)
-class Design:
-    """What a network's compiled training depends on."""
-
-    widths: tuple[int, ...]
-    activation: str
-    dropout: float
-    optimizer: str
-    batch_size: int
 
 
 class _DeepNetwork(Network):

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from srjax.baselines.dnn import Design
-from srjax.baselines.network import Progress, Rows
+from srjax.baselines.network import Design, Progress, Rows
 
 # Python, and so Ctrl-C, gets a turn after about this many rows.
 _ROWS_PER_CALL = 20_000

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +46,17 @@ class Progress(NamedTuple):
             lambda new, old: jnp.where(better, new, old), (parameters, error), (self.parameters, self.error)
         )
         return Progress(best, least, self.epochs + 1, jnp.where(better, 0, self.stalled + 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What a deep network's compiled training depends on."""
+
+    widths: tuple[int, ...]
+    activation: str
+    dropout: float
+    optimizer: str
+    batch_size: int
 
 
 class Network(Baseline):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from srjax.experiments.cells import Cell, Job, title
-from srjax.model.storage import write_atomically
+from srjax.files import write_atomically
 
 FORMAT, VERSION = "srjax-sweep", 1
 _FIELDS = {"conditions", "settings", "runs", "seconds", "cpu_seconds", "devices", "cells"}

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from srjax.cli.roles import Roles
+from srjax.files import write_atomically
 
 
 def describe(model: Any, roles: Roles) -> dict[str, Any]:
@@ -59,8 +60,6 @@ def check_destination(path: str, sources: Iterable[str | None]) -> None:
 
 def deliver(text: str, path: str | None) -> None:
     """Write text to a file, or without one to standard output."""
-    from srjax.model.storage import write_atomically
-
     text = text.rstrip("\n") + "\n"
     if path is None:
         print(text, end="")

@@ -13,6 +13,7 @@ from srjax.dynamics.selection import Outcome, Settings
 from srjax.dynamics.signals import require_count
 from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.dynamics.validation import Validation, compare
+from srjax.model.export import Signature, export_model
 from srjax.model.front import Front
 from srjax.model.model import Model
 from srjax.model.storage import write_document
@@ -41,7 +42,7 @@ class DynamicModel(BaseEstimator, ABC):
         """How the model's columns and its left-hand sides are written."""
 
     @abstractmethod
-    def _signature(self) -> Any:
+    def _signature(self) -> Signature:
         """How exported code is called."""
 
     @abstractmethod
@@ -103,8 +104,6 @@ class DynamicModel(BaseEstimator, ABC):
 
     def export(self, language: str, *, name: str | None = None, digits: int | None = None) -> str:
         """Source text for the equations. The arguments are those of `Model.export`."""
-        from srjax.model.export import export_model
-
         return export_model(self._displayed(), language, self._signature(), name=name, digits=digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:

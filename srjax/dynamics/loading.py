@@ -13,8 +13,8 @@ from srjax.dynamics.recordings import Dataset
 from srjax.dynamics.signals import require_count, require_distinct
 from srjax.dynamics.state_space import StateSpace
 from srjax.expressions.operators import Operator
+from srjax.model.loading import read_document
 from srjax.model.model import Model
-from srjax.model.storage import read_document
 
 _LONGEST_WINDOW = 1_000_000
 

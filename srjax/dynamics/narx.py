@@ -16,6 +16,7 @@ from srjax.dynamics.recordings import read_recordings
 from srjax.dynamics.signals import as_floats, as_series, join_state_and_input, require_count, require_finite
 from srjax.dynamics.simulation import finish_runs
 from srjax.expressions.tree import Variable, substitute, walk
+from srjax.model.export import Argument, Signature
 from srjax.model.model import Model
 
 
@@ -212,9 +213,7 @@ class NARX(DiscreteModel):
         names = self._lags.names(self.output_names_ + self.input_names_)
         return names, tuple(f"{name}[k]" for name in self.output_names_)
 
-    def _signature(self) -> Any:
-        from srjax.model.export._signature import Argument, Signature
-
+    def _signature(self) -> Signature:
         names, split = self._display_names()[0], sum(map(len, self._lags.outputs))
         return Signature(
             function="predict",

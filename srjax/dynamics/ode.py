@@ -23,6 +23,7 @@ from srjax.dynamics.signals import (
 )
 from srjax.dynamics.simulation import broadcast_runs, finish_runs, run_continuous
 from srjax.dynamics.smoothing import jumps
+from srjax.model.export import Argument, Signature
 
 
 class ODE(DynamicModel):
@@ -205,9 +206,7 @@ class ODE(DynamicModel):
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return self.output_names_ + self.input_names_, tuple(f"d({name})/dt" for name in self.output_names_)
 
-    def _signature(self) -> Any:
-        from srjax.model.export._signature import Argument, Signature
-
+    def _signature(self) -> Signature:
         time = "t" + "_" * max(map(len, self._display_names()[0])) if "t" in self._display_names()[0] else "t"
         arguments = (
             Argument("t", (time,), scalar=True),

@@ -7,15 +7,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from srjax.dynamics.comparison import Comparison
 from srjax.model.model import Model
 from srjax.model.text import printable
 
 if TYPE_CHECKING:
     from srjax.dynamics.selection import Outcome
-    from srjax.dynamics.validation import Validation
 
 
-def plot_simulation(report: "Validation") -> Figure:
+def plot_simulation(report: Comparison) -> Figure:
     figure, axes = _grid(len(report.output_names), 1, width=9, sharex=True)
     for index, (name, (axis,)) in enumerate(zip(report.output_names, axes, strict=True)):
         measured, fit = report.measured[:, index], report.free_run.fit[index]
@@ -32,7 +32,7 @@ def plot_simulation(report: "Validation") -> Figure:
     return figure
 
 
-def plot_residuals(report: "Validation") -> Figure:
+def plot_residuals(report: Comparison) -> Figure:
     figure, axes = _grid(len(report.output_names), 2 + len(report.input_names), width=4)
     own, cross = report.autocorrelation, report.cross_correlation
     for index, (name, row) in enumerate(zip(report.output_names, axes, strict=True)):
@@ -83,7 +83,7 @@ def _label_front(axis: Any, error: str, title: str) -> None:
 
 
 def _draw_series(
-    axis: Any, report: "Validation", values: np.ndarray, label: str | None = None, **style: Any
+    axis: Any, report: Comparison, values: np.ndarray, label: str | None = None, **style: Any
 ) -> None:
     """Draw the recordings side by side, with a line where the next begins."""
     end = -np.inf

@@ -22,6 +22,7 @@ from srjax.dynamics.signals import (
     require_finite,
 )
 from srjax.dynamics.simulation import finish_runs
+from srjax.model.export import Argument, Signature
 
 
 class StateSpace(DiscreteModel):
@@ -146,9 +147,7 @@ class StateSpace(DiscreteModel):
         signals = self.output_names_ + self.input_names_
         return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.output_names_)
 
-    def _signature(self) -> Any:
-        from srjax.model.export._signature import Argument, Signature
-
+    def _signature(self) -> Signature:
         names, states = self._display_names()[0], len(self.output_names_)
         return Signature(
             function="step",

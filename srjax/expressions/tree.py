@@ -105,12 +105,10 @@ def evaluate_numpy(expression: Expression, X: np.ndarray) -> np.ndarray:
     return np.broadcast_to(result, X.shape[:-1])
 
 
-def evaluate_jax(expression: Expression, columns: Sequence[Any], values: Iterator[Any] | None = None) -> Any:
-    """The value as a JAX computation. `values`, traced or not, replace the constants in prefix order."""
+def evaluate_jax(expression: Expression, columns: Sequence[Any]) -> Any:
+    """The value as a JAX computation."""
 
     def value(leaf: Constant | Variable) -> Any:
-        if isinstance(leaf, Variable):
-            return columns[leaf.column]
-        return leaf.value if values is None else next(values)
+        return columns[leaf.column] if isinstance(leaf, Variable) else leaf.value
 
     return fold(expression, value, lambda node, operands: node.operator.function(*operands))

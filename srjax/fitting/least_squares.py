@@ -1,15 +1,9 @@
 """Least squares on the device, by Cholesky factors of equilibrated normal equations."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-
-
-class LinearFit(NamedTuple):
-    intercept: jax.Array
-    coefficients: jax.Array
-    squared_error: jax.Array  # weighted sum over the rows
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -39,21 +33,3 @@ def solve(vectors: jax.Array, white: jax.Array, target: jax.Array) -> tuple[jax.
         coefficients += product(product(white, product(vectors, residual)), white)
         residual = target - product(coefficients, vectors)
     return coefficients, residual
-
-
-def least_squares(features: jax.Array, target: jax.Array, weights: jax.Array) -> LinearFit:
-    """Fit an intercept and (features, rows) to the target. Constant and non-finite features get zero."""
-    share, root_weights = weights / weights.sum(), jnp.sqrt(weights)
-    features = jnp.where(weights > 0, features, 0)
-    # Dividing by the largest value first keeps the squares in range at any scale.
-    peaks = jnp.abs(features).max(1)
-    usable = jnp.isfinite(features).all(1) & (peaks > 0)
-    scaled = jnp.where(usable[:, None], features / peaks[:, None], 0)
-    means, target_mean = product(scaled, share), product(target, share)
-    centred = (scaled - means[:, None]) * root_weights
-    usable &= jnp.abs(centred).max(1) > 64 * jnp.finfo(features.dtype).eps * root_weights.max()
-    centred = jnp.where(usable[:, None], centred, 0)
-    white = whitener(product(centred, centred.T))
-    coefficients, residual = solve(centred, white, (target - target_mean) * root_weights)
-    intercept = target_mean - product(coefficients, means)
-    return LinearFit(intercept, jnp.where(usable, coefficients / peaks, 0), product(residual, residual))

@@ -8,8 +8,8 @@ from typing import Any
 from srjax.expressions.operators import OPERATORS, Operator, resolve_operators
 from srjax.expressions.tree import Call, Constant, Expression, Variable, walk
 from srjax.model import limits
+from srjax.model.definition import Definition
 from srjax.model.equation import Equation
-from srjax.model.model import Model
 
 _COLUMN = re.compile(r"\$[0-9]{1,9}")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
@@ -19,7 +19,7 @@ class MissingOperatorError(ValueError):
     """The model is sound, but the caller did not supply an operator that it uses."""
 
 
-def encode_model(model: Model) -> dict[str, Any]:
+def encode_model(model: Definition) -> dict[str, Any]:
     return {
         "inputs": list(model.input_names),
         "outputs": list(model.output_names),
@@ -38,13 +38,13 @@ def encode_model(model: Model) -> dict[str, Any]:
     }
 
 
-def custom_operators(model: Model) -> list[Operator]:
+def custom_operators(model: Definition) -> list[Operator]:
     nodes = (node for equation in model.equations for feature in equation.features for node in walk(feature))
     used = dict.fromkeys(node.operator for node in nodes if isinstance(node, Call))
     return [operator for operator in used if OPERATORS.get(operator.name) is not operator]
 
 
-def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Model:
+def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definition:
     inputs, outputs = _names(data, "inputs"), _names(data, "outputs")
     table = _operator_table(_field(data, "operators", dict), operators)
     equations, nodes = [], 0
@@ -66,7 +66,7 @@ def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Model:
         rmse = [math.nan if each is None else _number(each, "an RMSE") for each in _field(data, "rmse", list)]
     if not len(equations) == len(outputs) > 0 or (rmse is not None and len(rmse) != len(outputs)):
         raise ValueError("it must have one name, one equation and one RMSE for each output")
-    return Model(equations, inputs, outputs, rmse=rmse)
+    return Definition(equations, inputs, outputs, rmse=rmse)
 
 
 def _token(node: Expression) -> str:

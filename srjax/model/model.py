@@ -1,25 +1,25 @@
 """The fitted model."""
 
 import os
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.expressions.tree import Expression, evaluate_jax, evaluate_numpy, walk
-from srjax.model.equation import Equation
+from srjax.expressions.tree import evaluate_jax, evaluate_numpy
+from srjax.model.definition import Definition
+from srjax.model.export import export_model
+from srjax.model.export.latex import display_equations
+from srjax.model.export.sympy import sympy_expression
 from srjax.model.inputs import jax_inputs, numpy_inputs
-from srjax.model.simplify import simplify
+from srjax.model.storage import write_document
 from srjax.model.text import format_equations
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Model:
+class Model(Definition):
     """One equation for each output. It is immutable, and comes from a fit or from ``srjax.load``.
 
     Calling, predicting, printing and exporting all use the same simplified expressions, with no protection:
@@ -30,46 +30,6 @@ class Model:
         output_names: One name for each equation.
         rmse: The training error of each output, or None where it is not known.
     """
-
-    equations: tuple[Equation, ...]
-    input_names: tuple[str, ...]
-    output_names: tuple[str, ...]
-    rmse: tuple[float, ...] | None = field(compare=False)
-
-    def __init__(
-        self,
-        equations: Sequence[Equation],
-        input_names: Sequence[str],
-        output_names: Sequence[str],
-        *,
-        rmse: Sequence[float] | None = None,
-    ) -> None:
-        if not len(equations) == len(output_names) > 0 or (rmse is not None and len(rmse) != len(equations)):
-            raise ValueError(
-                f"Each equation needs one name and one RMSE, but got {len(equations)} equation(s), "
-                f"the names {output_names!r} and rmse={rmse!r}."
-            )
-        if len(set(input_names)) < len(input_names):
-            repeated = next(name for name, count in Counter(input_names).items() if count > 1)
-            raise ValueError(f"More than one input is named {repeated!r}. Give each its own name.")
-        vars(self).update(
-            equations=tuple(equations),
-            input_names=tuple(map(str, input_names)),
-            output_names=tuple(map(str, output_names)),
-            rmse=None if rmse is None else tuple(map(float, rmse)),
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # without the caches
-
-    @cached_property
-    def _simplified(self) -> tuple[Expression, ...]:
-        return tuple(simplify(equation.expression()) for equation in self.equations)
-
-    @cached_property
-    def size(self) -> int:
-        """The number of operators, variables and constants in the simplified expressions."""
-        return sum(1 for expression in self._simplified for _ in walk(expression))
 
     def __call__(self, X: Any) -> jax.Array:
         """As `predict`, in pure JAX and in the precision of X: it works under jit, vmap and grad."""
@@ -92,8 +52,6 @@ class Model:
 
     def to_sympy(self) -> list[Any]:
         """One SymPy expression for each output, in plain symbols named after the inputs."""
-        from srjax.model.export.sympy import sympy_expression
-
         return [sympy_expression(expression, self.input_names) for expression in self._simplified]
 
     def export(self, language: str, *, name: str | None = None, digits: int | None = None) -> str:
@@ -104,20 +62,14 @@ class Model:
             name: The name of the function, in place of ``predict``.
             digits: Round every number to this many significant digits. By default all are kept.
         """
-        from srjax.model.export import export_model
-
         return export_model(self, language, name=name, digits=digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for ``srjax.load``. If that is interrupted, an earlier file stays whole."""
-        from srjax.model.storage import write_document
-
         write_document(path, "model", self, {})
 
     def __repr__(self) -> str:
         return format_equations(self._simplified, self.input_names, self.output_names)
 
     def _repr_latex_(self) -> str:
-        from srjax.model.export.latex import display_equations
-
         return display_equations(self._simplified, self.input_names, self.output_names)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from srjax.model.storage import write_atomically
+from srjax.files import write_atomically
 from srjax.search.driver import Lane
 
 FORMAT, VERSION = "srjax-checkpoint", 1

@@ -13,7 +13,7 @@ import jax
 import jax.export
 import jaxlib
 
-from srjax.model.storage import write_atomically
+from srjax.files import write_atomically
 
 _SOURCE = Path(__file__).parents[1]
 

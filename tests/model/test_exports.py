@@ -14,8 +14,7 @@ from srjax.expressions.operators import OPERATORS, Operator
 from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import Call, Constant, Variable, call
 from srjax.model.equation import Equation
-from srjax.model.export import LANGUAGES, export_model
-from srjax.model.export._signature import Argument, Signature
+from srjax.model.export import LANGUAGES, Argument, Signature, export_model
 from srjax.model.model import Model
 
 CODE = [language for language in LANGUAGES if language != "latex"]

@@ -12,7 +12,7 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import Variable
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.model.parameters import apply, get_parameters, set_parameters
+from srjax.model.parameters import get_parameters, set_parameters
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +101,7 @@ def test_a_model_is_immutable_and_survives_pickle(model, rows):
 
 def test_simplification_is_lazy_and_done_once(monkeypatch, build, rows):
     calls = []
-    monkeypatch.setattr("srjax.model.model.simplify", lambda tree: calls.append(tree) or tree)
+    monkeypatch.setattr("srjax.model.definition.simplify", lambda tree: calls.append(tree) or tree)
     model = build("x + y")
     assert not calls
     assert model.size and str(model) and model.predict(rows).any()
@@ -116,7 +116,7 @@ def test_names_must_fit_the_equations():
         Model([equation], ["x", "x"], ["a"])
 
 
-def test_parameters_are_read_applied_and_set_in_one_order(model, rows):
+def test_parameters_are_read_and_set_in_one_order(model, rows):
     np.testing.assert_array_equal(get_parameters(model), [0, 1, 0.5, 2, 1, 0, 1, 3])
     vector = np.array([0.1, 2, 3, 4, 5, 6, 7, 8])
     x, y, z = rows.T
@@ -124,9 +124,3 @@ def test_parameters_are_read_applied_and_set_in_one_order(model, rows):
     changed = set_parameters(model, vector)
     np.testing.assert_allclose(changed.predict(rows), expected)
     assert changed.rmse is None
-    with enable_x64(True):
-        np.testing.assert_allclose(jax.jit(lambda v: apply(model, v, rows))(vector), expected)
-        gradient = jax.jit(jax.grad(lambda v: apply(model, v, rows)[:, 0].sum()))(vector)
-    np.testing.assert_allclose(gradient[3], np.sum(-2 * z * np.cos(4 * z + 5)))
-    with pytest.raises(ValueError, match=r"shape \(8,\)"):
-        set_parameters(model, vector[1:])

@@ -13,8 +13,9 @@ from srjax.expressions.operators import Operator
 from srjax.expressions.tree import Variable
 from srjax.model import limits
 from srjax.model.equation import Equation
+from srjax.model.loading import read_document
 from srjax.model.model import Model
-from srjax.model.storage import read_document, write_document
+from srjax.model.storage import write_document
 
 SAMPLE = Path(__file__).parents[1] / "fixtures" / "model-version-1.json"
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

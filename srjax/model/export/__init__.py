@@ -12,9 +12,9 @@ from importlib import import_module
 from numbers import Integral
 
 from srjax.expressions.tree import constants
+from srjax.model.definition import Definition
 from srjax.model.export._program import Program
 from srjax.model.export._signature import Argument, Signature
-from srjax.model.model import Model
 from srjax.model.rounding import round_to
 
 LANGUAGES = tuple(module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_")
@@ -22,7 +22,7 @@ _IDENTIFIER = re.compile(r"(?=.{1,63}\Z)[A-Za-z](_?[A-Za-z0-9])*")  # valid in e
 
 
 def export_model(
-    model: Model,
+    model: Definition,
     language: str,
     signature: Signature | None = None,
     *,
