@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from srjax.expressions.precision import enable_x64
+from srjax.model.labels import Names, by_label, matched
 
 _ROWS_PER_BATCH = 4096
 
@@ -64,6 +65,7 @@ class Baseline(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A regressor that trains on standardised inputs and targets."""
 
     model_: FittedModel
+    _input_names = _target_names = Names(())
 
     def _fit(
         self, X: np.ndarray, Y: np.ndarray, inputs: StandardScaler, targets: StandardScaler
@@ -78,16 +80,29 @@ class Baseline(MultiOutputMixin, RegressorMixin, BaseEstimator):
         standardised = (rows - inputs.mean_) / inputs.scale_, (columns - targets.mean_) / targets.scale_
         self.model_ = self._fit(*standardised, inputs, targets)
         self._target_shape = values.shape[1:]
+        self._input_names, self._target_names = (
+            _names(X, "x", rows.shape[1]),
+            _names(y, "y", columns.shape[1]),
+        )
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predictions in float64, with as many axes as y had."""
         check_is_fitted(self, "model_")
-        rows = validate_data(self, X, dtype=np.float64, reset=False)
+        rows = validate_data(self, by_label(X, self._input_names, "X"), dtype=np.float64, reset=False)
         return self.model_.predict(rows).reshape(len(rows), *self._target_shape)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R², as in scikit-learn. The columns of y are matched by name too."""
+        return super().score(X, matched(y, self._target_names, "y"), sample_weight)
 
     def _check_counts(self, *names: str) -> None:
         for name in names:
             value = getattr(self, name)
             if not isinstance(value, int | np.integer) or value < 1:
                 raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+
+
+def _names(table: Any, stem: str, count: int) -> Names:
+    labels = getattr(table, "columns", [None] * count)
+    return Names.of((each if isinstance(each, str) else f"{stem}{k}" for k, each in enumerate(labels)), table)

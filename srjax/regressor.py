@@ -18,6 +18,7 @@ from srjax.fitting.priors import ByOutput, read_priors
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.front import Front
+from srjax.model.labels import Names, by_label, matched
 from srjax.model.model import Model
 from srjax.search.algorithm import Request
 from srjax.search.lanes import is_batched, search_devices
@@ -119,6 +120,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             _labels(X) if input_names is None else input_names,
             _labels(y) if output_names is None else output_names,
         )
+        tables = X, y
         # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
         probe = SymbolicRegressor()
         X, y = validate_data(
@@ -127,7 +129,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         if len(X) != len(y):
             raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one target for each row.")
         Y = y.reshape(len(y), -1)
-        inputs = _names("input", given[0], [f"x{k}" for k in range(X.shape[1])])
+        inputs = Names.of(_names("input", given[0], [f"x{k}" for k in range(X.shape[1])]), tables[0])
         outputs = _names(
             "output", given[1], ["y"] if Y.shape[1] == 1 else [f"y{k}" for k in range(Y.shape[1])]
         )
@@ -180,6 +182,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             outcome.interrupted,
             y.shape[1:],
         )
+        self._target_names = Names.of(outputs, tables[1])
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
         if outcome.interrupted:
@@ -191,12 +194,18 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The outputs, shaped as y was. A DataFrame's columns are matched by name."""
         check_is_fitted(self)
+        X = by_label(X, self.model_.input_names, "X")
         names, labels = list(self.model_.input_names), _labels(X)
         if labels and not hasattr(self, "feature_names_in_") and sorted(labels) == sorted(names):
             X = np.asarray(X)[:, [labels.index(name) for name in names]]
         X = validate_data(self, X, reset=False, **_AS_FLOATS)
         _check_finite("X", X, names)
         return self.model_.predict(X).reshape(len(X), *self._target_shape)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², as in scikit-learn. The columns of y are matched by name too."""
+        check_is_fitted(self)
+        return super().score(X, matched(y, getattr(self, "_target_names", ()), "y"), sample_weight)
 
     @property
     def runs_(self) -> list[Model]:
@@ -220,6 +229,11 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    def _rename_outputs(self, names: Sequence[str]) -> None:
+        """Call right after a fit, before the runs and the fronts are finished."""
+        self._results.rename(names)
+        self.model_ = self._results.model
 
     def _check_numbers(self) -> None:
         for name in ("max_features", "max_depth", "n_runs", "population_size", "generations"):

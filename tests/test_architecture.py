@@ -126,7 +126,7 @@ def test_no_files_import_each_other_in_a_circle(product):
 
 def test_the_product_uses_all_that_it_defines(product):
     # What algorithms, languages, instruments and commands offer is looked up by name.
-    plugs = {"plan", "source", "EXTENSIONS", "check_file_name", "recognises", "read", "run"}
+    plugs = {"plan", "source", "EXTENSIONS", "NAMED_AFTER_FILE", "recognises", "read", "run"}
     assert {name for name in unused(product) if name.rpartition(".")[2] not in plugs} == set()
 
 

@@ -1,24 +1,42 @@
 """``srjax export``."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
 from srjax.cli.output import as_json, check_destination, deliver
 from srjax.dynamics.loading import load
-
-_BY_EXTENSION = {".c": "c", ".h": "c", ".py": "python", ".m": "matlab", ".tex": "latex"}
+from srjax.model.export import is_identifier, languages, module_of
 
 
 def run(args: Namespace) -> None:
-    language = (
-        args.language or args.named_language or _BY_EXTENSION.get(Path(args.output or "").suffix.lower())
-    )
-    if language is None:
-        raise ValueError("Name a language: c, python, matlab, casadi, sympy or latex.")
+    language = args.language or args.named_language or _language_of(Path(args.output or "").suffix.lower())
     name = args.name
     if args.output is not None:
         check_destination(args.output, [args.model])
-        if language == "matlab" and name is None and (stem := Path(args.output).stem).isidentifier():
-            name = stem  # MATLAB calls a function by the name of its file
+        if getattr(module_of(language), "NAMED_AFTER_FILE", False):
+            name = _name_for_file(Path(args.output), name, language)
     source = load(args.model).export(language, name=name, digits=args.digits)
     deliver(as_json({"language": language, "source": source}) if args.json else source, args.output)
+
+
+def _language_of(extension: str) -> str:
+    for language in languages():
+        if extension in getattr(module_of(language), "EXTENSIONS", ()):
+            return language
+    raise ValueError(f"Name a language: {', '.join(languages())}.")
+
+
+def _name_for_file(file: Path, name: str | None, language: str) -> str | None:
+    rule = f"{language.upper()} calls a function by the name of its file"
+    if name is None and is_identifier(file.stem):
+        return file.stem
+    if name is None:
+        warnings.warn(
+            f"{rule}, and {file.stem!r} cannot be such a name, so the function keeps its default one. Choose "
+            f"a file name of letters, digits and underscores, such as my_model{file.suffix}.",
+            stacklevel=1,
+        )
+    elif name != file.stem:
+        warnings.warn(f"{rule}. To call {name}, rename {file.name} to {name}{file.suffix}.", stacklevel=1)
+    return name

@@ -1,5 +1,6 @@
 """Derivatives of an equation on many rows at once, in NumPy, so that a new equation costs no compilation."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ class Site:
     node: Expression
     value: Any
     influence: Any
+    is_given: bool  # it is, or lies in, a term that the user wrote, which must stay as written
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,11 @@ class Derivatives:
     sites: list[Site]
 
 
-def differentiate(equation: Equation, columns: np.ndarray) -> Derivatives:
-    """One reverse pass. `columns` is (columns, rows). An intercept of exactly zero is absent and stays so."""
+def differentiate(equation: Equation, columns: np.ndarray, given: Collection[Expression] = ()) -> Derivatives:
+    """One reverse pass. `columns` is (columns, rows).
+
+    What must not be tuned gets a zero derivative: an intercept of exactly zero, and the constants of `given`.
+    """
     values: dict[Path, Any] = {}
     sites: list[Site] = []
     by_column = np.zeros_like(columns)
@@ -46,20 +51,23 @@ def differentiate(equation: Equation, columns: np.ndarray) -> Derivatives:
             values[path] = columns[node.column] if isinstance(node, Variable) else np.float64(node.value)
         return values[path]
 
-    def backward(node: Expression, path: Path, influence: Any) -> None:
-        sites.append(Site(path, node, values[path], influence))
+    def backward(node: Expression, path: Path, influence: Any, is_given: bool = False) -> None:
+        is_given = is_given or (isinstance(node, Call) and node in given)
+        sites.append(Site(path, node, values[path], influence, is_given))
         if isinstance(node, Variable):
             by_column[node.column] += influence
         elif isinstance(node, Call):
             slopes = _slopes(node.operator, [values[(*path, index)] for index in range(len(node.operands))])
             for index, (each, slope) in enumerate(zip(node.operands, slopes, strict=True)):
-                backward(each, (*path, index), influence * slope)
+                backward(each, (*path, index), influence * slope, is_given)
 
     with np.errstate(all="ignore"):
         features = [forward(feature, (index,)) for index, feature in enumerate(equation.features)]
         for index, feature in enumerate(equation.features):
             backward(feature, (index,), equation.coefficients[index])
-        inner = [site.influence for site in sites if isinstance(site.node, Constant)]
+        inner = [
+            0.0 if site.is_given else site.influence for site in sites if isinstance(site.node, Constant)
+        ]
         by_parameter = np.empty((1 + len(features) + len(inner), columns.shape[1]))
         for row, each in zip(by_parameter, [float(equation.intercept != 0), *features, *inner], strict=True):
             row[:] = each

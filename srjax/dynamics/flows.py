@@ -12,6 +12,7 @@ import numpy as np
 from srjax.dynamics.lags import Lags
 from srjax.dynamics.machine import Program, cell
 from srjax.dynamics.recordings import Recording
+from srjax.fitting.blas import single_threaded_blas
 from srjax.model.model import Model
 
 Couplings = list[
@@ -163,6 +164,7 @@ class ContinuousFlow:
         return [(state, 1, exponential[:, :, state].T) for state in range(n)], integral
 
 
+@single_threaded_blas()
 def fastest_rate(model: Model, recordings: Sequence[Recording]) -> float:
     """The largest eigenvalue magnitude of the Jacobian on the data, apart from rare spikes."""
     from srjax.dynamics.derivatives import differentiate

@@ -99,7 +99,7 @@ class NARX(DiscreteModel):
             raise ValueError("ny and nu leave the model nothing to read. Make one of them at least 1.")
         signals = data.output_names + data.input_names
         sampled = tuple(signals[signal] for signal, _ in lags.columns)
-        self._fit(data, lags, Columns(lags.names(signals), sampled, data.output_names))
+        self._fit(data, lags, Columns(lags.names(signals), sampled, data.output_names, "{0}[k] - {0}[k-1]"))
         if self.model_ is not None and not given:
             self._drop_unused_lags(self.model_, outputs is None, inputs is None)
         return self

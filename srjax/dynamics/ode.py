@@ -10,8 +10,8 @@ from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.flows import ContinuousFlow, fastest_rate, input_changes
 from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Columns, fit_regression, fresh_copy, is_symbolic, predictor_of
-from srjax.dynamics.recordings import Recording, read_recordings, read_times
-from srjax.dynamics.selection import fit_by_simulation
+from srjax.dynamics.recordings import Dataset, Recording, read_recordings, read_times
+from srjax.dynamics.selection import Outcome, fit_by_simulation
 from srjax.dynamics.signals import (
     as_floats,
     as_series,
@@ -21,9 +21,12 @@ from srjax.dynamics.signals import (
     require_count,
     require_finite,
 )
-from srjax.dynamics.simulation import broadcast_runs, finish_runs, run_continuous
+from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.dynamics.smoothing import jumps
 from srjax.model.export import Argument, Signature
+from srjax.model.front import Front
+
+_RATE = "d({0})/dt"
 
 
 class ODE(DynamicModel):
@@ -87,7 +90,7 @@ class ODE(DynamicModel):
                 f"Too few samples: a fit needs at least 4 in a row, and got {max(map(len, data.recordings))}."
             )
         names, count = data.output_names + data.input_names, len(data.output_names)
-        columns, bases = Columns(names, names, data.output_names), (None,) * count
+        columns, bases = Columns(names, names, data.output_names, _RATE, True), (None,) * count
         smooth = bool(data.input_names) and not any(jumps(each.u) for each in recordings)
         hold = self.input_hold if self.input_hold != "auto" else "linear" if smooth else "zero"
         flow = ContinuousFlow(
@@ -109,6 +112,14 @@ class ODE(DynamicModel):
             period / float(np.clip(np.ceil(period * rate / 0.05), 1, 1000)),
         )
         return self
+
+    def _adopt(
+        self, data: Dataset, regressor: Any, predictor: Predictor, outcome: Outcome | None = None
+    ) -> None:
+        super()._adopt(data, regressor, predictor, outcome)
+        rates = self._display_names()[1]
+        self.model_ = self.model_ and self.model_._giving(rates)
+        self.front_ = Front(each._giving(rates) for each in self.front_)
 
     def rhs(self, t: Any, x: Any, u: Any = None) -> Any:
         """The derivative, in the form that SciPy's ``solve_ivp`` and Diffrax's ``ODETerm`` call.
@@ -204,7 +215,7 @@ class ODE(DynamicModel):
         )
 
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self.output_names_ + self.input_names_, tuple(f"d({name})/dt" for name in self.output_names_)
+        return self.output_names_ + self.input_names_, tuple(map(_RATE.format, self.output_names_))
 
     def _signature(self) -> Signature:
         time = "t" + "_" * max(map(len, self._display_names()[0])) if "t" in self._display_names()[0] else "t"

@@ -22,11 +22,22 @@ class Columns:
         names: The name of each column, such as "y[k-2]".
         signals: The name of the signal that each column samples, such as "y".
         outputs: The name of each target.
+        change: How the change of an output is written, as in "{0}[k] - {0}[k-1]".
+        are_rates: Whether the targets are such changes already, being derivatives.
     """
 
     names: tuple[str, ...]
     signals: tuple[str, ...]
     outputs: tuple[str, ...]
+    change: str
+    are_rates: bool = False
+
+    def regressed(self, bases: Sequence[int | None]) -> list[str]:
+        """What a regression with these bases predicts. Only the signal itself may bear the signal's name."""
+        pairs = zip(self.outputs, bases, strict=True)
+        return [
+            self.change.format(name) if self.are_rates or base is not None else name for name, base in pairs
+        ]
 
     def expand(self, allowed: Any) -> Any:
         """`allowed_variables` with each signal's name replaced by those of its columns."""
@@ -84,6 +95,7 @@ def fit_regression(
         return regressor, Predictor(regressor, bases)
     regressor.set_params(allowed_variables=columns.expand(regressor.allowed_variables))
     regressor.fit(X, changes, input_names=list(columns.names), output_names=list(columns.outputs))
+    regressor._rename_outputs(columns.regressed(bases))
     equations = list(map(with_base, regressor.model_.equations, bases))
     return regressor, predictor_of(
         Model(equations, columns.names, columns.outputs, rmse=regressor.model_.rmse)

@@ -7,6 +7,7 @@ import numpy as np
 
 from srjax.dynamics.lags import Lags
 from srjax.dynamics.recordings import Recording
+from srjax.fitting.blas import single_threaded_blas
 
 LONGEST = 10
 _MOST_ROWS = 4000
@@ -15,6 +16,7 @@ _MOST_PRODUCTS = 300
 PerSignal = tuple[tuple[int, ...], ...]
 
 
+@single_threaded_blas()
 def choose_lags(
     recordings: Sequence[Recording],
     outputs: PerSignal | None,

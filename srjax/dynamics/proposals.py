@@ -71,8 +71,6 @@ class Proposer:
                 if (change := self._change(removal.loss @ removal.loss, -removal.complexity)) < 0:
                     yield Proposal(change, output, without_term(equation, removal.index))
             for parameter, site in self._inner_constants(output):
-                if self._rules.is_required(output, equation.features[site.path[0]]):
-                    continue
                 spread = np.linalg.norm(self._duals[:, parameter]) / self._norms[parameter]
                 for value in (0.0, 1.0):
                     loss = ((self._parameters[parameter] - value) / spread) ** 2
@@ -90,7 +88,7 @@ class Proposer:
         linear, equation, rules = self._linear, self._equations[output], self._rules
         sites = linear.derivatives[output].sites
         inside = openings(sites) if {"+", "*"} <= set(rules.operators) else []
-        inside = [site for site in inside if not rules.is_required(output, equation.features[site.path[0]])]
+        inside = [site for site in inside if not site.is_given]
         own = list({site.node: site.value for site in sites if isinstance(site.node, Call)}.items())
         stems: list[Expression | Site] = [*words.stems, *(node for node, _ in own), *inside]
         X = linear.columns.T
@@ -191,8 +189,10 @@ class Proposer:
             )
 
     def _inner_constants(self, output: int) -> list[tuple[int, Site]]:
+        """Those that may be tuned, each with its place among the parameters."""
         sites = [site for site in self._linear.derivatives[output].sites if isinstance(site.node, Constant)]
-        return list(enumerate(sites, self._firsts[output + 1] - len(sites)))
+        numbered = enumerate(sites, self._firsts[output + 1] - len(sites))
+        return [(parameter, site) for parameter, site in numbered if not site.is_given]
 
     def _response(self, output: int, changes: np.ndarray) -> np.ndarray:
         each_output = [changes if each == output else changes[:0] for each in range(len(self._equations))]

@@ -12,6 +12,7 @@ from srjax.dynamics.signals import (
     as_floats,
     choose_names,
     in_order,
+    like,
     names_of,
     require_distinct,
     require_finite,
@@ -47,8 +48,8 @@ def read_recordings(
     u: Any,
     *,
     letter: str,
-    output_names: Sequence[str] | None = None,
-    input_names: Sequence[str] | None = None,
+    output_names: Any = None,
+    input_names: Any = None,
     fitted: bool = False,
     needs_last_input: bool = False,
     number_single: bool = True,
@@ -72,6 +73,8 @@ def read_recordings(
     gaps = []
     for index, (each_y, each_u, each_t, each_dot) in enumerate(zip(ys, us, ts, y_dots, strict=True)):
         where = f" of recording {index}" if many else ""
+        each_dot = like(each_dot, ys[0])
+        each_y, each_u = like(each_y, ys[0]), like(each_u, us[0])
         outputs = _matrix(each_y, y_order, letter + where)
         inputs = np.empty((len(outputs), 0)) if each_u is None else _matrix(each_u, u_order, "u" + where)
         if outputs.size == 0:
@@ -80,7 +83,7 @@ def read_recordings(
             if not fitted:
                 output_names = choose_names(output_names, each_y, outputs.shape[1], letter, number_single)
                 input_names = choose_names(input_names, each_u, inputs.shape[1], "u", number_single)
-            y_names, u_names = tuple(output_names or ()), tuple(input_names or ())
+            y_names, u_names = output_names or (), input_names or ()
             require_distinct(y_names + u_names)
         for array, names, what in ((outputs, y_names, letter), (inputs, u_names, "u")):
             if array.shape[1] != len(names):

@@ -88,7 +88,9 @@ def transfer(linear: Linearisation, model: Model) -> Run | None:
     Without this, dropping one of two terms that nearly cancel would give a run too wild to refine.
     """
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        new = [differentiate(equation, linear.columns) for equation in model.equations]
+        new = [
+            differentiate(equation, linear.columns, linear.run.segments.given) for equation in model.equations
+        ]
         jumps = [(each.value - old.value)[None] for each, old in zip(new, linear.derivatives, strict=True)]
         jump = linear.response(jumps).sum(axis=1, keepdims=True)
         motion = linear.response([each.by_parameter for each in new])

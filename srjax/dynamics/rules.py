@@ -40,6 +40,10 @@ class Rules:
             terms(regressor.suggested_terms),
         )
 
+    @property
+    def given(self) -> list[Expression]:
+        return [term for terms in (*self.required, *self.suggested) for term in terms]
+
     def room_in(self, equation: Equation) -> int:
         """How many more terms it may have. The plain linear terms together count as one."""
         linear = sum(isinstance(each, Variable) for each in equation.features)
@@ -49,12 +53,13 @@ class Rules:
         return self.room_in(equation) >= 0
 
     def is_required(self, output: int, feature: Expression) -> bool:
-        return any(shape(feature) == shape(term) for term in self.required[output])
+        return feature in self.required[output]
 
     def with_required(self, output: int, equation: Equation) -> Equation:
         """The equation with any required term that it lacks, at a coefficient of zero."""
-        present = set(map(shape, equation.features))
-        missing = tuple(term for term in self.required[output] if shape(term) not in present)
+        missing = tuple(
+            term for term in dict.fromkeys(self.required[output]) if term not in equation.features
+        )
         return Equation(
             equation.intercept, equation.coefficients + (0.0,) * len(missing), equation.features + missing
         )

@@ -19,6 +19,7 @@ from srjax.dynamics.rules import Rules, complexity
 from srjax.dynamics.seeds import found_features, linear_models, one_step_errors, searched_models
 from srjax.dynamics.trials import CHECK_VALUES, GENEROUS, SEARCH_VALUES, STRICT, Candidate, Trials
 from srjax.dynamics.vocabulary import vocabulary
+from srjax.fitting.blas import single_threaded_blas
 from srjax.model.model import Model
 
 _EXACT = 1e-10
@@ -42,6 +43,7 @@ class Outcome:
     flow: Flow
 
 
+@single_threaded_blas()
 def fit_by_simulation(
     regressor: Any,
     flow: Flow,
@@ -77,6 +79,7 @@ class _Fit:
         if _is_exact(self.model, X, targets) and not _is_exact(self.model, *everything):
             self.model = self.search(*everything, checkpoint=None)  # The validation part shows something new.
         self.rules = Rules.of(self.regressor, self.columns)
+        trials.given = self.rules.given
         self.linear = linear_models(X, targets, flow.lags, self.columns, self.rules)
         if _is_exact(self.model, *everything):
             # Simulation cannot improve on an exact fit, so the two are compared one step ahead.

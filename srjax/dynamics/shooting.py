@@ -13,6 +13,7 @@ from srjax.dynamics.derivatives import differentiate
 from srjax.dynamics.flows import Flow
 from srjax.dynamics.machine import Program
 from srjax.dynamics.recordings import Recording
+from srjax.expressions.tree import Expression
 from srjax.model.model import Model
 from srjax.model.parameters import get_parameters
 
@@ -25,6 +26,7 @@ class Segments:
         free_starts: Whether the samples that each run starts from are estimated, since they too are noisy.
         most_values: Beyond this many simulated values, only runs spread evenly over the data are kept.
         repeats: How many times the data is covered, each time by runs half as long.
+        given: The terms that the user wrote, whose constants are not tuned.
     """
 
     def __init__(
@@ -36,7 +38,9 @@ class Segments:
         free_starts: bool,
         most_values: int,
         repeats: int = 1,
+        given: Sequence[Expression] = (),
     ) -> None:
+        self.given = given
         self.flow, self.scale, self.free_starts, self.repeats = flow, scale, free_starts, repeats
         depth, outputs = flow.lags.depth, len(scale)
         pieces = []
@@ -119,7 +123,9 @@ class Linearisation:
         segments, outputs = run.segments, len(run.segments.scale)
         self.run, self._rows, self._outputs = run, segments.rows, outputs
         self.columns = segments.flow.columns(run.table, segments.rows)
-        self.derivatives = [differentiate(equation, self.columns) for equation in run.model.equations]
+        self.derivatives = [
+            differentiate(equation, self.columns, segments.given) for equation in run.model.equations
+        ]
         by_column = np.stack([each.by_column for each in self.derivatives])
         couplings, self._gain = segments.flow.linearise(by_column, run.table, segments.rows)
         self._size = len(run.table) * outputs

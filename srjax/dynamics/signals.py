@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.model.labels import Names, by_label
+
 
 def is_traced(*values: Any) -> bool:
     """Whether any value is being traced by `jit`, `grad` or `vmap`."""
@@ -36,13 +38,22 @@ def names_of(values: Any) -> tuple[str, ...] | None:
 def in_order(values: Any, names: Sequence[str], what: str) -> Any:
     """A DataFrame's columns, or the entries of one of its rows, in the order of `names`."""
     labels = getattr(values, "columns", getattr(values, "index", None))
-    if labels is None or callable(labels) or not names or not all(isinstance(each, str) for each in labels):
+    if labels is None or callable(labels) or not names:
         return values
+    if not all(isinstance(each, str) for each in labels):
+        return by_label(values, names, what)
     if set(names) <= set(labels):
         return values[list(names)]
     if set(names).isdisjoint(labels) and all(re.fullmatch(r"[xyu]\d*", name) for name in names):
         return values  # The model was fitted on unnamed columns.
     raise ValueError(f"{what} has the columns {list(labels)}, but the model needs {list(names)}.")
+
+
+def like(values: Any, table: Any) -> Any:
+    """`values` with its columns in the order of `table`, if both have the same labels."""
+    labels, wanted = (list(getattr(each, "columns", ())) for each in (values, table))
+    same = hasattr(values, "loc") and labels != wanted and set(labels) == set(wanted)
+    return values.loc[:, wanted] if same else values
 
 
 def as_vectors(values: Any, names: Sequence[str], what: str) -> Any:
@@ -82,11 +93,11 @@ def choose_names(
     """The names given, else those that `values` carries, else stem0, stem1, ..."""
     if given is None:
         numbered = tuple(f"{stem}{index}" for index in range(count))
-        return names_of(values) or (numbered if number_single or count != 1 else (stem,))
+        return Names.of(names_of(values) or (numbered if number_single or count != 1 else (stem,)), values)
     names = (given,) if isinstance(given, str) else tuple(given)
     if len(names) != count or not all(isinstance(name, str) for name in names):
         raise ValueError(f"Got the names {list(names)} for {count} column(s). Give one string for each.")
-    return names
+    return Names.of(names, values)
 
 
 def require_distinct(names: Sequence[str]) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 from scipy.interpolate import make_interp_spline, make_lsq_spline
 
 from srjax.dynamics.recordings import Recording
+from srjax.fitting.blas import single_threaded_blas
 
 
+@single_threaded_blas()
 def rates_table(recordings: Sequence[Recording]) -> tuple[np.ndarray, np.ndarray]:
     """States and inputs, and the derivatives of the states there: those given, or else estimates."""
     X, rates = zip(*map(_rates, recordings), strict=True)

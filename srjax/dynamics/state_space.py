@@ -17,6 +17,7 @@ from srjax.dynamics.signals import (
     choose_names,
     in_order,
     join_state_and_input,
+    like,
     require_count,
     require_distinct,
     require_finite,
@@ -92,7 +93,7 @@ class StateSpace(DiscreteModel):
         names = choose_names(state_names, x, states.shape[1], "x")
         data = Dataset([], names, choose_names(input_names, u, inputs.shape[1], "u"))
         same_columns = set(getattr(x_next, "columns", ())) == set(names)
-        targets = _rows(in_order(x_next, names, "x_next") if same_columns else x_next, "x_next")
+        targets = _rows(in_order(x_next, names, "x_next") if same_columns else like(x_next, x), "x_next")
         if targets.shape != states.shape or len(inputs) != len(states):
             raise ValueError(
                 f"x, u and x_next need one row for each transition, and x_next the shape of x, but their "
@@ -162,9 +163,8 @@ class StateSpace(DiscreteModel):
 
 def _layout(data: Dataset) -> tuple[Lags, Columns]:
     names = data.output_names + data.input_names
-    return Lags.of_state_space(len(data.output_names), len(data.input_names)), Columns(
-        names, names, data.output_names
-    )
+    lags = Lags.of_state_space(len(data.output_names), len(data.input_names))
+    return lags, Columns(names, names, data.output_names, "{0}[k+1] - {0}[k]")
 
 
 def _rows(values: Any, what: str) -> np.ndarray:

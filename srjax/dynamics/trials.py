@@ -11,6 +11,7 @@ from srjax.dynamics.refinement import refine, refine_starts
 from srjax.dynamics.revision import penalty_for, structure
 from srjax.dynamics.rules import complexity
 from srjax.dynamics.shooting import Linearisation, Run, Segments
+from srjax.expressions.tree import Expression
 from srjax.model.model import Model
 
 # How many values one trial simulates at most.
@@ -51,6 +52,7 @@ class Trials:
         y = np.vstack([each.y for each in recordings])
         self.scale = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.abs(y[0]) + (y[0] == 0))
         self._is_predictable = False  # whether only the amount of data kept the horizon from growing
+        self.given: Sequence[Expression] = ()  # the terms that the user wrote
         self.longest = max(map(len, recordings)) - flow.lags.depth
 
     def segments(
@@ -62,7 +64,9 @@ class Trials:
         # Where the starts are measured, a few of them would let the model fit their noise.
         values = sum(each.y.size for each in recordings)
         repeats = 1 if free_starts or horizon < 16 else int(np.clip(SEARCH_VALUES // values, 1, 3))
-        return Segments(self.flow, recordings, horizon, self.scale, free_starts, most_values, repeats)
+        return Segments(
+            self.flow, recordings, horizon, self.scale, free_starts, most_values, repeats, self.given
+        )
 
     def adapt_steps(self, model: Model) -> None:
         if isinstance(self.flow, ContinuousFlow):

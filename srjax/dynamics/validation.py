@@ -8,6 +8,7 @@ import numpy as np
 
 from srjax.dynamics.comparison import Comparison, Correlation, Errors
 from srjax.dynamics.recordings import Recording
+from srjax.fitting.blas import single_threaded_blas
 from srjax.model.text import printable
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Validation(Comparison):
         return plot_residuals(self)
 
 
+@single_threaded_blas()
 def compare(
     recordings: Sequence[Recording],
     one_step: Sequence[np.ndarray],

@@ -4,8 +4,6 @@ from functools import cache
 from typing import Any
 
 import jax
-import scipy.linalg  # noqa: F401  (JAX's LAPACK, which must be loaded before it can be limited)
-from threadpoolctl import ThreadpoolController
 
 
 def computed_once(values: Any) -> Any:
@@ -40,13 +38,3 @@ def _works(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def single_threaded_blas() -> Any:
-    """A context without BLAS threads. On tiny matrices they slow a fit on a busy machine 30-fold."""
-    return _thread_pools().limit(limits=1, user_api="blas")

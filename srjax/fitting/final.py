@@ -150,8 +150,9 @@ def packed(equation: Equation, max_features: int) -> Equation:
             break
         terms = list(zip(equation.coefficients, equation.features, strict=True))
         bundle = [call("*", Constant(c), feature) for c, feature in terms if belongs(feature)]
-        terms = [(1.0, _sum(bundle))] * bool(bundle) + [term for term in terms if not belongs(term[1])]
-        equation = Equation(equation.intercept, *map(tuple, zip(*terms, strict=True)))
+        if bundle:
+            terms = [(1.0, _sum(bundle)), *(term for term in terms if not belongs(term[1]))]
+            equation = Equation(equation.intercept, *map(tuple, zip(*terms, strict=True)))
     return equation
 
 

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from srjax.expressions.tree import Call, Constant, Expression, Variable, call, evaluate_numpy, substitute
+from srjax.expressions.tree import (
+    Call,
+    Constant,
+    Expression,
+    Variable,
+    call,
+    evaluate_numpy,
+    substitute,
+    walk,
+)
 from srjax.fitting.problem import Problem
 from srjax.fitting.table import Table, mean_and_spread
 from srjax.model.equation import Equation
@@ -24,6 +33,11 @@ class Prior:
     variables: frozenset[int]
     required: tuple[Expression, ...] = ()
     suggested: tuple[Expression, ...] = ()
+
+    def permits(self, equation: Equation) -> bool:
+        nodes = set(walk(equation.expression()))
+        used = {node.column for node in nodes if isinstance(node, Variable)}
+        return used <= self.variables and nodes.issuperset(self.required)
 
 
 class SearchSpace:

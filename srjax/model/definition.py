@@ -8,6 +8,7 @@ from typing import Any
 
 from srjax.expressions.tree import Expression, walk
 from srjax.model.equation import Equation
+from srjax.model.labels import Names, fitted_labels
 from srjax.model.simplify import simplify
 
 
@@ -36,7 +37,7 @@ class Definition:
             raise ValueError(f"More than one input is named {repeated!r}. Give each its own name.")
         vars(self).update(
             equations=tuple(equations),
-            input_names=tuple(map(str, input_names)),
+            input_names=Names(map(str, input_names), fitted_labels(input_names)),
             output_names=tuple(map(str, output_names)),
             rmse=None if rmse is None else tuple(map(float, rmse)),
         )

@@ -10,6 +10,7 @@ from srjax.expressions.tree import Call, Constant, Expression, Variable, walk
 from srjax.model import limits
 from srjax.model.definition import Definition
 from srjax.model.equation import Equation
+from srjax.model.labels import decode_labels, encode_labels
 
 _COLUMN = re.compile(r"\$[0-9]{1,9}")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
@@ -22,6 +23,7 @@ class MissingOperatorError(ValueError):
 def encode_model(model: Definition) -> dict[str, Any]:
     return {
         "inputs": list(model.input_names),
+        "labels": encode_labels(model.input_names),
         "outputs": list(model.output_names),
         "operators": {each.name: each.arity for each in custom_operators(model)},
         "rmse": model.rmse and [each if math.isfinite(each) else None for each in model.rmse],
@@ -66,7 +68,7 @@ def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definit
         rmse = [math.nan if each is None else _number(each, "an RMSE") for each in _field(data, "rmse", list)]
     if not len(equations) == len(outputs) > 0 or (rmse is not None and len(rmse) != len(outputs)):
         raise ValueError("it must have one name, one equation and one RMSE for each output")
-    return Definition(equations, inputs, outputs, rmse=rmse)
+    return Definition(equations, decode_labels(inputs, data.get("labels")), outputs, rmse=rmse)
 
 
 def _token(node: Expression) -> str:

@@ -4,7 +4,7 @@ import html
 from typing import Any
 
 from srjax.model.model import Model
-from srjax.model.text import WIDTH, format_equations
+from srjax.model.text import WIDTH
 
 
 class Front(list[Model]):
@@ -20,7 +20,7 @@ class Front(list[Model]):
                 str(index),
                 str(model.size),
                 "-" if model.rmse is None else ", ".join(f"{each:.4g}" for each in model.rmse),
-                format_equations(model._simplified, model.input_names, model.output_names, WIDTH - 20),
+                model._text(WIDTH - 20),
             )
             for index, model in enumerate(self)
         ]

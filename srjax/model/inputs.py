@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.model.labels import by_label, fitted_labels
+
 
 def numpy_inputs(X: Any, names: Sequence[str]) -> np.ndarray:
     X = _by_name(X, names)
@@ -41,6 +43,8 @@ def _by_name(X: Any, names: Sequence[str]) -> Any:
     if labels is None:
         return X
     found = [str(label) for label in labels]
+    if fitted_labels(names) and not any(isinstance(label, str) for label in labels):
+        return by_label(X, names, "X")
     if set(names).isdisjoint(found):  # Unnamed columns are numbered: 0, 1 in pandas, and x0, x1 here.
         found = [
             text if isinstance(label, str) else f"x{text}" for label, text in zip(labels, found, strict=True)

@@ -1,7 +1,9 @@
 """The fitted model."""
 
+import copy
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -15,7 +17,7 @@ from srjax.model.export.latex import display_equations
 from srjax.model.export.sympy import sympy_expression
 from srjax.model.inputs import jax_inputs, numpy_inputs
 from srjax.model.storage import write_document
-from srjax.model.text import format_equations
+from srjax.model.text import WIDTH, format_equations
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -30,6 +32,20 @@ class Model(Definition):
         output_names: One name for each equation.
         rmse: The training error of each output, or None where it is not known.
     """
+
+    # What the equations give, where that is not the outputs themselves but their derivatives.
+    _left_sides: tuple[str, ...] | None = field(default=None, compare=False)
+
+    def _giving(self, left_sides: Sequence[str]) -> "Model":
+        """The same model, printed with other left-hand sides."""
+        twin = copy.copy(self)
+        vars(twin)["_left_sides"] = tuple(left_sides)
+        return twin
+
+    def _text(self, width: int = WIDTH) -> str:
+        return format_equations(
+            self._simplified, self.input_names, self._left_sides or self.output_names, width
+        )
 
     def __call__(self, X: Any) -> jax.Array:
         """As `predict`, in pure JAX and in the precision of X: it works under jit, vmap and grad."""
@@ -69,7 +85,7 @@ class Model(Definition):
         write_document(path, "model", self, {})
 
     def __repr__(self) -> str:
-        return format_equations(self._simplified, self.input_names, self.output_names)
+        return self._text()
 
     def _repr_latex_(self) -> str:
-        return display_equations(self._simplified, self.input_names, self.output_names)
+        return display_equations(self._simplified, self.input_names, self._left_sides or self.output_names)

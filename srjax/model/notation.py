@@ -50,7 +50,7 @@ class Notation:
     language: str
     variables: Sequence[str]
     number: Callable[[float], Written] = lambda value: Written(repr(value), Binding.ATOM)
-    fallback: Callable[[Operator], str] | None = None
+    fallback: Callable[[Operator], str | None] | None = None
     name_value: Callable[[str], str] | None = None
     brackets: str = "({0})"
 
@@ -109,13 +109,17 @@ class Notation:
     def _template(self, operator: Operator) -> str:
         if self.language in operator.formats:
             return operator.formats[self.language]
-        if self.fallback is not None:
-            return self.fallback(operator)
+        if self.fallback is not None and (template := self.fallback(operator)):
+            return template
         example = OPERATORS["sin"].formats.get(self.language, "sin({0})")
         raise ValueError(
             f"Operator {operator.name!r} does not say how it is written in {self.language}. Add a format, "
             f"as in srjax.Operator(..., formats={{{self.language!r}: {example!r}}})."
         )
+
+
+def as_call(operator: Operator) -> str:
+    return operator.name + ("({0})" if operator.arity == 1 else "({0}, {1})")
 
 
 def _is_one_call(template: str) -> bool:

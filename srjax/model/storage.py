@@ -10,7 +10,7 @@ from srjax.model.definition import Definition
 from srjax.model.encoding import custom_operators, decode_model, encode_model
 
 FORMAT = "srjax-model"
-VERSION = 1
+VERSION = 2
 
 
 def write_document(

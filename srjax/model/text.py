@@ -3,9 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from srjax.expressions.operators import Operator
 from srjax.expressions.tree import Expression
-from srjax.model.notation import Binding, Notation, Written, fill_lines
+from srjax.model.notation import Binding, Notation, Written, as_call, fill_lines
 from srjax.model.rounding import round_for_reading
 
 WIDTH = 100
@@ -19,7 +18,7 @@ def format_equations(
     width: int = WIDTH,
 ) -> str:
     """One rounded equation for each output. A long one continues on further lines, between its terms."""
-    notation = Notation("text", [_quoted(name) for name in input_names], _number, _as_call)
+    notation = Notation("text", [_quoted(name) for name in input_names], _number, as_call)
     lines = []
     for name, expression in zip(map(printable, output_names), expressions, strict=True):
         indent = min(len(name) + 1, width // 4)
@@ -47,7 +46,3 @@ def _quoted(name: str) -> str:
 
 def _number(value: float) -> Written:
     return Written(shortest_digits(value), Binding.ATOM)
-
-
-def _as_call(operator: Operator) -> str:
-    return operator.name + ("({0})" if operator.arity == 1 else "({0}, {1})")

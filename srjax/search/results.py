@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from srjax.expressions.kernels import single_threaded_blas
 from srjax.expressions.tree import Expression, Variable, walk
+from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.final import fit_equation, packed, polish
 from srjax.fitting.significance import is_clear_gain, left_out_errors
 from srjax.fitting.space import SearchSpace
@@ -37,6 +37,11 @@ class Results:
             _Output(runs, table, space, index, input_names, name, start.equations[index] if start else None)
             for index, (runs, name) in enumerate(zip(findings, output_names, strict=True))
         ]
+        self.model = _joined([output.chosen for output in self._outputs])
+
+    def rename(self, output_names: Sequence[str]) -> None:
+        for output, name in zip(self._outputs, output_names, strict=True):
+            output.rename(name)
         self.model = _joined([output.chosen for output in self._outputs])
 
     @cached_property
@@ -85,8 +90,15 @@ class _Output:
         self.runs, self.table, self.space, self.index = runs, table, space, index
         self.input_names, self.name, self.prior = input_names, name, space.priors[index]
         self.fitted: dict[tuple[Expression, ...], Model | None] = {}
-        self.start = None if start is None else self._measured(start, table)
+        self.start = self._measured(start, table) if start and self.prior.permits(start) else None
         self.chosen = self.best_of([finding for findings in runs for finding in findings])
+
+    def rename(self, name: str) -> None:
+        def renamed(model: Model) -> Model:
+            return Model(model.equations, model.input_names, [name], rmse=model.rmse)
+
+        self.name, self.chosen, self.start = name, renamed(self.chosen), self.start and renamed(self.start)
+        self.fitted = {features: model and renamed(model) for features, model in self.fitted.items()}
 
     def best_of(self, findings: list[Finding]) -> Model:
         findings = sorted(findings, key=lambda finding: finding.score)
@@ -121,6 +133,7 @@ class _Output:
             )
         return is_clear_gain(winner, loser)
 
+    @single_threaded_blas()
     def _simplest(self) -> Model:
         equation = fit_equation(self.prior.required, self.table, self.index, self.prior.required)
         assert equation is not None  # required terms were checked to be finite

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import srjax.search
-from srjax.expressions.kernels import single_threaded_blas
+from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.space import SearchSpace
 from srjax.model.model import Model
 from srjax.search import hosts

@@ -13,11 +13,12 @@ import sympy
 from srjax.expressions.operators import OPERATORS, Operator
 from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import Call, Constant, Variable, call
+from srjax.model import export
 from srjax.model.equation import Equation
-from srjax.model.export import LANGUAGES, Argument, Signature, export_model
+from srjax.model.export import Argument, Signature, export_model, languages
 from srjax.model.model import Model
 
-CODE = [language for language in LANGUAGES if language != "latex"]
+CODE = [language for language in languages() if language != "latex"]
 
 
 def random_tree(rng, depth):
@@ -213,3 +214,64 @@ def test_bad_requests_are_refused(build, language, options, message):
 def test_a_model_with_nan_is_not_exported():
     with pytest.raises(ValueError, match="NaN or infinite"):
         Model([Equation(np.nan, (), ())], ["x"], ["y"]).export("c")
+
+
+def is_accepted(model, language, name):
+    try:
+        return bool(model.export(language, name=name))
+    except ValueError:
+        return False
+
+
+def gcc(*arguments, source):
+    if not shutil.which("gcc"):
+        pytest.skip("needs gcc")
+    return subprocess.run(["gcc", "-xc", "-", *arguments], input=source, capture_output=True, text=True)
+
+
+def test_no_function_of_cs_library_can_be_the_name(build):
+    headers = (
+        "complex ctype fenv inttypes locale math setjmp signal stdio stdlib string time uchar wchar wctype"
+    )
+    declared = gcc(
+        "-std=c99", "-E", "-P", source="".join(f"#include <{each}.h>\n" for each in headers.split())
+    )
+    functions = set(re.findall(r"\bextern [\w *]*?\b([a-z]\w*) ?\(", declared.stdout))
+    assert {"sinf", "copysign", "lround", "abs", "exit"} <= functions
+    assert [name for name in sorted(functions) if is_accepted(build("x"), "c", name)] == []
+
+
+@pytest.mark.parametrize("standard", ["c99", "gnu17"])
+def test_every_name_that_c_export_accepts_compiles(build, standard):
+    visible = gcc(f"-std={standard}", "-E", "-P", "-dD", source="#include <math.h>").stdout
+    ordinary = ["step", "plant", "stress", "torque", "memory", "M_total", "sinful", "timer"]
+    names = {*re.findall(r"\b[A-Za-z]\w*", visible), *ordinary, "index", "bzero", "alloca"}
+    model = build("sin(x)")
+    accepted = [name for name in names if is_accepted(model, "c", name)]
+    assert set(ordinary) <= set(accepted) and "signbit" in names
+    source = "".join(model.export("c", name=name) for name in accepted)
+    assert gcc(f"-std={standard}", "-Wall", "-Werror", "-fsyntax-only", source=source).stderr == ""
+
+
+def test_no_keyword_of_octave_can_be_the_name(build):
+    if not shutil.which("octave-cli"):
+        pytest.skip("needs octave-cli")
+    command = ["octave-cli", "--norc", "--no-history", "--eval", "printf('%s ', iskeyword(){:})"]
+    keywords = subprocess.run(command, capture_output=True, text=True).stdout.split()
+    assert "unwind_protect" in keywords
+    assert [name for name in keywords if is_accepted(build("x"), "matlab", name)] == []
+
+
+def test_a_new_language_is_one_file(build, rows, tmp_path, monkeypatch):
+    (tmp_path / "formula.py").write_text(
+        "def source(program):\n"
+        "    spellings = {'square': 'pow({0}, 2)'}\n"
+        "    code = program.code('formula', lambda _, i: f'v[{i}]', str.isupper, spellings=spellings)\n"
+        "    return ' '.join(code.outputs[0])\n"
+    )
+    monkeypatch.setattr(export, "__path__", [*export.__path__, str(tmp_path)])
+    model = build("sin(x)/y + 2*z^2")
+    values = eval(model.export("formula"), {"sin": np.sin, "v": rows.T})
+    np.testing.assert_allclose(values, model.predict(rows))
+    with pytest.raises(ValueError, match="'smooth' does not say how it is written in formula"):
+        build("smooth(x)", operators=[SMOOTH]).export("formula")

@@ -1,7 +1,8 @@
 """Source text for a model.
 
-A language is one module of this folder, named after it, with a function `source(program)`. The modules that
-begin with an underscore are what the languages share.
+A language is one module of this folder, named after it, with a function `source(program)`. For the command
+line it may list its `EXTENSIONS`, and set `NAMED_AFTER_FILE` if it calls a function by the name of its file.
+The modules that begin with an underscore are what the languages share.
 """
 
 import math
@@ -10,6 +11,7 @@ import re
 from dataclasses import replace
 from importlib import import_module
 from numbers import Integral
+from types import ModuleType
 
 from srjax.expressions.tree import constants
 from srjax.model.definition import Definition
@@ -17,8 +19,21 @@ from srjax.model.export._program import Program
 from srjax.model.export._signature import Argument, Signature
 from srjax.model.rounding import round_to
 
-LANGUAGES = tuple(module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_")
 _IDENTIFIER = re.compile(r"(?=.{1,63}\Z)[A-Za-z](_?[A-Za-z0-9])*")  # valid in every language
+
+
+def languages() -> list[str]:
+    return sorted(module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_")
+
+
+def module_of(language: str) -> ModuleType:
+    if not isinstance(language, str) or language.lower() not in languages():
+        raise ValueError(f"Unknown language {language!r}. Choose from {', '.join(languages())}.")
+    return import_module(f"{__name__}.{language.lower()}")
+
+
+def is_identifier(name: object) -> bool:
+    return isinstance(name, str) and _IDENTIFIER.fullmatch(name) is not None
 
 
 def export_model(
@@ -30,8 +45,7 @@ def export_model(
     digits: int | None = None,
 ) -> str:
     """`model` as a function with the given `signature`, by default ``y = predict(x)``."""
-    if not isinstance(language, str) or language.lower() not in LANGUAGES:
-        raise ValueError(f"Unknown language {language!r}. Choose from {', '.join(LANGUAGES)}.")
+    module = module_of(language)
     if signature is None:
         signature = Signature("predict", [Argument("x", model.input_names)], scalar_result=True)
     signature = replace(
@@ -40,7 +54,7 @@ def export_model(
         arguments=[argument for argument in signature.arguments if len(argument.elements)],
     )
     for identifier in (signature.function, signature.result, *(each.name for each in signature.arguments)):
-        if not (isinstance(identifier, str) and _IDENTIFIER.fullmatch(identifier)):
+        if not is_identifier(identifier):
             raise ValueError(
                 f"{identifier!r} cannot be a name in code. Use up to 63 ASCII letters and digits, "
                 "beginning with a letter, with single underscores between them."
@@ -55,4 +69,4 @@ def export_model(
             )
         expressions = tuple(round_to(expression, digits) for expression in expressions)
     program = Program(expressions, model.input_names, model.output_names, signature)
-    return import_module(f"srjax.model.export.{language.lower()}").source(program)
+    return module.source(program)

@@ -3,12 +3,14 @@
 import json
 import re
 import textwrap
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
+from srjax.expressions.operators import OPERATORS, Operator
 from srjax.expressions.tree import Expression
 from srjax.model.export._signature import Argument, Signature
-from srjax.model.notation import Binding, Notation, Written, fill_lines
+from srjax.model.notation import Binding, Notation, Written, as_call, fill_lines
 
 _WIDTH = 90
 
@@ -32,10 +34,15 @@ class Program:
         self,
         language: str,
         element: Callable[[Argument, int], str],
-        reserved: Collection[str],
+        is_reserved: Callable[[str], bool],
         number: Callable[[float], str] = repr,
+        spellings: Mapping[str, str] | None = None,
     ) -> Code:
-        """`element` writes one element of a vector. `reserved` are words that cannot name the function."""
+        """`element` writes one element of a vector, and `is_reserved` tells what cannot name the function.
+
+        `spellings` are for a language that the operator table does not know: the formats of the built-in
+        operators that it writes otherwise than a printed equation does.
+        """
         places: dict[str, str] = {}
         for argument in self.signature.arguments:
             for index, name in enumerate(argument.elements):
@@ -49,14 +56,15 @@ class Program:
             language,
             [places[name] for name in self.input_names],
             lambda value: Written(number(value), Binding.ATOM),
+            None if spellings is None else partial(_built_in_format, spellings),
             name_value=lambda text: named.setdefault(text, f"v{len(named) + 1}_"),
         )
         outputs = [fill_lines(notation.terms(expression), _WIDTH) for expression in self.expressions]
         words = re.findall(
             r"(?<![.\w])\w+", " ".join([*named, *(line for lines in outputs for line in lines)])
         )
-        taken = {*reserved, *words, self.signature.result, *(each.name for each in self.signature.arguments)}
-        if self.signature.function in taken:
+        taken = {*words, self.signature.result, *(each.name for each in self.signature.arguments)}
+        if self.signature.function in taken or is_reserved(self.signature.function):
             raise ValueError(
                 f"{self.signature.function!r} has a meaning in the {language} code. Choose another name."
             )
@@ -75,6 +83,12 @@ class Program:
         lines = [line.rstrip("\\ ") for line in textwrap.wrap(description, _WIDTH)]
         lines += [f'  {place:<{width}}  "{_escaped(name)}"' for place, name in rows]
         return [f"{marker} {line}" for line in lines]
+
+
+def _built_in_format(spellings: Mapping[str, str], operator: Operator) -> str | None:
+    if OPERATORS.get(operator.name) is not operator:
+        return None
+    return spellings.get(operator.name) or operator.formats.get("text") or as_call(operator)
 
 
 def _escaped(text: str) -> str:

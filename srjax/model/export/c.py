@@ -2,22 +2,15 @@
 
 import re
 
+from srjax.model.export._c_names import is_reserved
 from srjax.model.export._program import Program
 
-_RESERVED = re.findall(
-    r"\w+",
-    """auto break case char const continue default do double else enum extern float for goto if inline int
-    long main register restrict return short signed sizeof static struct switch typedef union unsigned void
-    volatile while acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 fabs
-    fdim floor fma fmax fmin fmod frexp gamma hypot isfinite isinf isnan j0 j1 jn ldexp lgamma log log10
-    log1p log2 logb modf nan pow remainder rint round sin sinh sqrt tan tanh tgamma trunc y0 y1 yn INFINITY
-    NAN""",
-)
+EXTENSIONS = (".c", ".h")
 
 
 def source(program: Program) -> str:
     signature, count = program.signature, len(program.expressions)
-    code = program.code("c", lambda argument, index: f"{argument.name}[{index}]", _RESERVED)
+    code = program.code("c", lambda argument, index: f"{argument.name}[{index}]", is_reserved)
     parameters = [
         f"double {each.name}" if each.scalar else f"const double {each.name}[{len(each.elements)}]"
         for each in signature.arguments

@@ -9,7 +9,7 @@ _RESERVED = (*keyword.kwlist, "casadi", "hess", "jac", "null")
 
 def source(program: Program) -> str:
     signature, result = program.signature, program.signature.result
-    code = program.code("casadi", lambda argument, index: f"{argument.name}[{index}]", _RESERVED)
+    code = program.code("casadi", lambda argument, index: f"{argument.name}[{index}]", _RESERVED.__contains__)
     names = [each.name for each in signature.arguments]
     lines = [
         "import casadi",

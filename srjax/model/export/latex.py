@@ -11,6 +11,7 @@ from srjax.model.notation import Binding, Notation, Written, fill_lines
 from srjax.model.rounding import round_for_reading
 from srjax.model.text import LAG, printable, shortest_digits
 
+EXTENSIONS = (".tex",)
 _WIDTH = 70  # characters as typeset
 _GREEK = re.findall(
     r"\w+",

@@ -4,17 +4,24 @@ import re
 
 from srjax.model.export._program import Program
 
+EXTENSIONS = (".m",)
+NAMED_AFTER_FILE = True
 _RESERVED = re.findall(
     r"\w+",
     """break case catch classdef continue do else elseif end endfor endfunction endif endswitch endwhile for
     function global if otherwise parfor persistent return spmd switch try until while
-    double error isequal max size zeros""",
+    endarguments endclassdef endenumeration endevents endmethods endparfor endproperties endspmd
+    end_try_catch end_unwind_protect unwind_protect unwind_protect_cleanup
+    double error isequal max size zeros
+    and eq ge horzcat minus ne not or plus power rdivide times transpose uminus""",
 )
 
 
 def source(program: Program) -> str:
     signature, result = program.signature, program.signature.result
-    code = program.code("matlab", lambda argument, index: f"{argument.name}(:, {index + 1})", _RESERVED)
+    code = program.code(
+        "matlab", lambda argument, index: f"{argument.name}(:, {index + 1})", _RESERVED.__contains__
+    )
     vectors = [each for each in signature.arguments if not each.scalar]
     names = [each.name for each in signature.arguments]
     body, flips = [], bool(vectors) and len(vectors[0].elements) > 1 and len(code.outputs) > 1

@@ -4,12 +4,15 @@ import keyword
 
 from srjax.model.export._program import Program, python_assignment
 
+EXTENSIONS = (".py",)
 _RESERVED = (*keyword.kwlist, "np", "float", "ValueError")
 
 
 def source(program: Program) -> str:
     signature, count = program.signature, len(program.expressions)
-    code = program.code("python", lambda argument, index: f"{argument.name}[..., {index}]", _RESERVED)
+    code = program.code(
+        "python", lambda argument, index: f"{argument.name}[..., {index}]", _RESERVED.__contains__
+    )
     lines = [
         "import numpy as np",
         "",

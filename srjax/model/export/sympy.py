@@ -57,7 +57,9 @@ def _number(value: float) -> str:
 
 def source(program: Program) -> str:
     signature = program.signature
-    code = program.code("sympy", lambda argument, index: f"{argument.name}[{index}]", _RESERVED, _number)
+    code = program.code(
+        "sympy", lambda argument, index: f"{argument.name}[{index}]", _RESERVED.__contains__, _number
+    )
     lines = [
         "import sympy",
         "from sympy.core.parameters import distribute",
