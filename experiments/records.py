@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from srjax.experiments.cells import Cell, Job, title
-from srjax.files import write_atomically
+from srjax.files import cause_of, require_writable, write_atomically
 
 FORMAT, VERSION = "srjax-sweep", 1
 _FIELDS = {"conditions", "settings", "runs", "seconds", "cpu_seconds", "devices", "cells"}
@@ -27,14 +28,15 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         self._cells = self.path / "cells"
+        self._unsaved: dict[Path, Record] = {}
 
     def create(self) -> None:
         try:
             self._cells.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise ValueError(f"Cannot keep results in {self.path}: {error}. Name another folder.") from error
-        if not os.access(self._cells, os.W_OK):
-            raise ValueError(f"Cannot keep results in {self.path}: it is read-only. Name another folder.")
+        for place in (self._cells / "cell.json", self.path / "results.csv"):
+            require_writable(place, "Name another folder for the results.")
 
     def check(self, conditions: Mapping[str, Any]) -> None:
         """Refuse to add to results that were made under other conditions."""
@@ -52,12 +54,31 @@ class Folder:
     def save(self, job: Job, record: Record) -> None:
         self.check(record["conditions"])
         if self.saved_runs(job, record["settings"]) < record["runs"]:
-            document = {"format": FORMAT, "version": VERSION, **record}
-            write_atomically(self._file(job), json.dumps(document, indent=1, allow_nan=False).encode())
+            self._unsaved[self._file(job)] = {"format": FORMAT, "version": VERSION, **record}
+        self._write_unsaved()
+
+    def _write_unsaved(self) -> None:
+        """A record that the disk does not take stays in the results, and is tried again with the next."""
+        for path, document in list(self._unsaved.items()):
+            if self._written(path, json.dumps(document, indent=1, allow_nan=False).encode()):
+                del self._unsaved[path]
+
+    def _written(self, path: Path, content: bytes) -> bool:
+        try:
+            path.parent.mkdir(exist_ok=True)
+            write_atomically(path, content)
+        except OSError as error:
+            warnings.warn(
+                f"Cannot write in {self.path}: {cause_of(error)}. The sweep goes on, but a cell that is not "
+                "saved when it ends will be fitted again the next time.",
+                stacklevel=1,
+            )
+            return False
+        return True
 
     def records(self) -> list[Record]:
-        files = self._files()
-        records = [_read(path) for path in files]
+        files = sorted({*self._files(), *self._unsaved})
+        records = [self._unsaved.get(path) or _read(path) for path in files]
         for path, record in zip(files, records, strict=True):
             subject = f"{path} does not belong with {files[0].name}. It was"
             _require_same(record["conditions"], records[0]["conditions"], subject, "file")
@@ -65,11 +86,11 @@ class Folder:
 
     def publish(self, render: Callable[[list[Record]], Mapping[str, bytes]]) -> None:
         """Write the files that `render` makes of the records, again if another sweep saved one meanwhile."""
+        self._write_unsaved()
         for _ in range(2):  # a sweep that saves later still will write these files itself
             records = self.records()
             for name, content in render(records).items():
-                (self.path / name).parent.mkdir(exist_ok=True)
-                write_atomically(self.path / name, content)
+                self._written(self.path / name, content)
             if self.records() == records:
                 break
 

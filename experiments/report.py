@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 
+from srjax.data.formulas import csv_text
 from srjax.experiments import paper
 from srjax.experiments.comparison import beside_paper
 from srjax.experiments.figures import all_figures
@@ -27,7 +28,7 @@ def render(records: list[Record]) -> dict[str, bytes]:
         return {}
     results = results_of(records)
     parts = [f"## {heading}\n\n{text}" for heading, text in sections(results).items() if text]
-    texts = {"results.csv": results.to_csv(index=False), "summary.md": "\n".join(["# Results\n", *parts])}
+    texts = {"results.csv": csv_text(results), "summary.md": "\n".join(["# Results\n", *parts])}
     for name, table in all_tables(results).items():
         texts[f"tables/{name}.md"], texts[f"tables/{name}.tex"] = table.markdown(), table.latex()
     files = {name: text.encode() for name, text in texts.items()}

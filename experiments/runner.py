@@ -16,6 +16,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import srjax
+from srjax.data.formulas import csv_text
 from srjax.experiments.cells import Cell, Job, jobs_of, title
 from srjax.experiments.measuring import Data, measure, runs_of, settings_of
 from srjax.experiments.records import Folder, Record, summarise
@@ -43,7 +44,7 @@ class _Task:
 
 
 def _results_csv(records: list[Record]) -> dict[str, bytes]:
-    return {"results.csv": summarise(records).to_csv(index=False).encode()}
+    return {"results.csv": csv_text(summarise(records)).encode()}
 
 
 def sweep(

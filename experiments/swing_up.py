@@ -19,6 +19,7 @@ from scipy.stats import ttest_ind
 from srjax import StateSpace, SymbolicRegressor
 from srjax.control import Run, stack_transitions
 from srjax.experiments import swing_up_task as task
+from srjax.files import require_writable
 from srjax.systems import Pendulum
 
 OPERATORS = ("+", "-", "*", "sin", "cos", "sign")  # the paper's
@@ -141,7 +142,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             parser.error(f"--{name} must be at least {least}")
     try:
         options.out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
+        require_writable(options.out / "summary.json", "")
+    except (OSError, ValueError) as error:
         parser.error(f"--out must name a folder that can be written: {error}")
     outcome = run_experiment(
         options.seed,

@@ -2,20 +2,23 @@
 
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from srjax.cli.output import as_json, check_destination, describe
+from srjax.cli.rescue import save_or_rescue
 from srjax.cli.roles import Roles, roles_for_fit
-from srjax.cli.samples import Samples, collect, common_interval, fitted_part, held_out_part, joined
-from srjax.cli.scoring import recordings, save_figures, score
+from srjax.cli.samples import Samples, collect, common_period, fitted_part, held_out_part, joined, periods_of
+from srjax.cli.scoring import check_plot_folder, recordings, save_figures, score
 from srjax.cli.tables import Table, open_tables
 from srjax.cli.transitions import require_one_target
 from srjax.cli.values import names
 from srjax.data.columns import find_column, holds_numbers
 from srjax.data.timing import find_time_column
+from srjax.files import cause_of
 
 _SEARCH_OPTIONS = (
     "algorithm",
@@ -54,19 +57,20 @@ def run(args: Namespace) -> None:
         require_one_target(tables, tests)
     samples = collect(tables, roles, args, 0.0 if tests else args.holdout)
     test_samples = collect(tests, roles, args)
-    interval = common_interval(tables + tests, roles, args) if roles.kind in ("state-space", "narx") else None
+    is_discrete = roles.kind in ("state-space", "narx")
+    period = common_period(periods_of(tables + tests, roles, args)) if is_discrete else None
     training = fitted_part(samples)
     if not training:
         raise ValueError("All complete rows are held out. Give a smaller --holdout.")
     rows = sum(map(len, training))
     if not args.quiet:
-        print(_plan(roles, tables[0], rows, interval), file=sys.stderr)
+        print(_plan(roles, tables[0], rows, period), file=sys.stderr)
 
-    estimator = _fit(args, roles, training)
+    estimator = _fit(args, roles, training, period)
     model = estimator.model_ if roles.kind == "model" else estimator
+    saved = save_or_rescue(model, destination)  # first, so that no later fault costs the search
     if not args.json:
         print(model, end="\n\n", flush=True)
-    model.save(destination)  # before scoring, so that a fault in a test file costs no search
 
     separate_rows = roles.kind == "model" or training[0].states is not None
     held_out = held_out_part(samples, 0 if separate_rows else model.window_)
@@ -74,14 +78,22 @@ def run(args: Namespace) -> None:
     result = score(model, roles, test_samples or held_out or training, subject)
     plots = []
     if args.plot is not None:
-        plots = save_figures(
-            result.figures() | {"front": _plot_front(estimator, roles)}, args.plot, destination
-        )
+        try:
+            plots = save_figures(
+                result.figures() | {"front": _plot_front(estimator, roles)}, args.plot, destination
+            )
+        except OSError as error:
+            warnings.warn(f"The plots could not be written: {cause_of(error)}.", stacklevel=1)
     if args.json:
-        details = {"model": destination, "seed": args.seed, "fitted_rows": rows, "plots": plots}
+        details = {"model": saved, "seed": args.seed, "fitted_rows": rows, "plots": plots}
         print(as_json(describe(model, roles) | result.as_json() | details))
     else:
         print(result, flush=True)
+    if saved != destination:  # a script must not go on with an older file of that name
+        raise ValueError(
+            f"{destination} was not written. "
+            + (f"The model is in {saved}." if saved else "The model is printed above.")
+        )
     if not args.quiet:
         unused = " The held-out rows were not fitted; --holdout 0 uses them too." if held_out else ""
         print(f"\nSaved {destination} after {time.perf_counter() - started:.1f} s.{unused}", file=sys.stderr)
@@ -98,8 +110,8 @@ def _destination(args: Namespace) -> str:
                 raise ValueError(
                     f"{path} exists and is not a srjax model. Name the file to write with --output."
                 )
-    if args.plot and Path(args.plot).is_file():
-        raise ValueError(f"--plot takes a folder, but {args.plot} is a file.")
+    if args.plot is not None:
+        check_plot_folder(args.plot, path)
     return str(path)
 
 
@@ -110,7 +122,7 @@ def _check_options(args: Namespace, kind: str) -> None:
                 raise ValueError(f"--{option} does not apply to this fit. It needs {needed}.")
 
 
-def _plan(roles: Roles, table: Table, rows: int, interval: float | None) -> str:
+def _plan(roles: Roles, table: Table, rows: int, period: float | None) -> str:
     """What is about to be fitted, so that a wrong column shows at once."""
     title = {
         "model": "Plain regression",
@@ -125,11 +137,11 @@ def _plan(roles: Roles, table: Table, rows: int, interval: float | None) -> str:
         spare = spare[:-1] if table.holds_transitions else spare
     text = f"{title[roles.kind]}: {', '.join(roles.outputs)}"
     text += f" from {', '.join(roles.inputs)}" if roles.inputs else " with no input"
-    text += f", on {rows:,} rows" + (f" {interval:.6g} apart." if interval else ".")
+    text += f", on {rows:,} rows" + (f" {period:.6g} apart." if period else ".")
     return text + (f" Not used: {', '.join(spare)}." if spare else "")
 
 
-def _fit(args: Namespace, roles: Roles, training: Sequence[Samples]) -> Any:
+def _fit(args: Namespace, roles: Roles, training: Sequence[Samples], period: float | None) -> Any:
     from srjax.dynamics import NARX, ODE, StateSpace  # slow, and so after the files have been checked
 
     regressor = _regressor(args, roles)
@@ -138,12 +150,14 @@ def _fit(args: Namespace, roles: Roles, training: Sequence[Samples]) -> Any:
         return regressor.fit(inputs, outputs if len(roles.outputs) > 1 else outputs.iloc[:, 0])
     if training[0].states is not None:
         states = joined(training, "states")
-        return StateSpace(regressor).fit_transitions(states, inputs if roles.inputs else None, outputs)
+        return StateSpace(regressor).fit_transitions(
+            states, inputs if roles.inputs else None, outputs, t=period
+        )
     settings = _given(args, ("ny", "nu", "delay", "decimate", "horizon"))
     settings |= {"regressor": regressor, "objective": "one-step" if args.one_step else "simulation"}
     if roles.kind == "ode":
         return ODE(**settings).fit(*recordings(training), t=[each.times for each in training])
-    return (NARX if roles.kind == "narx" else StateSpace)(**settings).fit(*recordings(training))
+    return (NARX if roles.kind == "narx" else StateSpace)(**settings).fit(*recordings(training), t=period)
 
 
 def _regressor(args: Namespace, roles: Roles) -> Any:

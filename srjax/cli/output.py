@@ -2,13 +2,13 @@
 
 import json
 import math
-import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from srjax.cli.roles import Roles
-from srjax.files import write_atomically
+from srjax.files import require_writable, write_atomically
 
 
 def describe(model: Any, roles: Roles) -> dict[str, Any]:
@@ -25,6 +25,7 @@ def describe(model: Any, roles: Roles) -> dict[str, Any]:
         "inputs": roles.inputs,
         "equations": equations[: len(roles.outputs)],
         "size": getattr(model, "model_", model).size,
+        "period": getattr(model, "period_", None),
     }
 
 
@@ -46,8 +47,6 @@ def check_destination(path: str, sources: Iterable[str | None]) -> None:
         raise ValueError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     if not target.parent.is_dir():
         raise ValueError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    if not os.access(target.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}: the folder is read-only. Choose another with --output.")
     for source in filter(None, sources):
         other = Path(source).expanduser()
         if other.resolve() == target.resolve() or (
@@ -56,6 +55,14 @@ def check_destination(path: str, sources: Iterable[str | None]) -> None:
             raise ValueError(
                 f"Writing {path} would overwrite a file that this command reads. Choose another name."
             )
+    require_writable(path, "Choose another place with --output.")
+
+
+def warn_of_rate(model: Any, source: str, period: float | None) -> None:
+    from srjax.dynamics.times import rate_mismatch
+
+    if message := rate_mismatch(getattr(model, "period_", None), period):
+        warnings.warn(f"{source}: {message}", stacklevel=2)
 
 
 def deliver(text: str, path: str | None) -> None:

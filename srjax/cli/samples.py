@@ -2,16 +2,16 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from srjax.cli.roles import Roles
-from srjax.cli.tables import Table
+from srjax.cli.tables import Clock, Table
 from srjax.cli.transitions import group_by_state
-
-_SAME_INTERVAL = 0.02
+from srjax.data.timing import SAME_PERIOD
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,13 @@ class Samples:
     def __len__(self) -> int:
         return len(self.outputs)
 
-    def part(self, start: int, stop: int | None = None) -> "Samples":
-        rows = slice(start, stop)
+    def take(self, rows: np.ndarray) -> "Samples":
         return Samples(
-            self.outputs[rows],
-            self.inputs[rows],
-            self.cut - start,
+            self.outputs.iloc[rows],
+            self.inputs.iloc[rows],
+            int(np.count_nonzero(rows < self.cut)),
             None if self.times is None else self.times[rows],
-            None if self.states is None else self.states[rows],
+            None if self.states is None else self.states.iloc[rows],
         )
 
 
@@ -64,30 +63,39 @@ def collect(tables: Sequence[Table], roles: Roles, args: Namespace, holdout: flo
     else:
         for table in tables:
             outputs, inputs = signals(table, True)
-            times, stretches = find_stretches(table, pd.concat([outputs, inputs], axis=1), roles, args)
-            whole = Samples(outputs, inputs, cut(len(outputs)), times)
-            found += [whole.part(start, stop) for start, stop in stretches]
+            clock = clock_of(table, roles, args, outputs.to_numpy())
+            whole = Samples(outputs, inputs, cut(len(outputs)), clock and clock.times)
+            found += map(
+                whole.take, find_stretches(table, pd.concat([outputs, inputs], axis=1), roles, clock)
+            )
     return found
 
 
+def clock_of(table: Table, roles: Roles, args: Namespace, outputs: np.ndarray) -> Clock | None:
+    """The measured `outputs` (rows, n), which may have no columns, tell events from a coarse clock."""
+    signals = []
+    for choice in roles.output_columns + roles.input_columns:
+        with suppress(ValueError):  # a simulation may do without the outputs
+            signals += table.find([choice])
+    return table.clock(args, signals, outputs, continuous=roles.kind == "ode")
+
+
 def find_stretches(
-    table: Table, needed: pd.DataFrame, roles: Roles, args: Namespace, *, any_intervals: bool = False
-) -> tuple[np.ndarray | None, list[tuple[int, int]]]:
-    """A recording's times, and the ranges of rows that neither a gap in `needed` nor a pause interrupts."""
+    table: Table, needed: pd.DataFrame, roles: Roles, clock: Clock | None, *, any_intervals: bool = False
+) -> list[np.ndarray]:
+    """The rows of each stretch that no gap in `needed`, pause or jump of the state interrupts."""
     if table.holds_transitions:
         raise table.error(
             "Its rows are single transitions, which need not follow one another, so it is not a recording. "
             "Use --target, or --states without --continuous and with files of this format only."
         )
-    signals = [column for column in roles.output_columns + roles.input_columns if column in table.frame]
-    times, sampling = table.times(args, signals) or (None, None)
     present = needed.notna().all(axis=1).to_numpy().copy()
     if roles.kind == "ode":
-        if times is None:
+        if clock is None:
             raise table.error(
                 "A continuous model needs times. Name their column with --time, or give --period."
             )
-        present &= np.isfinite(times)
+        present &= np.isfinite(clock.times)
     if not present.any():
         raise table.error(f"No row has a value in each of {list(needed)}.")
     if len(missing := np.flatnonzero(~present)):
@@ -96,7 +104,7 @@ def find_stretches(
             "The recording is split at such gaps."
         )
     starts = present & ~np.r_[False, present[:-1]]
-    if sampling is not None and sampling.remark is not None and not any_intervals:
+    if clock is not None and (sampling := clock.sampling).remark is not None and not any_intervals:
         starts[sampling.pauses] = present[sampling.pauses]
         if sampling.pauses.size:
             table.warn(
@@ -104,35 +112,47 @@ def find_stretches(
             )
         elif roles.kind != "ode":
             table.warn(f"{sampling.remark} A discrete model takes them for equal; --continuous does not.")
-    ends = present & np.r_[starts[1:] | ~present[1:], True]
-    return times, list(zip(np.flatnonzero(starts).tolist(), (np.flatnonzero(ends) + 1).tolist(), strict=True))
+    if clock is not None:
+        starts[clock.events.resets] = True
+        present[clock.events.superseded] = False
+    rows = np.flatnonzero(present)
+    return np.split(rows, np.flatnonzero(np.diff(np.cumsum(starts)[rows])) + 1)
 
 
-def common_interval(tables: Sequence[Table], roles: Roles, args: Namespace) -> float | None:
-    """The time between samples, which a discrete model needs to be the same in every file."""
-    intervals = {}
+def periods_of(tables: Sequence[Table], roles: Roles, args: Namespace) -> dict[str, float]:
+    """The sampling period of each file that tells it."""
+    periods = {}
     for table in tables:
-        timing = table.times(args, roles.output_columns + roles.input_columns)
-        if timing is not None and np.isfinite(timing[1].interval):
-            intervals[table.path] = timing[1].interval
-    if not intervals:
-        return None
-    fastest, slowest = min(intervals, key=intervals.__getitem__), max(intervals, key=intervals.__getitem__)
-    if intervals[slowest] > (1 + _SAME_INTERVAL) * intervals[fastest]:
-        raise ValueError(
-            f"{fastest} has a sample every {intervals[fastest]:.6g} and {slowest} every "
-            f"{intervals[slowest]:.6g}, but a discrete model has one step. Resample, or use --continuous."
+        clock = clock_of(
+            table, roles, args, table.numbers(roles.output_columns, roles.outputs, gaps=True).to_numpy()
         )
-    return next(iter(intervals.values()))
+        if clock is not None and clock.period is not None:
+            periods[table.path] = clock.period
+    return periods
+
+
+def common_period(periods: dict[str, float]) -> float | None:
+    """A discrete model needs the same one in every file."""
+    if not periods:
+        return None
+    fastest, slowest = min(periods, key=periods.__getitem__), max(periods, key=periods.__getitem__)
+    if periods[slowest] > (1 + SAME_PERIOD) * periods[fastest]:
+        raise ValueError(
+            f"{fastest} has a sample every {periods[fastest]:.6g} and {slowest} every "
+            f"{periods[slowest]:.6g}, but a discrete model has one step. Resample, or use --continuous."
+        )
+    return next(iter(periods.values()))
 
 
 def fitted_part(samples: Sequence[Samples]) -> list[Samples]:
-    return [each.part(0, each.cut) for each in samples if each.cut > 0]
+    return [each.take(np.arange(each.cut)) for each in samples if each.cut > 0]
 
 
 def held_out_part(samples: Sequence[Samples], window: int) -> list[Samples]:
     """The held-out rows, each stretch led by the `window` rows that a simulation of it starts from."""
-    parts = [each.part(max(0, each.cut - window)) for each in samples if each.cut < len(each)]
+    parts = [
+        each.take(np.arange(max(0, each.cut - window), len(each))) for each in samples if each.cut < len(each)
+    ]
     return [each for each in parts if len(each) > window]
 
 

@@ -1,6 +1,9 @@
 """A model's errors on samples, as a table, as JSON and as pictures."""
 
+import io
+import os
 import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +13,7 @@ import numpy as np
 
 from srjax.cli.roles import Roles
 from srjax.cli.samples import Samples, joined
+from srjax.files import require_writable, write_atomically
 from srjax.model.text import printable
 
 if TYPE_CHECKING:
@@ -81,6 +85,8 @@ class Score:
 
 
 def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) -> Score:
+    from srjax.dynamics.times import RateWarning  # slow, and so after the files have been checked
+
     inputs = joined(samples, "inputs")
     measured = joined(samples, "outputs").to_numpy()
     if roles.kind == "model":
@@ -93,7 +99,9 @@ def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) ->
     times = [each.times for each in samples]
     # A discrete model uses times only to label its plots, and so does without faulty ones.
     timed = all(t is not None and np.isfinite(t).all() and (np.diff(t) > 0).all() for t in times)
-    report = model.validate(*recordings(samples), t=times if timed or roles.kind == "ode" else None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RateWarning)  # the commands check the rate, since they know its unit
+        report = model.validate(*recordings(samples), t=times if timed or roles.kind == "ode" else None)
     predictions = {"one_step": report.one_step.predicted, "free_run": report.free_run.predicted}
     return Score(subject, roles.outputs, report.measured, predictions, report)
 
@@ -104,19 +112,32 @@ def recordings(samples: Sequence[Samples]) -> tuple[list[Any], list[Any] | None]
     return [each.outputs for each in samples], inputs if inputs[0].shape[1] else None
 
 
+def check_plot_folder(folder: str, model_path: str) -> None:
+    """Refuse, before the work is done, a place where `save_figures` would fail."""
+    home = _plot_folder(folder, model_path).absolute()
+    existing = next(each for each in (home, *home.parents) if each.exists())
+    if not existing.is_dir():
+        raise ValueError(f"--plot takes a folder, but {os.path.relpath(existing)} is a file.")
+    require_writable(existing / f"{Path(model_path).stem}-front.png", "Name another folder with --plot.")
+
+
 def save_figures(figures: dict[str, "Figure"], folder: str, model_path: str) -> list[str]:
     import matplotlib.pyplot as plt
 
-    model = Path(model_path)
-    home = Path(folder) if folder else model.parent
+    home = _plot_folder(folder, model_path)
     home.mkdir(parents=True, exist_ok=True)
     paths = []
     for name, figure in figures.items():
-        paths.append(str(home / f"{model.stem}-{name}.png"))
-        figure.savefig(paths[-1], dpi=120)
+        paths.append(str(home / f"{Path(model_path).stem}-{name}.png"))
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
         plt.close(figure)
+        write_atomically(paths[-1], picture.getvalue())
     print(f"Wrote {', '.join(paths)}.", file=sys.stderr)
     return paths
+
+
+def _plot_folder(folder: str, model_path: str) -> Path:
+    return (Path(folder) if folder else Path(model_path).parent).expanduser()
 
 
 def _cells(rmse: float, fit: float) -> tuple[str, str]:

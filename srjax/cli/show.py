@@ -1,10 +1,11 @@
 """``srjax show``."""
 
+import sys
 from argparse import Namespace
 
-from srjax.cli.output import as_json, describe
+from srjax.cli.output import as_json, describe, warn_of_rate
 from srjax.cli.roles import roles_of_model
-from srjax.cli.samples import collect
+from srjax.cli.samples import collect, periods_of
 from srjax.cli.scoring import save_figures, score
 from srjax.cli.tables import open_tables
 from srjax.cli.transitions import require_one_target
@@ -21,7 +22,13 @@ def run(args: Namespace) -> None:
     if tables:
         if roles.kind == "model":
             require_one_target([], tables)
-        result = score(model, roles, collect(tables, roles, args), "test")
+        samples = collect(tables, roles, args)
+        if document["period"] is not None:
+            for path, period in periods_of(tables, roles, args).items():
+                warn_of_rate(model, path, period)
+        result = score(model, roles, samples, "test")
         plots = [] if args.plot is None else save_figures(result.figures(), args.plot, args.model)
         document, text = document | result.as_json() | {"plots": plots}, f"{text}\n\n{result}"
     print(as_json(document) if args.json else text)
+    if document["period"] is not None and not args.json and not tables:
+        print(f"\nFitted to a sample every {document['period']:.6g}.", file=sys.stderr)

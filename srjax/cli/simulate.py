@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srjax.cli.output import as_json, check_destination, deliver
+from srjax.cli.output import as_json, check_destination, deliver, warn_of_rate
 from srjax.cli.roles import Roles, roles_of_model
-from srjax.cli.samples import find_stretches
+from srjax.cli.samples import clock_of, find_stretches
 from srjax.cli.tables import Table, open_tables
+from srjax.data.formulas import csv_text
 from srjax.dynamics.loading import load
 
 
@@ -30,8 +31,7 @@ def run(args: Namespace) -> None:
     result = pd.DataFrame(outputs, columns=roles.outputs)
     if times is not None and "time" not in roles.outputs:
         result.insert(0, "time", times)
-    text = as_json(result.to_dict("list")) if args.json else result.to_csv(index=False, na_rep="nan")
-    deliver(text.replace("\r\n", "\n"), args.output)
+    deliver(as_json(result.to_dict("list")) if args.json else csv_text(result, missing="nan"), args.output)
 
 
 def _predict_rows(model: Any, roles: Roles, table: Table, args: Namespace) -> np.ndarray:
@@ -43,6 +43,7 @@ def _predict_rows(model: Any, roles: Roles, table: Table, args: Namespace) -> np
     if roles.kind == "model":
         return np.asarray(model.predict(inputs)).reshape(len(inputs), -1)
     table.warn("Its rows need not follow one another, so each is predicted one step ahead.")
+    warn_of_rate(model, table.path, args.period)
     states = table.numbers(roles.output_columns, roles.outputs, gaps=False)
     return np.asarray(model.predict(states, inputs if roles.inputs else None))
 
@@ -54,6 +55,7 @@ def _run_without_file(model: Any, roles: Roles, args: Namespace) -> tuple[np.nda
         period = ", and --period" if roles.kind == "ode" else ""
         raise ValueError(f"Give a file to start from, or else --initial and --steps{period}.")
     start = _given_start(model, roles, args.initial)
+    warn_of_rate(model, "--period", args.period)
     rows = len(start) + args.steps
     times = None if args.period is None else args.period * np.arange(rows)
     return times, _free_run(model, roles, start, np.empty((rows, 0)), times)
@@ -64,34 +66,40 @@ def _run_on_recording(
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """A free run over each unbroken stretch. Only its first outputs are read."""
     inputs = table.numbers(roles.input_columns, roles.inputs, gaps=True)
-    times, stretches = find_stretches(table, inputs, roles, args, any_intervals=roles.kind == "ode")
+    measured = np.empty((len(inputs), 0))
     if args.initial is None:
         try:
             table.find(roles.output_columns)
         except ValueError as error:
             raise ValueError(f"{error} To start without measurements, give --initial.") from None
         measured = table.numbers(roles.output_columns, roles.outputs, gaps=True).to_numpy()
-        starts = [measured[start:stop][: model.window_] for start, stop in stretches]
-    elif len(stretches) > 1:
+    clock = clock_of(table, roles, args, measured)
+    warn_of_rate(model, table.path, clock and clock.period)
+    stretches = find_stretches(table, inputs, roles, clock, any_intervals=roles.kind == "ode")
+    if args.initial is not None and len(stretches) > 1:
         raise table.error(
             "--initial starts one run, but the recording is broken. Choose a stretch with --rows."
         )
-    else:
-        starts = [_given_start(model, roles, args.initial)]
+    given = None if args.initial is None else _given_start(model, roles, args.initial)
     outputs = np.full((len(inputs), len(roles.outputs)), np.nan)
-    for (first, stop), start in zip(stretches, starts, strict=True):
+    for rows in stretches:
+        start = measured[rows[: model.window_]] if given is None else given
         if len(start) < model.window_ or np.isnan(start).any():
             message = (
-                f"A run from row {table.first_row + first} needs {model.window_} measured row(s) to start."
+                f"A run from row {table.first_row + rows[0]} needs {model.window_} measured row(s) to start."
             )
             if len(stretches) == 1:
                 raise table.error(f"{message} Fill them, or give --initial.")
             table.warn(message)
         else:
-            part = slice(first, stop)
-            instants = None if times is None else times[part]
-            outputs[part] = _free_run(model, roles, start, inputs[part].to_numpy(), instants)
-    return times, outputs
+            outputs[rows] = _free_run(
+                model, roles, start, inputs.to_numpy()[rows], clock and clock.times[rows]
+            )
+    if clock is None:
+        return None, outputs
+    for row in clock.events.superseded[::-1]:
+        outputs[row] = outputs[row + 1]
+    return clock.times, outputs
 
 
 def _given_start(model: Any, roles: Roles, values: list[float]) -> np.ndarray:

@@ -4,14 +4,23 @@ import warnings
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from srjax.data.columns import find_column, numbers_in
+from srjax.data.columns import column_in, numbers_in
+from srjax.data.events import Events, find_events
 from srjax.data.options import Options
 from srjax.data.reading import open_table
-from srjax.data.timing import Sampling, check_sampling, find_time_column, times_in
+from srjax.data.timing import Sampling, check_sampling, find_time_column, rounded, seconds_per_unit, times_in
+
+
+class Clock(NamedTuple):
+    times: np.ndarray  # as the file has them
+    sampling: Sampling
+    events: Events
+    period: float | None  # in seconds, where the file tells its unit
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,7 @@ class Table:
 
     def find(self, choices: Sequence[str]) -> list[str]:
         try:
-            return [find_column(list(self.frame), choice) for choice in choices]
+            return [column_in(self.frame, choice) for choice in choices]
         except ValueError as error:
             raise self.error(error) from None
 
@@ -54,19 +63,35 @@ class Table:
                 )
         return pd.DataFrame(columns, index=self.frame.index)
 
-    def times(self, args: Namespace, signals: Collection[str]) -> tuple[np.ndarray, Sampling] | None:
+    def clock(
+        self, args: Namespace, signals: Collection[str], states: np.ndarray, *, continuous: bool
+    ) -> Clock | None:
         """The time of each row, if the options or the file give it. `signals` are not taken for time."""
+        none = np.empty(0, int)
         if args.period is not None:
-            times = args.period * np.arange(len(self.frame))
-            return times, Sampling(args.period, np.empty(0, int), None)
+            return Clock(
+                args.period * np.arange(len(self.frame)),
+                Sampling(args.period, none, None),
+                Events(none, none),
+                args.period,
+            )
         name = self.find([args.time])[0] if args.time else find_time_column(self.frame, signals)
         if name is None:
             return None
         try:
             times = times_in(self.frame, name)
-            return times, check_sampling(times, name, self.first_row)
+            events = find_events(times, states, continuous=continuous)
+            sampling = check_sampling(
+                times, name, self.first_row, events and np.r_[events.superseded, events.resets - 1]
+            )
+            if events is None and continuous:
+                raise ValueError(
+                    f"Column {name!r} is too coarse a clock: it repeats times while the states move on."
+                )
         except ValueError as error:
             raise self.error(f"{error} To ignore the column, give --period.") from None
+        period = sampling.period and rounded(sampling.period * seconds_per_unit(self.frame, name))
+        return Clock(times, sampling, events or Events(none, none), period)
 
 
 def open_tables(paths: Sequence[str], args: Namespace, rows: slice | None) -> list[Table]:
@@ -82,14 +107,21 @@ def open_tables(paths: Sequence[str], args: Namespace, rows: slice | None) -> li
                 raise table.error(
                     f"It has {frame.shape[1]} columns, so --names needs as many different names."
                 )
-            renamed = dict(zip(frame, args.names, strict=True))
-            frame.attrs["faults"] = {
-                renamed[name]: why for name, why in frame.attrs.get("faults", {}).items()
-            }
-            frame.columns = args.names
+            _rename(frame, args.names)
         if rows is not None:
             if not rows.start < (stop := len(frame) if rows.stop is None else rows.stop) <= len(frame):
                 raise table.error(f"Its rows are 0:{len(frame)}, so {rows.start}:{stop} cannot be taken.")
             table = Table(path, frame[rows].reset_index(drop=True), rows.start)
         tables.append(table)
     return tables
+
+
+def _rename(frame: pd.DataFrame, names: Sequence[str]) -> None:
+    """What is known of a column goes with it."""
+    renamed = dict(zip(frame, names, strict=True))
+    frame.columns = names
+    frame.attrs.pop("aliases", None)
+    for key in ("faults", "units"):
+        frame.attrs[key] = {renamed[name]: text for name, text in frame.attrs.get(key, {}).items()}
+    if "time" in frame.attrs:
+        frame.attrs["time"] = renamed[frame.attrs["time"]]

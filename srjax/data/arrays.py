@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from srjax.data.columns import no_such
+from srjax.data.instruments import read_variables
 from srjax.data.options import Options, check_size, spell
 from srjax.data.table import distinct_names
 
@@ -25,7 +26,10 @@ def read_matlab(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
         file.seek(0)
         content = scipy.io.loadmat(file, simplify_cells=True)
     variables = {name: value for name, value in content.items() if not name.startswith("__")}
-    return _tabulate(dict(_flatten("", variables)), options, notes)
+    arrays = dict(_flatten("", variables))
+    by_path = options.variables is not None and all(name in arrays for name in options.variables)
+    frame = None if by_path else read_variables(variables, options, notes)
+    return _tabulate(arrays, options, notes) if frame is None else frame
 
 
 def read_matlab_hdf5(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:

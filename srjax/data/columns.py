@@ -1,6 +1,7 @@
 """Choosing columns by name or number."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from srjax.data.numbers import is_missing, is_number
+from srjax.data.units import UNIT
 
 _NAMES_SHOWN = 20
 
 
 def find_column(names: Sequence[str], choice: str | int) -> str:
-    """The column meant by a name, by a number from 0, or by a name in another case or without its unit."""
+    """The column meant by a number from 0 or by a name, also in another case or without its unit or group."""
     wanted = unicodedata.normalize("NFC", str(choice).strip())
     if isinstance(choice, str) and wanted in names:
         return wanted
@@ -21,12 +23,23 @@ def find_column(names: Sequence[str], choice: str | int) -> str:
         if int(wanted) >= len(names):
             raise ValueError(f"There is no column {wanted}: the columns count from 0 to {len(names) - 1}.")
         return names[int(wanted)]
-    for simplify in (without_unit, lambda name: without_unit(name).casefold()):
-        matches = [name for name in names if simplify(name) == simplify(wanted)]
-        # Not for single letters, where t is a time and T a temperature; nor across units.
-        if len(matches) == 1 and _is_spelling(wanted, matches[0]):
-            return matches[0]
+    for shorten in (str, own_name):
+        for simplify in (without_unit, lambda name: without_unit(name).casefold()):
+            matches = [name for name in names if simplify(shorten(name)) == simplify(wanted)]
+            # Not for single letters, where t is a time and T a temperature; nor across units.
+            if len(matches) == 1 and _is_spelling(wanted, shorten(matches[0])):
+                return matches[0]
     raise no_such("column", wanted, names)
+
+
+def column_in(frame: pd.DataFrame, choice: str | int) -> str:
+    """As `find_column`, and also by the other names that the file's format gives its columns."""
+    return find_column(list(frame), frame.attrs.get("aliases", {}).get(choice, choice))
+
+
+def own_name(name: str) -> str:
+    """``x`` for ``field.x``, and ``Time(s)`` for ``Run 1:Time(s)``: a name without that of its group."""
+    return re.sub(r"^[^(\[]*[.:]\s*(?=[^\W\d])", "", name)
 
 
 def _is_spelling(wanted: str, name: str) -> bool:
@@ -35,9 +48,12 @@ def _is_spelling(wanted: str, name: str) -> bool:
 
 
 def without_unit(name: str) -> str:
-    """``angle`` for ``angle [rad]`` or ``angle (rad)``."""
-    opening = {"]": " [", ")": " ("}.get(name[-1:])
-    return (name.rpartition(opening)[0] or name) if opening else name
+    """``angle`` for ``angle [rad]``, ``angle (rad)`` or ``angle(rad)``, but ``der(x)`` stays whole."""
+    opening = {"]": "[", ")": "("}.get(name[-1:], "\n")
+    stem, _, unit = name[:-1].rpartition(opening)
+    return (
+        stem.rstrip() or name if stem[-1:] == " " or (UNIT.fullmatch(unit) and not unit.isdecimal()) else name
+    )
 
 
 def no_such(kind: str, wanted: str, names: Sequence[str]) -> ValueError:

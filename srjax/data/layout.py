@@ -1,6 +1,5 @@
 """Where a table begins among titles and comments, and which of its rows holds the names."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,16 +9,10 @@ from typing import NamedTuple
 from srjax.data.dates import is_moment
 from srjax.data.numbers import is_missing, is_number
 from srjax.data.options import spell
+from srjax.data.timing import is_time_name
+from srjax.data.units import UNIT
 
 SAMPLE_ROWS = 1000
-
-_UNIT = (
-    r"(?:[pnuµμmcdhkMG]?(?:s|m|g|A|V|W|N|J|K|Pa|Hz|rad|Nm|bar|mol|[lLΩ]|[oO]hm|Wh|Ah)"
-    r"|[°º]?[CF]|deg ?[CF]?|[°%1-]"
-    r"|(?i:sec|seconds?|min|h|hr|rpm|rev|psi|ppm|dB|volts?|amps?|degrees?|radians?|counts?|ticks|ft|in|lbf?))"
-    r"(?:\^?-?\d|[²³])?"
-)
-_UNITS = re.compile(rf"\[.*\]|\(.*\)|{_UNIT}(?:[/*·. ]{_UNIT}){{0,4}}")
 
 
 class NoTableError(ValueError):
@@ -94,7 +87,7 @@ def filled_width(cells: list[str]) -> int:
 
 def find_layout(rows: list[Row], header: bool | None, notes: list[str], *, spaced: bool) -> Layout:
     """Find the table in the first rows of a file."""
-    shape = _find_shape(rows, spaced)
+    shape = find_shape(rows, spaced)
     kinds: list[Kind] = []
     for row in rows:
         kinds.append(shape.kind(row))
@@ -126,7 +119,7 @@ def find_layout(rows: list[Row], header: bool | None, notes: list[str], *, space
     return Layout(shape, start, rows[at].cells, units)
 
 
-def _find_shape(rows: list[Row], spaced: bool) -> Shape:
+def find_shape(rows: list[Row], spaced: bool) -> Shape:
     numeric = [row for row in rows if not row.comment and any(map(is_number, row.cells))]
     if not numeric:
         raise NoTableError(
@@ -151,7 +144,7 @@ def _commonest(widths: Iterable[int]) -> int:
 
 def _is_units(row: Row) -> bool:
     cells = [cell for cell in row.cells if cell]
-    return not all(map(is_number, cells)) and 2 * sum(bool(_UNITS.fullmatch(cell)) for cell in cells) > len(
+    return not all(map(is_number, cells)) and 2 * sum(bool(UNIT.fullmatch(cell)) for cell in cells) > len(
         cells
     )
 
@@ -195,6 +188,8 @@ def _unusual_header(
                 return index
     row, kind = rows[top], shape.kind(rows[top])
     if kind is Kind.MIXED and shape.names_in(row):
+        if all(is_time_name(cell) or cell.isdecimal() for cell in shape.pick(row)):
+            return top  # channels that go by their numbers
         raise ValueError(
             f"Line {row.line} holds both words and numbers. {either} To pass over it, give "
             f"{spell('skip_rows', row.line)}."

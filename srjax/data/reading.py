@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from srjax.data.arrays import read_matlab, read_matlab_hdf5, read_numpy
-from srjax.data.columns import find_column, holds_numbers
+from srjax.data.columns import column_in, holds_numbers
 from srjax.data.options import Options, check_bytes, check_size
 from srjax.data.spreadsheets import read_workbook
 from srjax.data.table import distinct_names
@@ -37,8 +37,9 @@ def read(
 ) -> Any:
     """Read a table of measurements into a DataFrame, or a list of files into a list of DataFrames.
 
-    It reads CSV, TSV and whitespace tables, the format of Derner et al., Excel, MATLAB, NumPy and Parquet,
-    and tells them apart by content. Numbers become float64, and unnamed columns are called x0, x1, ...
+    It reads CSV, TSV and whitespace tables, the format of Derner et al., Excel, MATLAB, NumPy, Parquet, and
+    the files of common loggers, oscilloscopes and simulators, and tells them apart by content. Numbers
+    become float64, and unnamed columns are called x0, x1, ...
     An ambiguous file raises a ValueError that names the option to give. Uneven sampling gives a warning.
 
     Args:
@@ -75,7 +76,7 @@ def read(
             warnings.warn(f"{file}: {note}", stacklevel=2)
         if columns is not None:
             chosen = [columns] if isinstance(columns, str | int) else columns
-            frame = frame[[find_column(list(frame), choice) for choice in chosen]]
+            frame = frame[[column_in(frame, choice) for choice in chosen]]
         frames.append(frame)
     return frames if isinstance(path, list | tuple) else frames[0]
 
@@ -134,7 +135,8 @@ def _binary_kind(start: bytes, suffix: str) -> str | None:
         b"\x93NUMPY": "NumPy",
         b"PAR1\x15": "Parquet",
     }
-    unsigned = "MATLAB" if suffix == ".mat" and b"\0" in start else None  # version 4 has no signature
+    # Version 4 has no signature, but a Modelica result always begins with the same variable.
+    unsigned = "MATLAB" if (suffix == ".mat" and b"\0" in start) or start[20:27] == b"Aclass\0" else None
     return next((kind for signature, kind in signatures.items() if start.startswith(signature)), unsigned)
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from srjax.data.grid import Grid
+from srjax.data.instruments import read_table
 from srjax.data.layout import NoTableError, Row
 from srjax.data.options import Options, spell
 from srjax.data.table import build_frame
@@ -17,12 +19,12 @@ def read_workbook(path: Path, engine: str, options: Options, notes: list[str]) -
     with path.open("rb") as file, pd.ExcelFile(file, engine=engine) as book:
         sheets = [str(name) for name in book.sheet_names]
         if options.sheet is not None:
-            return build_frame(_rows(book, _choose(sheets, options.sheet), options), options, None, notes)
+            return _read_sheet(book, _choose(sheets, options.sheet), options, notes)
         tables = {}
         for sheet in sheets:
             remarks: list[str] = []
             try:
-                tables[sheet] = build_frame(_rows(book, sheet, options), options, None, remarks), remarks
+                tables[sheet] = _read_sheet(book, sheet, options, remarks), remarks
             except NoTableError:
                 continue
             except ValueError as error:
@@ -50,9 +52,15 @@ def _choose(sheets: list[str], choice: str | int) -> str:
     )
 
 
-def _rows(book: pd.ExcelFile, sheet: str, options: Options) -> Iterator[Row]:
-    grid = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
-    for number, values in enumerate(grid.itertuples(index=False), 1):
+def _read_sheet(book: pd.ExcelFile, sheet: str, options: Options, notes: list[str]) -> pd.DataFrame:
+    content = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
+    grid = Grid(lambda: _rows(content, options), None, options, notes)
+    frame = read_table([grid])
+    return build_frame(grid.rows(), options, None, notes) if frame is None else frame
+
+
+def _rows(content: pd.DataFrame, options: Options) -> Iterator[Row]:
+    for number, values in enumerate(content.itertuples(index=False), 1):
         if number > options.skip_rows:
             cells = [_as_text(value, options.decimal) for value in values]
             yield Row(number, cells, cells[0].startswith("#") and not any(cells[1:]))

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 
 import numpy as np
 import pandas as pd
 
 from srjax.data.dates import is_moment, matches_format, parse_moments
-from srjax.data.layout import SAMPLE_ROWS, Kind, Layout, Row, filled_width, find_layout, is_value
+from srjax.data.formulas import unguarded
+from srjax.data.layout import SAMPLE_ROWS, Kind, Layout, Row, filled_width, find_layout, find_shape, is_value
 from srjax.data.numbers import decimal_evidence, is_missing, is_number, parse_column, settle_decimal
 from srjax.data.options import Options, check_size, spell
 from srjax.data.timing import find_time_column
@@ -25,13 +26,23 @@ def build_frame(
     separator: str | None,
     notes: list[str],
     read_plain: Callable[[int], np.ndarray | None] | None = None,
+    heading: tuple[list[str], list[str]] | None = None,
 ) -> pd.DataFrame:
-    """`read_plain` gives the values from a line on, if all are plain numbers. It only saves time."""
+    """`heading` is the names and the units, where a format has told them and `rows` are all samples.
+
+    `read_plain` gives the values from a line on, if all are plain numbers. It only saves time.
+    """
     rows = iter(rows)
     sample = _take_sample(rows)
-    layout = find_layout(sample, options.header, notes, spaced=separator == " ")
+    if heading is None:
+        layout = find_layout(sample, options.header, notes, spaced=separator == " ")
+    else:
+        sample = list(dropwhile(lambda row: row.comment or not any(row.cells), sample))
+        layout = Layout(find_shape(sample, spaced=False), 0, *heading)
     width = max(layout.shape.cells, layout.shape.measured[-1] + 1, filled_width(layout.names))
-    given, units = ((cells + [""] * width)[:width] for cells in (layout.names, layout.units))
+    given, units = (
+        ([*map(unguarded, cells)] + [""] * width)[:width] for cells in (layout.names, layout.units)
+    )
     is_long = len(sample) >= SAMPLE_ROWS > layout.start
     values = read_plain(sample[layout.start].line) if read_plain and is_long else None
     if values is not None and values.shape[1] == width:
@@ -205,4 +216,4 @@ def _not_numbers(cells: np.ndarray, some: list[str], date_format: str | None) ->
         return parse_moments(text, date_format)
     if some[0].lower() in ("true", "false") and text.dropna().str.lower().isin(["true", "false"]).all():
         return text.str.lower().map({"true": 1.0, "false": 0.0}).astype(float)
-    return pd.Series([unicodedata.normalize("NFC", cell) for cell in cells])
+    return pd.Series([unicodedata.normalize("NFC", unguarded(cell)) for cell in cells])

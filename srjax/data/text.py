@@ -1,29 +1,22 @@
 """Text tables: CSV, TSV, columns between blanks, and the format of Derner et al."""
 
-import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from srjax.data.dates import CLOCK, NUMERIC_DATE
+from srjax.data.cells import COMMAS_AND_MORE, COMMENT, Line, split_lines
 from srjax.data.decoding import decode, numbered_lines
-from srjax.data.layout import SAMPLE_ROWS, Row, is_value
+from srjax.data.grid import Grid
+from srjax.data.instruments import arduino, read_table
+from srjax.data.layout import SAMPLE_ROWS, Row
 from srjax.data.numbers import is_number
-from srjax.data.options import WHITESPACE, Options, check_size, spell
+from srjax.data.options import WHITESPACE, Options, spell
+from srjax.data.separators import find_separator, names_apart
 from srjax.data.table import build_frame
-
-# A comma comes last, because it may be a decimal mark in a table split by any of the others.
-_SEPARATORS = ("\t", ";", "|", WHITESPACE, ",")
-_COMMENT = re.compile(r"\s*(?:#+(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|%+|//|```)")
-_NEEDS_PATTERN = re.compile(r'["\[(:]')
-# Between blanks, a cell may be quoted, a date with its time, or a name with its unit in brackets.
-_SPACED_CELL = re.compile(
-    rf'"([^"]*)"|({NUMERIC_DATE} {CLOCK}(?!\S)|[^\W\d]\S* (?:\[[^\]]{{0,40}}\]|\([^)]{{0,40}}\))|\S+)'
-)
 
 
 def read_text(data: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -33,21 +26,35 @@ def read_text(data: bytes, options: Options, notes: list[str]) -> pd.DataFrame:
     if re.search(r"^# name: \w+\r?\n# type: ", text[:4096], re.MULTILINE):
         raise ValueError("It is in Octave's own text format. Save it again with `save -v7`.")
 
-    def lines() -> Iterator[tuple[int, str]]:
-        return (item for item in numbered_lines(text, options.skip_rows) if item[1].strip(" \u00a0\f"))
+    def lines() -> Iterator[Line]:
+        return (line for line in numbered_lines(text, options.skip_rows) if line[1].strip(" \u00a0\f"))
 
-    sample = list(islice((item for item in lines() if not _COMMENT.match(item[1])), SAMPLE_ROWS))
+    def uncommented() -> Iterator[Line]:
+        return (line for line in lines() if not COMMENT.match(line[1]))
+
+    def grid(separator: str, exceptions: dict[int, str] | None = None) -> Grid:
+        def rows() -> Iterator[Row]:
+            return split_lines((line for line in lines() if line != declaration), separator, exceptions)
+
+        # Between semicolons, 1.234 may be grouped thousands, which only the full reading notices.
+        plain = separator not in (";", COMMAS_AND_MORE) and options.decimal != ","
+        return Grid(
+            rows, separator[0], options, notes, partial(_read_plain, text, separator) if plain else None
+        )
+
+    sample = list(islice(uncommented(), SAMPLE_ROWS))
     if counts := _transition_counts(sample):
-        return _read_transitions(_split(lines(), WHITESPACE), *counts, notes)
-    body = lines()
-    if sample and (declared := re.fullmatch(r'"?sep=(.)"?', sample[0][1], re.IGNORECASE)):
-        separator, body = options.separator or declared[1], (item for item in body if item != sample[0])
-    else:
-        separator = options.separator or _find_separator(sample, options.decimal)
-    # Between semicolons, 1.234 may be grouped thousands, which only the full reading notices.
-    plain = separator != ";" and options.decimal != ","
-    read_plain = partial(_read_plain, text, separator) if plain else None
-    return build_frame(_split(body, separator), options, separator, notes, read_plain)
+        return _read_transitions(split_lines(lines(), WHITESPACE), *counts, notes)
+    declared = re.fullmatch(r'"?sep=(.)"?', sample[0][1], re.IGNORECASE) if sample else None
+    declaration = sample[0] if declared else None
+    given = options.separator or (declared[1] if declared else None)
+    if (frame := read_table(map(grid, given or ",\t;"))) is not None:
+        return frame
+    if arduino.recognises(sample, options):
+        return arduino.read(uncommented, sample, options, notes)
+    separator = given if declared and given else find_separator(sample, options)
+    table = grid(separator, names_apart(sample, separator))
+    return build_frame(table.rows(), options, table.separator, notes, table.read_plain)
 
 
 def _read_plain(text: str, separator: str, first_line: int) -> np.ndarray | None:
@@ -60,82 +67,7 @@ def _read_plain(text: str, separator: str, first_line: int) -> np.ndarray | None
         return None
 
 
-def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
-    lines = iter(lines)
-    for number, line in lines:
-        if comment := _COMMENT.match(line):
-            line = line[comment.end() :]
-        if separator == WHITESPACE:
-            if _NEEDS_PATTERN.search(line):
-                cells = [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
-            elif not (cells := line.split()):
-                continue
-        elif '"' in line:
-            cells = _split_quoted(number, line, iter(()) if comment else lines, separator)
-        else:
-            cells = line.split(separator)
-        yield Row(number, [cell.strip() for cell in cells], bool(comment))
-
-
-def _split_quoted(number: int, line: str, rest: Iterator[tuple[int, str]], separator: str) -> list[str]:
-    """Split one record. A quoted cell may go on in later lines, but must not swallow rows of data."""
-
-    def continuation() -> Iterator[str]:
-        for _, later in rest:
-            *inside, _last = later.partition('"')[0].split(separator)
-            if any(is_number(cell.strip()) for cell in inside) or is_number(later.strip()):
-                raise csv.Error
-            yield "\n" + later
-
-    try:
-        return next(csv.reader(chain([line], continuation()), delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        raise ValueError(f"Line {number} opens a quote that it does not close. Close or remove it.") from None
-
-
-def _find_separator(sample: list[tuple[int, str]], decimal: str | None) -> str:
-    """The first separator that sets numbers apart in most lines, preferring one that a header shares."""
-    digits = [item for item in sample if re.search(r"\d", item[1])]
-    late = digits[-max(3, min(25, len(digits) // 2)) :]
-    fitting = []
-    for separator in _SEPARATORS:
-        rows = [_split_alone(item, separator) for item in late]
-        split = [cells for cells in rows if _sets_numbers_apart(cells, separator)]
-        if 2 * len(split) >= max(1, len(rows)):
-            fitting.append((separator, max(map(len, split))))
-    if len(fitting) > 1:
-        for separator, width in fitting:
-            for item in sample[:50]:
-                if len(cells := _split_alone(item, separator)) == width and not any(map(is_value, cells)):
-                    return separator
-    if not fitting:
-        return "\t"  # one column
-    if fitting[0] == (",", 2) and all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for _, line in late):
-        if decimal == ",":
-            return "\t"
-        headed = any("," in line and not re.match(r"\s*-?\d+,", line) for _, line in sample)
-        if decimal is None and not headed and not sample[0][1].lstrip(" -")[:1].isdigit():
-            raise ValueError(
-                f"Line {late[0][0]}, {late[0][1].strip()!r}, may be one number or two. Give "
-                f"{spell('decimal', ',')} for one, or {spell('separator', ',')} for two."
-            )
-    return fitting[0][0]
-
-
-def _split_alone(item: tuple[int, str], separator: str) -> list[str]:
-    cells = next((row.cells for row in _split([item], separator)), [])
-    check_size(0, len(cells))
-    return cells
-
-
-def _sets_numbers_apart(cells: list[str], separator: str) -> bool:
-    if len(cells) < 2 or not any(map(is_number, cells)):
-        return False
-    # Blanks also occur beside commas and inside text, and then leave cells such as "1.5," or "2,ok".
-    return separator != WHITESPACE or not any("," in cell and not is_value(cell) for cell in cells)
-
-
-def _transition_counts(sample: list[tuple[int, str]]) -> tuple[int, int] | None:
+def _transition_counts(sample: list[Line]) -> tuple[int, int] | None:
     """The numbers of inputs and of rows, which open a file in the format of Derner et al."""
     if len(sample) < 3 or not all(re.fullmatch(r"\s*[0-9]{1,9}\s*", line) for _, line in sample[:2]):
         return None

@@ -15,6 +15,7 @@ from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.dynamics.validation import Validation, compare
 from srjax.model.export import Signature, export_model
 from srjax.model.front import Front
+from srjax.model.labels import encode_labels
 from srjax.model.model import Model
 from srjax.model.storage import write_document
 
@@ -108,15 +109,21 @@ class DynamicModel(BaseEstimator, ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for ``srjax.load``. If that is interrupted, an earlier file stays whole."""
+        write_document(path, *self._document())
+
+    def _document(self) -> tuple[str, Model, dict[str, Any]]:
         model = self._equations()
-        write_document(path, self._kind, model, {"inputs": list(self.input_names_), **self._details()})
+        signals = {"inputs": list(self.input_names_), "input_labels": encode_labels(self.input_names_)}
+        signals["output_labels"] = encode_labels(self.output_names_)
+        return self._kind, model, signals | self._details()
 
     def validate(self, y: Any, u: Any = None, *, t: Any = None, window: int | None = None) -> Validation:
         """Compare one-step predictions and a free run with recordings, and test the residuals.
 
         Args:
             y, u: As for `fit`. A `StateSpace` or an `ODE` takes its states for y.
-            t: The sample times or the sampling period. An `ODE` needs it; others use it to label plots.
+            t: The sample times or the sampling period. An `ODE` needs it; others use it to label plots, and
+                to warn of another rate than that of the fit.
             window: How many samples at the start of each recording are given and not scored.
         """
         recordings, given = self._scored_recordings(y, u, t, window)
@@ -137,8 +144,11 @@ class DynamicModel(BaseEstimator, ABC):
         goes on in free run from those until a prediction can be `steps` long.
         """
         recordings, _ = self._scored_recordings(y, u, t, None)
-        if len(recordings) > 1 or np.isnan(np.asarray(y, float)).any():
-            raise ValueError("predict_ahead takes one recording with no gap. Call it on each part.")
+        repeats = np.ndim(t) > 0 and len(np.unique(np.asarray(t))) < np.size(t)
+        if len(recordings) > 1 or repeats or np.isnan(np.asarray(y, float)).any():
+            raise ValueError(
+                "predict_ahead takes one recording with no gap and no repeated time. Call it on each part."
+            )
         predicted = self._ahead(recordings[0], require_count(steps, "steps"))
         return predicted[:, 0] if np.ndim(y) == 1 else predicted
 

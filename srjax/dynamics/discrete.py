@@ -1,6 +1,7 @@
 """Fitting and simulation in discrete time. A state-space model is the case in which every lag is 1."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,16 +17,24 @@ from srjax.dynamics.one_step import (
     is_symbolic,
     predictor_of,
 )
-from srjax.dynamics.recordings import Dataset, Recording, block_means, read_recordings, thin
+from srjax.dynamics.recordings import Dataset, Recording, block_means, read_recordings, split_at_pauses, thin
 from srjax.dynamics.selection import fit_by_simulation
 from srjax.dynamics.signals import as_series, require_count, require_finite
 from srjax.dynamics.simulation import broadcast_runs, run_discrete
+from srjax.dynamics.times import RateWarning, common_period, rate_mismatch
 
 
 class DiscreteModel(DynamicModel):
     _letter: ClassVar[str]
     increments: bool | str
     decimate: int
+    _period: float | None = None  # also for a pickle that was made without it
+
+    @property
+    def period_(self) -> float | None:
+        """The time between the samples that the model was fitted to, or None if they did not tell it."""
+        self._require_fit()
+        return self._period
 
     @property
     def _depth(self) -> int:
@@ -40,12 +49,13 @@ class DiscreteModel(DynamicModel):
     def _window_in_steps(self, window: int) -> int:
         return (window - 1) // self._factor + 1
 
-    def _thinned(self, data: Dataset) -> Dataset:
+    def _in_steps(self, data: Dataset) -> Dataset:
+        """The recordings with one row for each step of the model."""
         factor = require_count(self.decimate, "decimate")
-        return Dataset([thin(each, factor) for each in data.recordings], data.output_names, data.input_names)
+        return replace(data, recordings=[thin(each, factor) for each in split_at_pauses(data.recordings)])
 
     def _fit(self, data: Dataset, lags: Lags, columns: Columns) -> None:
-        settings = self._settings()
+        settings, period = self._settings(), common_period(data.periods)
         recordings = _long_enough(data.recordings, lags.depth)
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         X, targets = lags.table(recordings)
@@ -56,7 +66,7 @@ class DiscreteModel(DynamicModel):
             self._adopt(data, regressor, predictor_of(outcome.model), outcome)
         else:
             self._adopt(data, *fit_regression(regressor, X, targets, columns, bases))
-        self._lags, self._factor = lags, int(self.decimate)
+        self._lags, self._factor, self._period = lags, int(self.decimate), period
 
     def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
         data = read_recordings(
@@ -67,9 +77,17 @@ class DiscreteModel(DynamicModel):
             input_names=self.input_names_,
             fitted=True,
             needs_last_input=any(0 in lags for lags in self._lags.inputs),
-            t=1.0 if t is None else t,
+            t=t,
         )
+        self._check_rate(*data.periods, stacklevel=5)
         return [thin(each, self._factor) for each in data.recordings]
+
+    def _check_rate(self, *periods: float | None, stacklevel: int = 3) -> None:
+        if message := next(filter(None, (rate_mismatch(self._period, each) for each in periods)), None):
+            warnings.warn(message, RateWarning, stacklevel=stacklevel)
+
+    def _details(self) -> dict[str, Any]:
+        return {"decimate": self._factor, "period": self._period}
 
     def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         return run_discrete(self._predictor, self._lags, past, u)
@@ -113,6 +131,9 @@ class DiscreteModel(DynamicModel):
             if self._factor == 1
             else f" One step is {self._factor} samples, and u is its mean over a step."
         )
+
+    def _rate_text(self) -> str:
+        return "" if self._period is None else f" The sampling period is {self._period:.6g}."
 
     def __str__(self) -> str:
         fitted = getattr(self, "model_", None) is not None

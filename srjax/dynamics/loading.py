@@ -13,6 +13,7 @@ from srjax.dynamics.recordings import Dataset
 from srjax.dynamics.signals import require_count, require_distinct
 from srjax.dynamics.state_space import StateSpace
 from srjax.expressions.operators import Operator
+from srjax.model.labels import decode_labels
 from srjax.model.loading import read_document
 from srjax.model.model import Model
 
@@ -42,7 +43,8 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
     inputs = details.get("inputs")
     if not (isinstance(inputs, list) and all(isinstance(name, str) for name in inputs)):
         raise ValueError("its inputs are not a list of names.")
-    data = Dataset([], model.output_names, tuple(inputs))
+    outputs = decode_labels(model.output_names, details.get("output_labels"))
+    data = Dataset([], outputs, decode_labels(inputs, details.get("input_labels")))
     columns = data.output_names + data.input_names
     require_distinct(columns)
     restored: StateSpace | NARX | ODE
@@ -52,8 +54,11 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
             raise ValueError("its input_hold or max_step is missing or not valid.")
         restored = ODE(input_hold=hold)
         restored.input_hold_, restored.max_step_ = hold, step
+        restored._unix_in_seconds = details.get("unix_in_seconds") is True
     else:
-        factor = require_count(details.get("decimate"), "decimate")
+        factor, period = require_count(details.get("decimate"), "decimate"), details.get("period")
+        if period is not None and not (type(period) in (int, float) and 0 < period < 1e300):
+            raise ValueError("its period is not a positive number.")
         if kind == NARX._kind:
             lags = Lags(
                 _lags(details, "output_lags", len(data.output_names), 1),
@@ -68,7 +73,7 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
             )
         if lags.depth * factor > _LONGEST_WINDOW:
             raise ValueError(f"its lags reach back more than {_LONGEST_WINDOW:,} samples.")
-        restored._lags, restored._factor = lags, factor
+        restored._lags, restored._factor, restored._period = lags, factor, period and float(period)
     if columns != model.input_names:
         raise ValueError("its equations do not read the signals that it lists.")
     restored._adopt(data, None, predictor_of(model))

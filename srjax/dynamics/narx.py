@@ -15,6 +15,7 @@ from srjax.dynamics.orders import PerSignal, choose_lags
 from srjax.dynamics.recordings import read_recordings
 from srjax.dynamics.signals import as_floats, as_series, join_state_and_input, require_count, require_finite
 from srjax.dynamics.simulation import finish_runs
+from srjax.dynamics.times import period_of
 from srjax.expressions.tree import Variable, substitute, walk
 from srjax.model.export import Argument, Signature
 from srjax.model.model import Model
@@ -35,6 +36,7 @@ class NARX(DiscreteModel):
         model_: The `Model` from lagged signals to outputs; None if the regressor has no equations.
         output_lags_, input_lags_: The lags of each signal.
         window_: How many samples `y_init` needs.
+        period_: As for `StateSpace`.
     """
 
     _kind = "narx"
@@ -68,10 +70,14 @@ class NARX(DiscreteModel):
         y: Any,
         u: Any = None,
         *,
+        t: Any = None,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
-        """Fit to outputs and inputs, each (T,) or (T, signals), or to lists of such recordings."""
+        """Fit to outputs and inputs, each (T,) or (T, signals), or to lists of such recordings.
+
+        `t` is as for `StateSpace.fit`.
+        """
         data = read_recordings(
             y,
             u,
@@ -81,8 +87,9 @@ class NARX(DiscreteModel):
             needs_last_input=_mentions_zero(self.delay)
             or (not np.isscalar(self.nu) and _mentions_zero(self.nu)),
             number_single=False,
+            t=t,
         )
-        data = self._thinned(data)
+        data = self._in_steps(data)
         delays = [self.delay] * len(data.input_names) if np.ndim(self.delay) == 0 else list(self.delay)  # type: ignore[arg-type]
         if len(delays) != len(data.input_names):
             raise ValueError(f"delay has {len(delays)} entries for {len(data.input_names)} input(s).")
@@ -140,14 +147,16 @@ class NARX(DiscreteModel):
         """Each sample of y predicted from the measurements before it. The first `window_` are y's own."""
         return self.predict_ahead(y, u)
 
-    def simulate(self, y_init: Any, u: Any = None, *, steps: int | None = None) -> Any:
+    def simulate(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
         """A free run that is as long as u and begins with y_init. With no input, `steps` samples are added.
 
         u starts at the same instant as y_init. The result is (T,) if y_init is a vector, else (T, outputs).
         Batches have a leading axis: y_init (runs, samples, outputs), u (runs, T, inputs). The result is NumPy
         float64, or under `jit`, `grad` and `vmap` a JAX array. From where a run blows up it is NaN.
+        `t`, the period or the times of u, serves only to warn of another rate than `period_`.
         """
         start = self._past_outputs(y_init, "y_init")
+        self._check_rate(period_of(t, u, y_init))
         given = start.shape[-2]
         inputs = self._input_series(u, None if steps is None else given + require_count(steps, "steps", 0))
         if inputs.shape[-2] < given:
@@ -219,12 +228,12 @@ class NARX(DiscreteModel):
             function="predict",
             arguments=(Argument("y", names[:split]), Argument("u", names[split:])),
             result="y_next",
-            description="One step of a NARX model." + self._step_text(),
+            description="One step of a NARX model." + self._rate_text() + self._step_text(),
         )
 
     def _details(self) -> dict[str, Any]:
         outputs, inputs = ([list(lags) for lags in each] for each in (self._lags.outputs, self._lags.inputs))
-        return {"decimate": self._factor, "output_lags": outputs, "input_lags": inputs}
+        return super()._details() | {"output_lags": outputs, "input_lags": inputs}
 
 
 def _mentions_zero(setting: Any) -> bool:

@@ -1,16 +1,18 @@
 """Continuous-time models: dx/dt = f(x, u)."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.data.units import unix_tick
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.flows import ContinuousFlow, fastest_rate, input_changes
 from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Columns, fit_regression, fresh_copy, is_symbolic, predictor_of
-from srjax.dynamics.recordings import Dataset, Recording, read_recordings, read_times
+from srjax.dynamics.recordings import Dataset, Recording, read_recordings, timed_in_seconds
 from srjax.dynamics.selection import Outcome, fit_by_simulation
 from srjax.dynamics.signals import (
     as_floats,
@@ -23,10 +25,12 @@ from srjax.dynamics.signals import (
 )
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.dynamics.smoothing import jumps
+from srjax.dynamics.times import in_seconds, read_times
 from srjax.model.export import Argument, Signature
 from srjax.model.front import Front
 
 _RATE = "d({0})/dt"
+_TICKS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 
 
 class ODE(DynamicModel):
@@ -47,6 +51,8 @@ class ODE(DynamicModel):
     """
 
     _kind = "ode"
+    # A model of format 1 has its rates in whatever unit its times had, so it must get them as written.
+    _unix_in_seconds = False
 
     def __init__(
         self,
@@ -82,9 +88,21 @@ class ODE(DynamicModel):
         if self.input_hold not in ("auto", "zero", "linear"):
             raise ValueError(f'input_hold must be "auto", "zero" or "linear", but got {self.input_hold!r}.')
         data = read_recordings(
-            x, u, letter="x", output_names=state_names, input_names=input_names, t=_given(t), y_dot=x_dot
+            x,
+            u,
+            letter="x",
+            output_names=state_names,
+            input_names=input_names,
+            t=_given(t),
+            y_dot=x_dot,
+            continuous=True,
         )
-        recordings = [each for each in data.recordings if len(each) > 1]
+        if tick := unix_tick(max(data.recordings, key=len).t):
+            warnings.warn(
+                f"The times count {_TICKS[tick]} since 1970. The model's rates are per second.",
+                stacklevel=2,
+            )
+        recordings = [each for each in timed_in_seconds(data.recordings) if len(each) > 1]
         if sum(len(each) - 1 for each in recordings) < 3:
             raise ValueError(
                 f"Too few samples: a fit needs at least 4 in a row, and got {max(map(len, data.recordings))}."
@@ -111,6 +129,7 @@ class ODE(DynamicModel):
             hold,
             period / float(np.clip(np.ceil(period * rate / 0.05), 1, 1000)),
         )
+        self._unix_in_seconds = True
         return self
 
     def _adopt(
@@ -157,6 +176,8 @@ class ODE(DynamicModel):
             times = read_times(
                 _given(t), inputs.shape[-2] if inputs is not None and np.ndim(t) == 0 else None, "t"
             )
+            if self._unix_in_seconds and (tick := unix_tick(times)):
+                u, times = _on_clock(u, times[0], tick) if callable(u) else u, in_seconds(times)
         if len(times) == 1:
             return start[..., None, :]
         periods = times[1:] - times[:-1]
@@ -206,7 +227,8 @@ class ODE(DynamicModel):
 
     def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
         names = {"output_names": self.output_names_, "input_names": self.input_names_}
-        return read_recordings(y, u, letter="x", fitted=True, t=_given(t), **names).recordings  # type: ignore[arg-type]
+        data = read_recordings(y, u, letter="x", fitted=True, t=_given(t), continuous=True, **names)  # type: ignore[arg-type]
+        return timed_in_seconds(data.recordings) if self._unix_in_seconds else data.recordings
 
     def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         periods, change = np.diff(t), input_changes(u, self.input_hold_)
@@ -229,7 +251,16 @@ class ODE(DynamicModel):
         )
 
     def _details(self) -> dict[str, Any]:
-        return {"input_hold": self.input_hold_, "max_step": self.max_step_}
+        return {
+            "input_hold": self.input_hold_,
+            "max_step": self.max_step_,
+            "unix_in_seconds": self._unix_in_seconds,
+        }
+
+
+def _on_clock(u: Callable[[Any], Any], first: float, tick: float) -> Callable[[Any], Any]:
+    """A function of the user's own times, as one of the seconds since the first."""
+    return lambda seconds: u(first + seconds / tick)
 
 
 def _given(t: Any) -> Any:

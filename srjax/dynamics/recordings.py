@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from srjax.data.events import find_events
+from srjax.data.timing import check_sampling
 from srjax.dynamics.signals import (
     as_floats,
     choose_names,
@@ -17,6 +19,7 @@ from srjax.dynamics.signals import (
     require_distinct,
     require_finite,
 )
+from srjax.dynamics.times import in_seconds, period_of, read_times
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Recording:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: slice) -> "Recording":
+    def __getitem__(self, rows: slice | np.ndarray) -> "Recording":
         y_dot = None if self.y_dot is None else self.y_dot[rows]
         return Recording(self.y[rows], self.u[rows], self.t[rows], y_dot)
 
@@ -41,6 +44,7 @@ class Dataset:
     recordings: list[Recording]
     output_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    periods: tuple[float, ...] = ()  # of the user's recordings that tell theirs
 
 
 def read_recordings(
@@ -53,24 +57,25 @@ def read_recordings(
     fitted: bool = False,
     needs_last_input: bool = False,
     number_single: bool = True,
-    t: Any = 1.0,
+    t: Any = None,
     y_dot: Any = None,
+    continuous: bool = False,
 ) -> Dataset:
     """Check what a user passed as one recording or a list of them. `letter` is the user's name for `y`.
 
     With `fitted`, the names are a model's, and tables must have those columns.
+    Without `t`, the times count samples.
     """
     many = _is_list_of_recordings(y)
     ys = list(y) if many else [y]
     us, y_dots = (_for_each(values, len(ys), many, what) for values, what in ((u, "u"), (y_dot, "x_dot")))
-    shared_time = (
-        np.isscalar(t) or getattr(t, "shape", None) == () or (len(t) > 0 and np.ndim(next(iter(t))) == 0)
-    )
+    is_single = np.isscalar(t) or not hasattr(t, "__len__") or getattr(t, "shape", None) == ()
+    shared_time = is_single or (len(t) > 0 and np.ndim(next(iter(t))) == 0)
     ts = [t] * len(ys) if shared_time else _for_each(t, len(ys), many, "t")
     y_order = output_names if fitted else names_of(ys[0])
     u_order = input_names if fitted else names_of(us[0])
     recordings: list[Recording] = []
-    gaps = []
+    gaps, periods = [], []
     for index, (each_y, each_u, each_t, each_dot) in enumerate(zip(ys, us, ts, y_dots, strict=True)):
         where = f" of recording {index}" if many else ""
         each_dot = like(each_dot, ys[0])
@@ -94,7 +99,8 @@ def read_recordings(
                 f"{letter}{where} has {len(outputs)} samples and u has {len(inputs)}. They must be equally "
                 "long, or u one sample shorter."
             )
-        times = read_times(each_t, len(outputs), "t" + where)
+        times = read_times(1.0 if each_t is None else each_t, len(outputs), "t" + where)
+        periods.append(None if continuous else period_of(each_t, each_y, each_u))
         rates = None if each_dot is None else _matrix(each_dot, None, "x_dot" + where)
         if rates is not None:
             if rates.shape != outputs.shape:
@@ -107,7 +113,7 @@ def read_recordings(
         size = len(outputs)
         whole = Recording(outputs, inputs[:size], times[:size], rates)
         pieces, starts = _split_at_gaps(whole)
-        recordings += pieces
+        recordings += [part for piece in pieces for part in _apply_events(piece, continuous, "t" + where)]
         gaps += [f"row {start}{where}" for start in starts]
     if not recordings:
         raise ValueError(f"Every row of {letter} and u holds a NaN. Remove the columns that are empty.")
@@ -116,32 +122,7 @@ def read_recordings(
             f"The data has {len(gaps)} gap(s) of NaN rows, the first at {gaps[0]}, and was split there.",
             stacklevel=4,
         )
-    return Dataset(recordings, y_names, u_names)
-
-
-def read_times(t: Any, samples: int | None, what: str) -> np.ndarray:
-    """Increasing sample times, from the times themselves or from a sampling period."""
-    if np.asarray(t).dtype.kind in "mM":
-        t = (np.asarray(t) - np.asarray(t).flat[0]) / np.timedelta64(1, "s")
-    times = as_floats(t, what)
-    if times.ndim == 0 and samples is not None:
-        if not 0 < times < np.inf:
-            raise ValueError(f"{what} is a sampling period, so it must be positive, but got {t!r}.")
-        return np.arange(samples) * float(times)
-    times = times[:, 0] if times.ndim == 2 and times.shape[1] == 1 else times
-    if times.ndim != 1 or len(times) == 0 or samples not in (None, len(times)):
-        raise ValueError(
-            f"{what} has shape {times.shape}. Give one time for each of the {samples or 'wanted'} samples."
-        )
-    require_finite(times[:, None], ["t"], what)
-    backwards = np.flatnonzero(np.diff(times) <= 0)
-    if len(backwards):
-        row = backwards[0] + 1
-        raise ValueError(
-            f"{what} must increase, but goes from {times[row - 1]:g} to {times[row]:g} at row {row}. Sort "
-            "the samples, or pass separate experiments as a list of recordings."
-        )
-    return times
+    return Dataset(recordings, y_names, u_names, tuple(filter(None, periods)))
 
 
 def _is_list_of_recordings(values: Any) -> bool:
@@ -176,6 +157,38 @@ def _split_at_gaps(recording: Recording) -> tuple[list[Recording], list[int]]:
     edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
     gaps = np.flatnonzero(~present & np.r_[True, present[:-1]])
     return [recording[start:stop] for start, stop in edges.reshape(-1, 2)], gaps.tolist()
+
+
+def _apply_events(recording: Recording, continuous: bool, what: str) -> list[Recording]:
+    """Of rows that share their time the last counts. Where the state jumps, a new stretch begins."""
+    events = find_events(recording.t, recording.y, continuous=continuous)
+    if events is None and continuous:
+        raise ValueError(
+            f"{what} repeats {np.count_nonzero(np.diff(recording.t) == 0)} of its {len(recording)} times "
+            "while the states move on, so its clock is too coarse. Give the sampling period for t."
+        )
+    if events is None or not (events.superseded.size or events.resets.size):
+        return [recording]
+    rows = np.delete(np.arange(len(recording)), events.superseded)
+    return [recording[part] for part in np.split(rows, np.searchsorted(rows, events.resets)) if len(part)]
+
+
+def split_at_pauses(recordings: list[Recording]) -> list[Recording]:
+    """A discrete model takes all intervals for equal, so it must not step over missing samples."""
+    samplings = [check_sampling(each.t, "t") for each in recordings]
+    if remark := next((each.remark for each in samplings if each.remark), None):
+        pauses = sum(len(each.pauses) for each in samplings)
+        outcome = f"The data was split at {pauses} long interval(s)." if pauses else "An ODE can follow them."
+        warnings.warn(f"{remark} A discrete model takes the intervals for equal. {outcome}", stacklevel=4)
+    return [
+        each[start:stop]
+        for each, sampling in zip(recordings, samplings, strict=True)
+        for start, stop in pairwise([0, *sampling.pauses, len(each)])
+    ]
+
+
+def timed_in_seconds(recordings: list[Recording]) -> list[Recording]:
+    return [replace(each, t=in_seconds(each.t)) for each in recordings]
 
 
 def block_means(u: Any, factor: int) -> Any:

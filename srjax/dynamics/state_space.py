@@ -23,6 +23,7 @@ from srjax.dynamics.signals import (
     require_finite,
 )
 from srjax.dynamics.simulation import finish_runs
+from srjax.dynamics.times import period_of
 from srjax.model.export import Argument, Signature
 
 
@@ -41,6 +42,7 @@ class StateSpace(DiscreteModel):
     Attributes:
         model_: The `Model` from states and inputs to the next state; None if the regressor has no equations.
         output_names_, input_names_: The names of the states and of the inputs.
+        period_: The sampling period of the data, or None. Data at another rate give a warning.
     """
 
     _kind = "state-space"
@@ -68,12 +70,16 @@ class StateSpace(DiscreteModel):
         x: Any,
         u: Any = None,
         *,
+        t: Any = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
-        """Fit to states (T, n) and inputs (T, m) or (T - 1, m), or to lists of such recordings."""
-        data = read_recordings(x, u, letter="x", output_names=state_names, input_names=input_names)
-        self._fit(self._thinned(data), *_layout(data))
+        """Fit to states (T, n) and inputs (T, m) or (T - 1, m), or to lists of such recordings.
+
+        `t` is the sampling period or the time of each sample. It sets `period_`, as a time index does.
+        """
+        data = read_recordings(x, u, letter="x", output_names=state_names, input_names=input_names, t=t)
+        self._fit(self._in_steps(data), *_layout(data))
         return self
 
     def fit_transitions(
@@ -82,10 +88,19 @@ class StateSpace(DiscreteModel):
         u: Any,
         x_next: Any,
         *,
+        t: Any = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
-        """Fit one step ahead to rows that need not be consecutive. u is None if there is no input."""
+        """Fit one step ahead to rows that need not be consecutive.
+
+        u is None if there is no input. `t` is the time that a transition takes, and sets `period_`.
+        """
+        if np.ndim(t):
+            raise ValueError(
+                "Single transitions have no sample times. Give one number for t: their duration."
+            )
+        period = period_of(t)
         if self.decimate != 1:
             raise ValueError("Single transitions cannot be decimated. Use decimate=1, or fit recordings.")
         states = _rows(x, "x")
@@ -114,7 +129,7 @@ class StateSpace(DiscreteModel):
         increments = False if self.increments == "auto" else self.increments
         bases = choose_bases(increments, regressor, X, targets, columns, range(len(names)))
         self._adopt(data, *fit_regression(regressor, X, targets, columns, bases))
-        self._lags, self._factor = lags, 1
+        self._lags, self._factor, self._period = lags, 1, period
         return self
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
@@ -128,13 +143,15 @@ class StateSpace(DiscreteModel):
         self._require_fit()
         return self._predictor(join_state_and_input(x, u, self.output_names_, self.input_names_, jnp))
 
-    def simulate(self, x0: Any, u: Any = None, *, steps: int | None = None) -> Any:
+    def simulate(self, x0: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
         """A free run, shaped (len(u) + 1, n), that begins with x0. With no input, pass `steps`.
 
         x0 may be a batch (runs, n), and u a batch (runs, T, m). The result is NumPy float64, or under `jit`,
         `grad` and `vmap` a JAX array. A run that blows up gives a warning, and NaN from that step on.
+        `t`, the period or the times of u, serves only to warn of another rate than `period_`.
         """
         self._require_fit()
+        self._check_rate(period_of(t, u))
         start = as_vectors(x0, self.output_names_, "x0")
         require_finite(start, self.output_names_, "x0")
         inputs = self._input_series(u, None if steps is None else require_count(steps, "steps", 0))
@@ -154,11 +171,8 @@ class StateSpace(DiscreteModel):
             function="step",
             arguments=(Argument("x", names[:states]), Argument("u", names[states:])),
             result="x_next",
-            description="One step of a state-space model." + self._step_text(),
+            description="One step of a state-space model." + self._rate_text() + self._step_text(),
         )
-
-    def _details(self) -> dict[str, Any]:
-        return {"decimate": self._factor}
 
 
 def _layout(data: Dataset) -> tuple[Lags, Columns]:

@@ -82,7 +82,10 @@ class Model(Definition):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for ``srjax.load``. If that is interrupted, an earlier file stays whole."""
-        write_document(path, "model", self, {})
+        write_document(path, *self._document())
+
+    def _document(self) -> tuple[str, "Model", dict[str, Any]]:
+        return "model", self, {}
 
     def __repr__(self) -> str:
         return self._text()

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from srjax.files import write_atomically
+from srjax.files import cause_of, require_writable, write_atomically
 from srjax.search.driver import Lane
 
 FORMAT, VERSION = "srjax-checkpoint", 1
@@ -21,20 +22,34 @@ class Checkpoint:
     """The file of one fit. A resumed fit must share its `identity`: settings and a digest of the data."""
 
     def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self.path, self.identity = Path(path), json.loads(json.dumps(identity))
+        self.path, self.identity = Path(path).expanduser(), json.loads(json.dumps(identity))
         if not self.path.parent.is_dir():
             raise ValueError(
                 f"The checkpoint's folder {str(self.path.parent)!r} does not exist. Create it first."
             )
+        self._warned = False
+
+    def require_writable(self) -> None:
+        require_writable(self.path, "Name another checkpoint file, or none.")
 
     def save(self, lanes: Sequence[Lane]) -> None:
+        """A failure is only a warning: the search is worth more than its checkpoint."""
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
         states = jax.tree.map(lambda *each: np.stack(each), *(lane.state for lane in lanes))
         arrays: dict[str, Any] = {_name(path): array for path, array in jax.tree.leaves_with_path(states)}
         arrays["seed"], arrays["generation"] = np.array([(lane.seed, lane.generation) for lane in lanes]).T
         content = io.BytesIO()
         np.savez_compressed(content, header=json.dumps(header), **arrays)
-        write_atomically(self.path, content.getvalue())
+        try:
+            write_atomically(self.path, content.getvalue())
+        except (OSError, ValueError) as error:
+            if not self._warned:
+                warnings.warn(
+                    f"Cannot write the checkpoint {self.path}: {cause_of(error)}. The search goes on, but a "
+                    "resumed fit would start from the last state that could be saved.",
+                    stacklevel=2,
+                )
+            self._warned = True
 
     def restore(self, lanes: Sequence[Lane]) -> None:
         """Put fresh lanes where the file's were, if there is a file."""

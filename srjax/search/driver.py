@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,11 @@ class Lane:
     generation: int = 0
 
 
+def generations_left(algorithm: Algorithm, lanes: Iterable[Lane]) -> int:
+    unfinished = (lane for lane in lanes if not lane.state.status.finished)
+    return sum(max(algorithm.generations - lane.generation, 0) for lane in unfinished)
+
+
 def run_lanes(
     algorithm: Algorithm,
     lanes: Sequence[Lane],
@@ -43,12 +49,7 @@ def run_lanes(
     Compiling and computing happen in other threads, so this one is always free to stop. Tiles take turns, so
     all have come about equally far whenever that is. The clock for `max_time` starts after compilation.
     """
-
-    def remaining(some: Iterable[Lane]) -> int:
-        return sum(
-            max(algorithm.generations - lane.generation, 0) for lane in some if not lane.state.status.finished
-        )
-
+    remaining = partial(generations_left, algorithm)
     if not remaining(lanes):
         return False
     runner = TileRunner(algorithm, len(lanes), lanes[0].problem.columns, devices)

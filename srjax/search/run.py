@@ -20,7 +20,7 @@ from srjax.model.model import Model
 from srjax.search import hosts
 from srjax.search.algorithm import Algorithm, Finding, Request
 from srjax.search.checkpoint import Checkpoint
-from srjax.search.driver import Lane, run_lanes
+from srjax.search.driver import Lane, generations_left, run_lanes
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,8 @@ def search(
         suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
         file = Checkpoint(os.fspath(checkpoint) + suffix, identity())
         file.restore(lanes)
+        if generations_left(algorithm, lanes):  # a finished search can be read from anywhere
+            file.require_writable()
         save = partial(file.save, lanes)
     verbose = verbose and jax.process_index() == 0
     with single_threaded_blas():
