@@ -32,9 +32,10 @@ def linear_models(
             variables = [
                 Variable(each) for each in rules.allowed[output] if usable[each] and ranks[each] < order
             ]
-            equations.append(
-                _least_squares(tuple(dict.fromkeys([*variables, *rules.required[output]])), X, y)
-            )
+            equation = _least_squares(tuple(dict.fromkeys([*variables, *rules.required[output]])), X, y)
+            if not rules.permit(equation):  # the required terms take all the room
+                equation = _least_squares(tuple(dict.fromkeys(rules.required[output])), X, y)
+            equations.append(equation)
         models.append(Model(equations, columns.names, columns.outputs))
     return models
 

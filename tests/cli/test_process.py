@@ -82,6 +82,35 @@ def test_the_users_own_cache_or_an_unusable_folder_is_left_as_it_is(tmp_path, mo
     assert os.environ["JAX_COMPILATION_CACHE_DIR"] == "mine" and not (tmp_path / "srjax").exists()
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX owners and modes")
+@pytest.mark.parametrize("fault", ["open folder", "open parent", "open entry", "link", "owner", None])
+def test_a_cache_that_others_can_fill_is_not_used(fault, tmp_path, monkeypatch, capsys):
+    folder = tmp_path / "home" / "srjax"
+    folder.mkdir(parents=True)
+    (entry := folder / "trace-cache").touch()
+    for path in (folder.parent, folder, entry):
+        path.chmod(0o755)
+    if fault == "link":
+        folder.symlink_to(folder.rename(tmp_path / "elsewhere"))
+    if opened := {
+        "open folder": folder,
+        "open parent": folder.parent,
+        "open entry": entry,
+        "link": folder,
+    }.get(fault):
+        opened.chmod(0o777)
+    if fault == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(folder.parent)})
+    use_compile_cache(traces=True)
+    message = capsys.readouterr().err
+    if fault is None:
+        assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(folder) and not message
+    else:
+        assert list(os.environ) == ["XDG_CACHE_HOME"]
+        assert ("another user" if fault == "owner" else "other users can write") in message
+
+
 def test_the_oldest_entries_leave_a_full_cache(tmp_path):
     for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes"]):
         (tmp_path / name).write_bytes(bytes(10))

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 import srjax
+from srjax.data.formulas import guarded, unguarded
 from srjax.data.numbers import parse_number
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
@@ -108,3 +110,9 @@ def test_binary_formats_keep_every_digit(path, values, kind):
         else:
             pd.DataFrame(columns).to_parquet(file)
     assert_array_equal(srjax.read(path).to_numpy(), values, strict=True)
+
+
+@given(st.text("=+-@';\t\n\" a", max_size=8))
+def test_guarded_text_starts_no_formula_and_comes_back(text):
+    assert not any(cell.lstrip(' "').startswith(tuple("=+-@")) for cell in re.split("[;\t\n]", guarded(text)))
+    assert unguarded(guarded(text)) == text

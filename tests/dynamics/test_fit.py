@@ -1,6 +1,7 @@
 """Whole fits with the symbolic search. They share one operator set, to share its compilation."""
 
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,6 +11,7 @@ import sympy
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 from sklearn.base import clone
+from threadpoolctl import ThreadpoolController
 
 import srjax
 from srjax import NARX, ODE, StateSpace, SymbolicRegressor
@@ -167,3 +169,44 @@ def test_an_ode_under_a_held_input_and_from_given_derivatives():
         model = ODE(regressor()).fit(x, U, t=0.05, x_dot=x_dot)
         assert [terms(model, 0), terms(model, 1)] == [pytest.approx(each, rel=tolerance) for each in PENDULUM]
         assert model.score(x, U, t=0.05) > 0.999
+
+
+@pytest.mark.parametrize("setting", ["required_terms", "suggested_terms"])
+@pytest.mark.parametrize("kind", [StateSpace, ODE])
+def test_the_constants_of_a_given_term_stay(kind, setting):
+    x = np.full((251, 2), 0.3)
+    for k, torque in enumerate(U):
+        x[k + 1] = x[k, 0] + 0.05 * x[k, 1], 0.9 * x[k, 1] - 0.5 * np.sin(1.3 * x[k, 0]) + 0.4 * torque
+    search = SymbolicRegressor(
+        operators=("+", "-", "*"), random_state=0, verbose=False, **{setting: {"w": ["sin(1.5*a)"]}}
+    )
+    model = kind(search).fit(x, U, t=0.05, state_names=["a", "w"])
+    for each in (model.model_, *model.front_):
+        assert set(re.findall(r"sin\([^)]*\)", str(each))) <= {"sin(1.5*a)"}
+    assert "sin(1.5*a)" in str(model.model_)
+
+
+@pytest.mark.parametrize("objective", ["simulation", "one-step"])
+def test_the_regressor_names_what_it_fitted(swing, objective):
+    steps = StateSpace(regressor(), increments=True, objective=objective).fit(swing(U), U, **NAMES).regressor_
+    assert str(steps.model_).startswith("angle[k+1] - angle[k] = 0.05*rate")
+    assert "angle[k+1] - angle[k]" in str(steps.front_) and "angle =" not in str(steps.front_)
+    rates = ODE(regressor(), objective=objective).fit(swing(U), U, t=0.05, **NAMES)
+    assert all(str(each).startswith("d(angle)/dt = ") for each in (rates.regressor_.model_, rates.model_))
+
+
+def test_our_own_solves_use_one_blas_thread_and_leave_the_setting_alone(swing, monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in pools.info()}
+
+    pools, seen = ThreadpoolController().select(user_api="blas"), set()
+    for name in ("lstsq", "solve", "qr", "svd"):
+        solve = getattr(np.linalg, name)
+        monkeypatch.setattr(
+            np.linalg, name, lambda *a, solve=solve, **k: seen.update(threads()) or solve(*a, **k)
+        )
+    with pools.limit(limits=2):
+        StateSpace(regressor()).fit(swing(U) + 0.01 * NOISE, U)
+        NARX(regressor=regressor()).fit(lagging(U), U)
+        ODE(regressor()).fit(swing(U), U, t=0.05)
+        assert seen == {1} and threads() == {2}

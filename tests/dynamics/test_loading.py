@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import srjax
@@ -14,16 +15,39 @@ RUNS = {
 }
 
 
-def fixture(kind):
-    return FIXTURES / f"dynamics-{kind}-v1.json"
+def fixture(kind, version=1):
+    return FIXTURES / f"dynamics-{kind}-v{version}.json"
 
 
 @pytest.mark.parametrize("kind", RUNS)
-def test_files_of_version_1_load_run_and_save_unchanged(kind, tmp_path):
+def test_files_of_version_1_load_run_and_lose_nothing_when_saved(kind, tmp_path):
     model, (run, expected) = srjax.load(fixture(kind)), RUNS[kind]
     np.testing.assert_allclose(run(model), expected, atol=1e-8)
+    assert getattr(model, "period_", None) is None
     model.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture(kind).read_text())
+    old, new = (json.loads(path.read_text()) for path in (fixture(kind), tmp_path / "again.json"))
+    assert old.pop("details").items() <= new["details"].items()
+    assert (old | {"version": 2}).items() <= new.items()
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_files_of_version_2_load_run_and_save_unchanged(kind, tmp_path):
+    model = srjax.load(fixture(kind, 2))
+    if kind == "ode":  # dx/dt = -2*x, on milliseconds since 1970
+        np.testing.assert_allclose(model.simulate(1, t=[1.7e12, 1.7e12 + 500])[-1], 1 / np.e, rtol=1e-5)
+    elif kind == "narx":  # y[k] = 0.5*y[k-1] + u[k-1]
+        assert model.period_ == 0.25
+        np.testing.assert_allclose(model.simulate([2], [3, 0]), [2, 4])
+    else:  # the states halve and quarter, and were fitted from columns labelled 7 and 3
+        assert model.period_ == 0.25
+        np.testing.assert_allclose(model.predict(pd.DataFrame({3: [4.0], 7: [6.0]})), [[3, 1]])
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture(kind, 2).read_text())
+
+
+def test_an_ode_of_version_1_gets_its_times_as_they_are_written():
+    model = srjax.load(fixture("ode"))
+    np.testing.assert_allclose(model.simulate(0, [0, 2], t=[1.7e12, 1.7e12 + 1])[-1], [2 / np.e], atol=1e-8)
 
 
 def test_a_plain_model_loads_as_one(written, tmp_path):
@@ -38,6 +62,9 @@ def test_a_plain_model_loads_as_one(written, tmp_path):
         ("state-space", {"inputs": ["other"]}),
         ("state-space", {"inputs": None}),
         ("state-space", {"decimate": 0}),
+        ("state-space", {"period": 0}),
+        ("state-space", {"period": "fast"}),
+        ("state-space", {"input_labels": [1, 2, 3]}),
         ("narx", {"output_lags": [[0]]}),
         ("narx", {"input_lags": [[10**12]]}),
         ("narx", {"input_lags": "1"}),

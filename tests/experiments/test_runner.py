@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -15,6 +17,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
+import srjax
 from srjax.experiments import Cell, grid, sweep
 from srjax.experiments.records import Folder, _quantile, summarise
 
@@ -241,3 +244,27 @@ if __name__ == "__main__":
         return load(cell)
 
     run(sys.argv[1], load=load_or_die)
+
+
+def test_a_disk_that_fills_up_costs_no_result(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    class Filling(Guess):
+        def fit(self, X, y):
+            monkeypatch.setattr(os, "fsync", full_disk)
+            return super().fit(X, y)
+
+    expected = run(tmp_path / "roomy")
+    with pytest.warns(UserWarning, match="no space left on device. The sweep goes on"):
+        results = run(tmp_path / "full", estimator=lambda cell: Filling())
+    assert results["rmse"].tolist() == expected["rmse"].tolist()
+    with pytest.raises(ValueError, match="no space left on device. Name another folder"):
+        run(tmp_path / "other")
+    assert not fits
+
+
+def test_names_in_the_results_do_not_run_as_formulas(tmp_path):
+    run(tmp_path, cells=grid("=cmd", ["p"], "@guess", n_samples=[20]))
+    assert (tmp_path / "results.csv").read_text().splitlines()[1].startswith("'=cmd,")
+    assert {"=cmd", "@guess"} <= set(srjax.read(tmp_path / "results.csv").iloc[0])

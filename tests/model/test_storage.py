@@ -124,6 +124,10 @@ BAD_FILES = {
     "pickle": (lambda: pickle.dumps([1]), "not a srjax model file"),
     "other JSON": (lambda: b'{"version": 2}', "not a srjax model file"),
     "later": (lambda: sample_with(version=3, equations=None), "later format .* Upgrade"),
+    "nested under an unknown key": (
+        lambda: sample_with(extra=json.loads("[" * 99 + "]" * 99)),
+        "nested deeper",
+    ),
     "edited": (lambda: SAMPLE.read_bytes().replace(b"0.1,", b"0.1"), "JSON is not valid"),
     "no input": (lambda: sample_with_feature("$3"), r"'\$3' in a feature"),
     "code": (lambda: sample_with_feature("print(1)"), "not an operator"),

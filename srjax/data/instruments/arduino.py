@@ -83,7 +83,7 @@ def read(
 
 
 def _message(line: Line) -> _Message:
-    number, text = line
+    number, text = line[0], line[1].replace('"', "")  # as a spreadsheet may have saved it
     if not (stamp := _STAMP.match(text)):
         return _Message(number, "", text.strip())
     moment = re.sub(r"(\d:\d\d:\d\d)[:,]", r"\1.", stamp[1] or stamp[2])

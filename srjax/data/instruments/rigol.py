@@ -9,28 +9,32 @@ The older models have times, under ``X`` and ``Second``, which the general reade
 """
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from srjax.data.grid import Grid
 from srjax.data.instruments.scope import with_times
+from srjax.data.layout import Row
+from srjax.data.numbers import is_number
 
 _SETTING = re.compile(r"(t0|tInc)\s*=\s*(.*)")
 
 
 def recognises(grid: Grid) -> bool:
-    names = grid.head[0].cells
-    return (len(grid.head) > 2 and _has_sequence(grid)) or _settings(names).keys() == {"t0", "tInc"}
+    return _heading(grid) is not None
 
 
 def read(grid: Grid) -> pd.DataFrame:
-    names = grid.head[0].cells
-    if not _has_sequence(grid):
-        frame = grid.table_below(grid.head[0], [name for name in names if not _SETTING.fullmatch(name)], [])
-        return with_times(frame, np.arange(len(frame)), _settings(names)["t0"], _settings(names)["tInc"])
-    units, end = grid.head[1].cells + [""] * len(names), names.index("Start")
-    frame = grid.table_below(grid.head[1], names[:end], units[:end])
+    heading = _heading(grid)
+    assert heading is not None
+    names, second = heading[0].cells, heading[1]
+    if (settings := _settings(names)).keys() == {"t0", "tInc"}:
+        frame = grid.table_below(heading[0], [name for name in names if not _SETTING.fullmatch(name)], [])
+        return with_times(frame, np.arange(len(frame)), settings["t0"], settings["tInc"])
+    units, end = second.cells + [""] * len(names), names.index("Start")
+    frame = grid.table_below(second, names[:end], units[:end])
     counts = np.arange(len(frame))
     if names[0] == "X":
         counts = pd.to_numeric(frame.pop("X"), errors="coerce").to_numpy()
@@ -38,9 +42,18 @@ def read(grid: Grid) -> pd.DataFrame:
     return with_times(frame, counts, units[end], units[end + 1])
 
 
-def _has_sequence(grid: Grid) -> bool:
-    names = [name for name in grid.head[0].cells if name]
-    return names[-2:] == ["Start", "Increment"] and grid.head[1].cells[0][:1].isalpha()
+def _heading(grid: Grid) -> tuple[Row, Row] | None:
+    """The row of names, and the one below it."""
+    for names, second in pairwise(grid.head):
+        is_sequence = ("Start", "Increment") in pairwise(names.cells[1:]) and second.cells[0][:1].isalpha()
+        if (is_sequence and _are_samples(grid, second)) or _settings(names.cells).keys() == {"t0", "tInc"}:
+            return names, second
+    return None
+
+
+def _are_samples(grid: Grid, above: Row) -> bool:
+    """A user's own table may have these names too, but then all of its rows begin with a word."""
+    return is_number(next(grid.below(above), above).cells[0])
 
 
 def _settings(names: list[str]) -> dict[str, str]:

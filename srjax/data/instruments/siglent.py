@@ -39,7 +39,7 @@ def read(grid: Grid) -> pd.DataFrame:
 def _heading(grid: Grid) -> tuple[Row, Row, int] | None:
     """The rows of names and of units, and the column in which the table begins."""
     for names, units in pairwise(grid.head):
-        for column, cells in enumerate(zip(names.cells, units.cells, strict=False)):
+        for column, cells in enumerate(zip(names.cells[:-1], units.cells, strict=False)):
             if cells == ("Source", "Second"):
                 return names, units, column
     return None
