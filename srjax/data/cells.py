@@ -22,7 +22,7 @@ _SPACED_CELL = re.compile(
 )
 _STAMP = rf"(?:{NUMERIC_DATE}[ T])?{CLOCK}(?: ?[AaPp][Mm]|Z|[+-]\d\d:?\d\d)?"
 _LEADING_STAMP = re.compile(rf"\s*({_STAMP})[\s;|]+(?=[^\s,])")
-_FIELD = re.compile(rf"{_STAMP}(?![^\s;|])|[^\s;|]+")
+_FIELD = re.compile(rf"{_STAMP}(?![^\s;|])|[^\s;|]+(?: \[[^\]]{{0,40}}\]| \([^)]{{0,40}}\))?")
 
 
 def split_lines(

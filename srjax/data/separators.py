@@ -129,6 +129,8 @@ def _commas_separate(sample: list[Line], separator: str, decimal: str | None) ->
     column = [cell for cell in column if all(map(is_number, cell.split(",")))] or [typical[places[0]]]
     if len({cell.count(",") for cell in column}) > 1:
         return False
+    if _is_headed([line for line in sample[:_HEADER_LINES] if "," not in line[1]], width, separator):
+        return False
     if _is_headed(sample, width + column[0].count(","), ",", COMMAS_AND_MORE):
         return not _is_headed(sample, width, separator) or separator == WHITESPACE and decimal != ","
     if _is_headed(sample, width, separator, ","):

@@ -348,3 +348,16 @@ def test_a_log_that_is_cut_anywhere_gives_a_table_or_a_clear_refusal(read_text, 
             assert len(read_text(content[:end])) > 0
         except ValueError as error:
             assert str(error).startswith("Cannot read") and str(error).endswith(".")
+
+
+def test_ordinary_tables_that_resemble_a_log_stay_as_they_are(read_text):
+    assert read_text("rig,level\n" + lines("id:7,{a}")).iloc[0].tolist() == ["id:7", 500]
+    assert read_text("step  T (K)\n" + lines("{k}  {a},{b}")).iloc[1].to_dict() == {
+        "step": 1,
+        "T (K)": 507.13,
+    }
+    assert list(read_text("name,Start,Increment\n" + lines("run{k},{a},{b}"))) == [
+        "name",
+        "Start",
+        "Increment",
+    ]

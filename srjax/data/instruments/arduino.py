@@ -23,10 +23,11 @@ from srjax.data.separators import one_number_or_two
 from srjax.data.table import build_frame
 from srjax.data.units import UNIT
 
+_HEADER_LINES = 50
 _MOMENT = rf"(?:{NUMERIC_DATE}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?"
 _STAMP = re.compile(rf"\s*(?:({_MOMENT})\s*-?>|\[({_MOMENT})\])")
 _LABELS_ALONE = re.compile(r"(?:[^\W\d][^:,\t]{0,60}:[\s,]*)+")
-_LABEL = re.compile(r">?([^\W\d][^:=,;\t]{0,60}?)\s*[:=]\s*")
+_LABEL = re.compile(r">?([^\W\d][^:=,;|\t]{0,60}?)\s*[:=]\s*")
 _VALUE = r"(?i:[+-]?(?:(?:\d+(?:{0}\d*)?|\.\d+)(?:e[+-]?\d+)?|(?:nan|inf|ovf)\b))"
 _VALUES = {False: re.compile(_VALUE.format(r"\.")), True: re.compile(_VALUE.format("[.,]"))}  # by _has_marks
 _WORD = re.compile(r" ?([^\s\d:=,;|+.-][^\s:=,;|]*)(?=(\s*(?:[,;|\t]|$))|\s+[^\s:=])")
@@ -50,8 +51,10 @@ _Samples = Iterator[tuple[_Message, list[str]]]  # no cells stand for a sample t
 
 def recognises(sample: list[Line], options: Options) -> bool:
     late = [_message(line) for line in sample[-max(2, min(25, len(sample) // 2)) :]]
-    if 2 * sum(bool(each.stamp) for each in late) > len(late) or _are_labelled(late, options):
+    if 2 * sum(bool(each.stamp) for each in late) > len(late):
         return True
+    if _are_labelled(late, options):
+        return not _is_keyed_table(sample, options)
     if len(sample) < 2 or not _LABELS_ALONE.fullmatch(top := sample[0][1].strip()):
         return False
     values = _cells(sample[1][1].strip(), options)
@@ -181,10 +184,20 @@ def _readings(text: str, options: Options) -> list[_Reading]:
 
 def _are_labelled(late: list[_Message], options: Options) -> bool:
     lines = [_readings(each.text, options) for each in late]
+    lines = [line if len({each.label for each in line}) == len(line) else [] for line in lines]
     labels = Counter(reading.label for line in lines for reading in line)
     # A table may begin its rows with a key such as P1:7, and its labels need not repeat.
     keyed = not any(each.stamp for each in late) and any(re.search(r"\d_0$", label) for label in labels)
     return 2 * sum(map(bool, lines)) > len(late) and 2 * len(labels) <= labels.total() and not keyed
+
+
+def _is_keyed_table(sample: list[Line], options: Options) -> bool:
+    """Under a header and beside plain numbers, a cell such as id:7 is text."""
+    last = sample[-1][1].strip()
+    cells, spaced = _cells(last, options), not re.search(r"[,;|\t]", last)
+    above = (text.strip() for _, text in sample[:_HEADER_LINES] if not _readings(text.strip(), options))
+    is_mixed = any(map(is_number, cells)) and any(re.search(r"[:=]\S", cell) for cell in cells)
+    return is_mixed and any(len(_names(text, spaced)) == len(cells) for text in above)
 
 
 def _by_label(
