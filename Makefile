@@ -8,7 +8,7 @@ NEWEST := $(VENV)-newest
 PYTEST := -m pytest --numprocesses=2 --dist=loadfile
 # A notebook, and the tests that lean most on the versions of JAX, NumPy and pandas.
 QUICK := "tests/test_notebooks.py::test_a_notebook_is_stored_clean_and_runs[first_model]" \
-	tests/cli tests/data tests/expressions tests/dynamics/test_simulation.py tests/search/test_mggp.py
+	tests/cli/test_process.py tests/cli/test_logs.py tests/data tests/dynamics/test_simulation.py tests/search/test_mggp.py
 
 .PHONY: demo test test-colab test-versions lint
 
@@ -42,11 +42,13 @@ $(BIN)/python:
 $(NEWEST)/bin/python:
 	.ci/make-venv $(NEWEST)
 
-# srjax goes in with no constraint, as a notebook installs it. Only the tools of the tests are held back.
-$(COLAB)/test.installed: pyproject.toml .ci/colab.txt
+$(COLAB)/before.txt: pyproject.toml .ci/colab.txt
 	.ci/make-venv $(COLAB)
 	$(COLAB)/bin/python -m pip install --quiet --requirement .ci/colab.txt
-	$(COLAB)/bin/python -m pip freeze > $(COLAB)/before.txt
+	$(COLAB)/bin/python -m pip freeze > $@
+
+# srjax goes in with no constraint, as a notebook installs it. Only the tools of the tests are held back.
+$(COLAB)/test.installed: $(COLAB)/before.txt
 	$(COLAB)/bin/python -m pip install --quiet --editable '.[files]'
 	$(COLAB)/bin/python -m pip freeze > $(COLAB)/after.txt
 	@if grep -vxFf $(COLAB)/after.txt $(COLAB)/before.txt; then echo "Installing srjax replaced these."; exit 1; fi

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.export
+import jax.numpy as jnp
 import jaxlib
 
 from srjax.files import write_atomically
@@ -40,6 +41,10 @@ def traced_once(
         with suppress(OSError):
             write_atomically(path, zlib.compress(trace))
     exported = jax.export.deserialize(bytearray(trace))
+    # JAX 0.7 loads LAPACK only when it lowers a call to it, and a stored trace that calls it first crashes.
+    jax.jit(jnp.linalg.cholesky).trace(jax.ShapeDtypeStruct((1, 1), "float32")).lower(
+        lowering_platforms=("cpu",)
+    )
 
     def replay(*arguments: Any) -> Any:
         results = exported.call(*jax.tree.leaves(arguments))
