@@ -1,3 +1,5 @@
+import errno
+import os
 from pathlib import Path
 
 import hypothesis
@@ -17,3 +19,13 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the published measurements in ../shared/data, which are not part of srjax")
     return folder
+
+
+@pytest.fixture
+def fill_disk(monkeypatch):
+    """Once it is called, every write fails as on a full disk."""
+
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    return lambda: monkeypatch.setattr(os, "fsync", refuse)

@@ -123,9 +123,8 @@ def _other_columns(table: Table, targets: list[str], time: str | None) -> list[s
         or (holds_numbers(column) and 2 * column.count() > len(column))
     ]
     ordering = table.find([time]) if time else []
-    if (found := find_time_column(frame, targets, hints=False)) and frame[
-        found
-    ].dropna().is_monotonic_increasing:
+    found = find_time_column(frame, targets, hints=False)
+    if found and frame[found].dropna().is_monotonic_increasing:
         ordering.append(found)
     if "x0" in frame and "x1" not in frame and np.array_equal(frame["x0"], table.first_row + frame.index):
         ordering.append("x0")  # the unnamed index that pandas writes

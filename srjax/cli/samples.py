@@ -11,7 +11,7 @@ import pandas as pd
 from srjax.cli.roles import Roles
 from srjax.cli.tables import Clock, Table
 from srjax.cli.transitions import group_by_state
-from srjax.data.timing import SAME_PERIOD
+from srjax.data.timing import rates_differ
 
 
 @dataclass(frozen=True)
@@ -135,8 +135,8 @@ def common_period(periods: dict[str, float]) -> float | None:
     """A discrete model needs the same one in every file."""
     if not periods:
         return None
-    fastest, slowest = min(periods, key=periods.__getitem__), max(periods, key=periods.__getitem__)
-    if periods[slowest] > (1 + SAME_PERIOD) * periods[fastest]:
+    if rates_differ(periods.values()):
+        fastest, slowest = min(periods, key=periods.__getitem__), max(periods, key=periods.__getitem__)
         raise ValueError(
             f"{fastest} has a sample every {periods[fastest]:.6g} and {slowest} every "
             f"{periods[slowest]:.6g}, but a discrete model has one step. Resample, or use --continuous."

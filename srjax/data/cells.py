@@ -16,13 +16,12 @@ Line = tuple[int, str]  # with its number
 COMMAS_AND_MORE = ",+"
 COMMENT = re.compile(r"\s*(?:#+(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|%+|//|```)")
 _NEEDS_PATTERN = re.compile(r'["\[(:]')
+_BRACKETS = r"(?:\[[^\]]{0,40}\]|\([^)]{0,40}\))"
 # Between blanks, a cell may be quoted, a date with its time, or a name with its unit in brackets.
-_SPACED_CELL = re.compile(
-    rf'"([^"]*)"|({NUMERIC_DATE} {CLOCK}(?!\S)|[^\W\d]\S* (?:\[[^\]]{{0,40}}\]|\([^)]{{0,40}}\))|\S+)'
-)
+_SPACED_CELL = re.compile(rf'"([^"]*)"|({NUMERIC_DATE} {CLOCK}(?!\S)|[^\W\d]\S* {_BRACKETS}|\S+)')
 _STAMP = rf"(?:{NUMERIC_DATE}[ T])?{CLOCK}(?: ?[AaPp][Mm]|Z|[+-]\d\d:?\d\d)?"
 _LEADING_STAMP = re.compile(rf"\s*({_STAMP})[\s;|]+(?=[^\s,])")
-_FIELD = re.compile(rf"{_STAMP}(?![^\s;|])|[^\s;|]+(?: \[[^\]]{{0,40}}\]| \([^)]{{0,40}}\))?")
+_FIELD = re.compile(rf"{_STAMP}(?![^\s;|])|[^\s;|]+(?: {_BRACKETS})?")
 
 
 def split_lines(

@@ -51,9 +51,8 @@ def without_unit(name: str) -> str:
     """``angle`` for ``angle [rad]``, ``angle (rad)`` or ``angle(rad)``, but ``der(x)`` stays whole."""
     opening = {"]": "[", ")": "("}.get(name[-1:], "\n")
     stem, _, unit = name[:-1].rpartition(opening)
-    return (
-        stem.rstrip() or name if stem[-1:] == " " or (UNIT.fullmatch(unit) and not unit.isdecimal()) else name
-    )
+    is_unit = stem.endswith(" ") or (UNIT.fullmatch(unit) and not unit.isdecimal())
+    return (stem.rstrip() or name) if is_unit else name
 
 
 def no_such(kind: str, wanted: str, names: Sequence[str]) -> ValueError:

@@ -1,6 +1,7 @@
 """A file as rows of text cells, before anything is known of its layout."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -29,10 +30,8 @@ class Grid:
     def head(self) -> list[Row]:
         """The first rows that are not blank. They end early where the separator proves wrong."""
         head: list[Row] = []
-        try:
+        with suppress(ValueError):
             head.extend(islice((row for row in self.rows() if any(row.cells)), _HEAD_ROWS))
-        except ValueError:
-            return head
         return head
 
     def tagged(self, *tags: str) -> Row | None:

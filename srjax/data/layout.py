@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from srjax.data.dates import is_moment
 from srjax.data.numbers import is_missing, is_number
@@ -13,6 +13,9 @@ from srjax.data.timing import is_time_name
 from srjax.data.units import UNIT
 
 SAMPLE_ROWS = 1000
+HEADER_LINES = 50  # how far down a header is looked for while the separator is in doubt
+
+_Item = TypeVar("_Item")
 
 
 class NoTableError(ValueError):
@@ -126,19 +129,24 @@ def find_shape(rows: list[Row], spaced: bool) -> Shape:
             f"It has no rows of numbers. If its columns were not told apart, give {spell('separator', ';')} "
             f"or its like; if the table starts after line {SAMPLE_ROWS:,}, {spell('skip_rows', SAMPLE_ROWS)}."
         )
-    # Titles are at the top, so look at the end of the sample. Ties go to the wider: a last line may be cut.
-    typical = numeric[-max(3, min(25, len(numeric) // 2)) :]
+    typical = last_of(numeric)
     counts = Counter(index for row in typical for index, cell in enumerate(row.cells) if is_value(cell))
     measured = sorted(index for index, count in counts.items() if 2 * count >= max(counts.values()))
     return Shape(
         tuple(measured),
-        _commonest(len(row.cells) for row in typical),
-        _commonest(filled_width(row.cells) for row in typical),
+        commonest(len(row.cells) for row in typical),
+        commonest(filled_width(row.cells) for row in typical),
         spaced,
     )
 
 
-def _commonest(widths: Iterable[int]) -> int:
+def last_of(sample: list[_Item]) -> list[_Item]:
+    """Rows or lines of the table itself. Titles are at the top."""
+    return sample[-max(3, min(25, len(sample) // 2)) :]
+
+
+def commonest(widths: Iterable[int]) -> int:
+    """Ties go to the wider: a last line may be cut."""
     return max((count, width) for width, count in Counter(widths).items())[1]
 
 

@@ -1,16 +1,14 @@
 """What parts the cells of a text table, and whether its commas are separators or belong to numbers."""
 
 import re
-from collections import Counter
 
 from srjax.data.cells import COMMAS_AND_MORE, Line, split_line
-from srjax.data.layout import filled_width, is_value
+from srjax.data.layout import HEADER_LINES, commonest, filled_width, is_value, last_of
 from srjax.data.numbers import is_number, parse_number
 from srjax.data.options import WHITESPACE, Options, spell
 
 # A comma comes last, because it may be a decimal mark in a table split by any of the others.
 _SEPARATORS = ("\t", ";", "|", WHITESPACE, ",")
-_HEADER_LINES = 50
 # No program prints a whole number as -0 or 05, and 1,5e-3 is one number.
 _SURELY_ONE_NUMBER = re.compile(r"-0,\d+|[+-]?\d+,(?:0\d+|\d+[eE][+-]?\d+)")
 
@@ -28,7 +26,7 @@ def find_separator(sample: list[Line], options: Options) -> str:
 def names_apart(sample: list[Line], separator: str) -> dict[int, str]:
     """The lines above the table that have a separator of their own, as ``a, b`` above ``1 2`` has."""
     rows, above = [split_line(line, separator) for line in _late(sample)], []
-    for line in sample[:_HEADER_LINES]:
+    for line in sample[:HEADER_LINES]:
         if any(map(is_value, split_line(line, separator))):
             break
         above.append(line)
@@ -49,13 +47,11 @@ def one_number_or_two(line: Line, cell: str) -> ValueError:
 
 
 def _late(sample: list[Line]) -> list[Line]:
-    """Lines of the table itself. Titles are at the top."""
-    digits = [line for line in sample if re.search(r"\d", line[1])]
-    return digits[-max(3, min(25, len(digits) // 2)) :]
+    return last_of([line for line in sample if re.search(r"\d", line[1])])
 
 
 def _usual_width(rows: list[list[str]]) -> int:
-    return max((count, width) for width, count in Counter(map(filled_width, rows)).items())[1]
+    return commonest(map(filled_width, rows))
 
 
 def _holds_names(line: Line, separator: str, width: int) -> bool:
@@ -65,7 +61,7 @@ def _holds_names(line: Line, separator: str, width: int) -> bool:
 
 
 def _is_headed(sample: list[Line], width: int, *separators: str) -> bool:
-    return any(_holds_names(line, each, width) for line in sample[:_HEADER_LINES] for each in separators)
+    return any(_holds_names(line, each, width) for line in sample[:HEADER_LINES] for each in separators)
 
 
 def _likeliest(sample: list[Line], decimal: str | None) -> str:
@@ -78,7 +74,7 @@ def _likeliest(sample: list[Line], decimal: str | None) -> str:
             fitting.append((separator, max(map(len, split))))
     if len(fitting) > 1:
         for separator, width in fitting:
-            for line in sample[:_HEADER_LINES]:
+            for line in sample[:HEADER_LINES]:
                 if len(cells := split_line(line, separator)) == width and not any(map(is_value, cells)):
                     # Names between commas do not speak for the comma if they fit the other reading too.
                     return fitting[0][0] if separator == "," and fitting[0][1] == width else separator
@@ -129,7 +125,7 @@ def _commas_separate(sample: list[Line], separator: str, decimal: str | None) ->
     column = [cell for cell in column if all(map(is_number, cell.split(",")))] or [typical[places[0]]]
     if len({cell.count(",") for cell in column}) > 1:
         return False
-    if _is_headed([line for line in sample[:_HEADER_LINES] if "," not in line[1]], width, separator):
+    if _is_headed([line for line in sample[:HEADER_LINES] if "," not in line[1]], width, separator):
         return False
     if _is_headed(sample, width + column[0].count(","), ",", COMMAS_AND_MORE):
         return not _is_headed(sample, width, separator) or separator == WHITESPACE and decimal != ","

@@ -10,8 +10,6 @@ import pandas as pd
 from srjax.data.columns import holds_numbers, numbers_in, own_name, without_unit
 from srjax.data.units import seconds_in, unit_in, unix_tick
 
-SAME_PERIOD = 0.02  # periods within this fraction of each other count as one rate
-
 _UNIT = r"(?:s|sec|secs|seconds|ms|us|µs|ns|min|minutes|h|hours|days)"
 # A capital T is usually a temperature or a torque.
 _TIME_NAME = re.compile(
@@ -23,6 +21,7 @@ _TIME_HINT = re.compile(
     r"time|stamp|^X_Value$|(?:^|[ _])(?:[mnu]s|secs?|seconds?|millis|micros)(?:\(\))?$", re.I
 )
 _DAY = 86_400.0
+_SAME_PERIOD = 0.02  # periods within this fraction of each other count as one rate
 _EVEN = 0.01  # intervals within this fraction of the usual one count as equal
 _MOST_PAUSES = 0.1  # with a larger share of long intervals, the sampling is uneven rather than interrupted
 
@@ -131,6 +130,10 @@ def check_sampling(
             f"{steps.min():.6g} to {steps.max():.6g}."
         )
     return Sampling(rounded(steps[~long].mean()), rows[1:][long], remark)
+
+
+def rates_differ(periods: Collection[float]) -> bool:
+    return max(periods) > (1 + _SAME_PERIOD) * min(periods)
 
 
 def rounded(period: float) -> float:

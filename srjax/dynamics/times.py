@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srjax.data.timing import SAME_PERIOD, check_sampling, is_time_name
+from srjax.data.timing import check_sampling, is_time_name, rates_differ
 from srjax.data.units import unix_tick
 from srjax.dynamics.signals import as_floats, is_traced, require_finite
 
@@ -58,7 +58,7 @@ def period_of(t: Any, *tables: Any) -> float | None:
 
 
 def common_period(periods: Sequence[float]) -> float | None:
-    if periods and max(periods) > (1 + SAME_PERIOD) * min(periods):
+    if periods and rates_differ(periods):
         warnings.warn(
             f"The recordings have a sample every {min(periods):.6g} to {max(periods):.6g}, but a discrete "
             "model has one step. Resample them, or fit an ODE.",
@@ -71,7 +71,7 @@ def common_period(periods: Sequence[float]) -> float | None:
 
 def rate_mismatch(fitted: float | None, period: float | None) -> str | None:
     """What to tell a user who runs a discrete model on data with this period, if anything."""
-    if fitted is None or period is None or max(fitted, period) <= (1 + SAME_PERIOD) * min(fitted, period):
+    if fitted is None or period is None or not rates_differ((fitted, period)):
         return None
     return (
         f"The data have a sample every {period:.6g}, but the model was fitted to one every {fitted:.6g}, and "

@@ -1,7 +1,6 @@
 """Nothing is lost to a failed write, and text stays text."""
 
 import csv
-import errno
 import os
 import re
 import tempfile
@@ -15,10 +14,6 @@ from srjax.cli import fit
 FIT = "fit log.csv --target speed --generations 5"
 
 
-def full_disk(*_):
-    raise OSError(errno.ENOSPC, "No space left on device")
-
-
 @pytest.fixture
 def after_the_search(monkeypatch):
     """Runs a function between the search and the saving."""
@@ -30,13 +25,13 @@ def after_the_search(monkeypatch):
     return arrange
 
 
-def test_a_place_that_cannot_be_written_costs_no_search(cli, log, monkeypatch):
+def test_a_place_that_cannot_be_written_costs_no_search(cli, log, monkeypatch, fill_disk):
     monkeypatch.setattr(fit, "_fit", lambda *_: pytest.fail("It searched."))
     Path("kept.json").write_text("mine")
     Path("kept.json").chmod(0o444)
     assert "read-only" in cli(f"{FIT} --output kept.json").err and Path("kept.json").read_text() == "mine"
     assert "log.csv is a file" in cli(f"{FIT} --plot log.csv/plots").err
-    monkeypatch.setattr(os, "fsync", full_disk)
+    fill_disk()
     assert "no space left on device. Choose another place" in cli(FIT).err
     assert sorted(os.listdir()) == ["kept.json", "log.csv"]
 
@@ -50,9 +45,9 @@ def test_a_model_whose_folder_vanishes_is_saved_elsewhere(cli, log, after_the_se
     assert out.startswith(str(srjax.load(re.search(r"saved as (\S+) instead", err)[1])))
 
 
-def test_a_model_that_no_disk_takes_is_printed(cli, log, after_the_search, monkeypatch, tmp_path):
+def test_a_model_that_no_disk_takes_is_printed(cli, log, after_the_search, monkeypatch, fill_disk, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    after_the_search(lambda: monkeypatch.setattr(os, "fsync", full_disk))
+    after_the_search(fill_disk)
     code, out, err = cli(f"{FIT} --plot")
     Path("copied.json").write_text(err[err.index("{") : err.rindex("}") + 1])
     assert code == 1 and out.startswith(str(srjax.load("copied.json")))

@@ -1,6 +1,4 @@
-import errno
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -246,13 +244,10 @@ if __name__ == "__main__":
     run(sys.argv[1], load=load_or_die)
 
 
-def test_a_disk_that_fills_up_costs_no_result(tmp_path, monkeypatch):
-    def full_disk(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
+def test_a_disk_that_fills_up_costs_no_result(tmp_path, fill_disk):
     class Filling(Guess):
         def fit(self, X, y):
-            monkeypatch.setattr(os, "fsync", full_disk)
+            fill_disk()
             return super().fit(X, y)
 
     expected = run(tmp_path / "roomy")

@@ -1,8 +1,6 @@
 import _thread
-import errno
 import itertools
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -163,20 +161,16 @@ def test_a_wrong_checkpoint_is_refused_and_left_alone(tmp_path):
     refuses("damaged")
 
 
-def full_disk(*_):
-    raise OSError(errno.ENOSPC, "No space left on device")
-
-
-def test_a_checkpoint_that_cannot_be_written_is_refused_before_the_search(tmp_path, chunks, monkeypatch):
-    monkeypatch.setattr(os, "fsync", full_disk)
+def test_a_checkpoint_that_cannot_be_written_is_refused_before_the_search(tmp_path, chunks, fill_disk):
+    fill_disk()
     with pytest.raises(ValueError, match="no space left on device. Name another checkpoint"):
         regressor(checkpoint=tmp_path / "fit.npz").fit(X, Y)
     assert chunks.firsts == [] and not any(tmp_path.iterdir())
 
 
-def test_a_disk_that_fills_up_costs_only_the_checkpoint(tmp_path, chunks, monkeypatch, ticking_clock):
+def test_a_disk_that_fills_up_costs_only_the_checkpoint(tmp_path, chunks, fill_disk, ticking_clock):
     expected = regressor().fit(X, Y).model_
-    chunks.after = lambda: monkeypatch.setattr(os, "fsync", full_disk)
+    chunks.after = fill_disk
     with pytest.warns(UserWarning, match="no space left on device. The search goes on") as caught:
         assert regressor(checkpoint=tmp_path / "fit.npz").fit(X, Y).model_ == expected
     assert len(caught) == 1

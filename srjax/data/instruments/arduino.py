@@ -16,14 +16,13 @@ import pandas as pd
 
 from srjax.data.cells import Line
 from srjax.data.dates import NUMERIC_DATE
-from srjax.data.layout import Row, filled_width
+from srjax.data.layout import HEADER_LINES, Row, filled_width
 from srjax.data.numbers import is_missing, is_number
 from srjax.data.options import Options
 from srjax.data.separators import one_number_or_two
 from srjax.data.table import build_frame
 from srjax.data.units import UNIT
 
-_HEADER_LINES = 50
 _MOMENT = rf"(?:{NUMERIC_DATE}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?"
 _STAMP = re.compile(rf"\s*(?:({_MOMENT})\s*-?>|\[({_MOMENT})\])")
 _LABELS_ALONE = re.compile(r"(?:[^\W\d][^:,\t]{0,60}:[\s,]*)+")
@@ -195,7 +194,7 @@ def _is_keyed_table(sample: list[Line], options: Options) -> bool:
     """Under a header and beside plain numbers, a cell such as id:7 is text."""
     last = sample[-1][1].strip()
     cells, spaced = _cells(last, options), not re.search(r"[,;|\t]", last)
-    above = (text.strip() for _, text in sample[:_HEADER_LINES] if not _readings(text.strip(), options))
+    above = (text.strip() for _, text in sample[:HEADER_LINES] if not _readings(text.strip(), options))
     is_mixed = any(map(is_number, cells)) and any(re.search(r"[:=]\S", cell) for cell in cells)
     return is_mixed and any(len(_names(text, spaced)) == len(cells) for text in above)
 

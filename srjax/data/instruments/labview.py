@@ -61,8 +61,7 @@ def read(grid: Grid) -> pd.DataFrame:
     segment_of = cells["segment"].to_numpy(int)
 
     def column(place: int) -> np.ndarray:
-        name = f"x{place + 1}"
-        return numbers_in(cells, name) if name in cells else np.full(len(cells), np.nan)
+        return numbers_in(cells, heading[place + 1])
 
     places = [place for place, name in enumerate(names) if name not in ("", _X, "Comment")]
     lengths = [np.isfinite(column(place)).sum() for place in places]
@@ -70,9 +69,10 @@ def read(grid: Grid) -> pd.DataFrame:
     for channel, place in enumerate(places):
         # A single X column holds the times of the longest channel.
         shared = first.tag("Delta_X", channel) == first.tag("Delta_X", int(np.argmax(lengths)))
-        written = (
-            column(place - 1) if names[place - 1] == _X else column(0) if shared else column(len(names) + 1)
-        )
+        if names[place - 1] == _X:
+            written = column(place - 1)
+        else:
+            written = column(0) if shared else np.full(len(cells), np.nan)
         rows = np.isfinite(written) | np.isfinite(column(place)) | (lengths[channel] == max(lengths))
         if lengths[channel]:
             times = _times(written[rows], segment_of[rows], segments, channel, grid.notes)
