@@ -68,9 +68,11 @@ def run(args: Namespace) -> None:
 
     estimator = _fit(args, roles, training, period)
     model = estimator.model_ if roles.kind == "model" else estimator
-    saved = save_or_rescue(model, destination)  # first, so that no later fault costs the search
-    if not args.json:
-        print(model, end="\n\n", flush=True)
+    try:
+        saved = save_or_rescue(model, destination)  # first, so that no later fault costs the search
+    finally:
+        if not args.json:  # also a model that the format cannot hold
+            print(model, end="\n\n", flush=True)
 
     separate_rows = roles.kind == "model" or training[0].states is not None
     held_out = held_out_part(samples, 0 if separate_rows else model.window_)

@@ -54,6 +54,12 @@ def test_a_model_that_no_disk_takes_is_printed(cli, log, after_the_search, monke
     assert "plots could not be written" in err
 
 
+def test_a_model_that_the_format_cannot_hold_is_still_printed(cli, log):
+    log.rename(columns={"force": "f" * 1001}).to_csv("log.csv", index=False)
+    code, out, err = cli(FIT)
+    assert code == 1 and "cannot be saved" in err and out.startswith("speed = ")
+
+
 def test_names_do_not_run_as_formulas_and_come_back(cli, record):
     names = ["=1+1", "@x", "+a", "-b", "a;=1", "'=c"]
     log = record().assign(**{name: lambda log, k=k: k * log["force"] for k, name in enumerate(names, 1)})
