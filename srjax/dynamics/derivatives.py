@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from srjax.expressions.operators import Operator
-from srjax.expressions.tree import Call, Constant, Expression, Variable
+from srjax.expressions.operators import POW, Operator
+from srjax.expressions.tree import Call, Constant, Expression, Variable, fixed_exponent
 from srjax.model.equation import Equation
 
 Path = tuple[int, ...]  # The feature's index, then the operand taken at each level.
@@ -21,7 +21,7 @@ class Site:
     node: Expression
     value: Any
     influence: Any
-    is_given: bool  # it is, or lies in, a term that the user wrote, which must stay as written
+    is_given: bool  # It must stay: it is a whole exponent, or it is or lies in a term that the user wrote.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class Derivatives:
 def differentiate(equation: Equation, columns: np.ndarray, given: Collection[Expression] = ()) -> Derivatives:
     """One reverse pass. `columns` is (columns, rows).
 
-    What must not be tuned gets a zero derivative: an intercept of exactly zero, and the constants of `given`.
+    What must not be tuned gets a zero derivative: an intercept of exactly zero, the constants of `given`, and
+    whole exponents, without which a simulation would end as soon as the base turned negative.
     """
     values: dict[Path, Any] = {}
     sites: list[Site] = []
@@ -58,8 +59,9 @@ def differentiate(equation: Equation, columns: np.ndarray, given: Collection[Exp
             by_column[node.column] += influence
         elif isinstance(node, Call):
             slopes = _slopes(node.operator, [values[(*path, index)] for index in range(len(node.operands))])
+            is_whole_power = (exponent := fixed_exponent(node)) is not None and exponent.is_integer()
             for index, (each, slope) in enumerate(zip(node.operands, slopes, strict=True)):
-                backward(each, (*path, index), influence * slope, is_given)
+                backward(each, (*path, index), influence * slope, is_given or (is_whole_power and index == 1))
 
     with np.errstate(all="ignore"):
         features = [forward(feature, (index,)) for index, feature in enumerate(equation.features)]
@@ -76,6 +78,10 @@ def differentiate(equation: Equation, columns: np.ndarray, given: Collection[Exp
 
 
 def _slopes(operator: Operator, operands: list[Any]) -> list[Any]:
+    if operator is POW:
+        base, exponent = operands
+        exact = exponent * base ** (exponent - 1), base**exponent * np.log(base)
+        return [np.where(np.isfinite(slope), slope, 0.0) for slope in exact]
     match operator.name:
         case "+":
             return [1.0, 1.0]

@@ -31,8 +31,7 @@ class Program:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._operators = list(OPERATORS.values())
-        self._codes = {operator.name: code for code, operator in enumerate(self._operators)}
+        self._codes = {operator: code for code, operator in enumerate(OPERATORS.values())}
         self._registers = [0.0] * len(get_parameters(model))
         self._instructions: list[tuple[int, int, int, int]] = []
         self._packed: np.ndarray | None = None
@@ -43,9 +42,12 @@ class Program:
         return len(self._registers) - 1
 
     def emit(self, name: str, first: int, second: int, target: int | None = None) -> int:
-        """Apply an operator, and return the address of its result."""
+        """Apply a built-in operator, and return the address of its result."""
+        return self._apply(OPERATORS[name], first, second, target)
+
+    def _apply(self, operator: Operator, first: int, second: int, target: int | None = None) -> int:
         target = self.register() if target is None else target
-        self._instructions.append((self._codes[name], first, second, target))
+        self._instructions.append((self._codes.setdefault(operator, len(self._codes)), first, second, target))
         return target
 
     def equations(self, columns: Sequence[int], targets: Sequence[int]) -> Callable[[], None]:
@@ -58,8 +60,7 @@ class Program:
             if isinstance(node, Constant):
                 return next(parameters)
             operands = [value(each) for each in node.operands]
-            self._declare(node.operator)
-            return self.emit(node.operator.name, operands[0], operands[-1])
+            return self._apply(node.operator, operands[0], operands[-1])
 
         for equation, target in zip(self._model.equations, targets, strict=True):
             total = next(parameters)
@@ -89,13 +90,8 @@ class Program:
         # Scalar work would starve an accelerator.
         with enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
             counts = np.int32(len(self._instructions)), np.int32(len(rows))
-            result = np.asarray(_execute(tuple(self._operators), memory, self._packed, shifts, *counts))
+            result = np.asarray(_execute(tuple(self._codes), memory, self._packed, shifts, *counts))
         return result[first : first + table.size].reshape(table.shape)
-
-    def _declare(self, operator: Operator) -> None:
-        if operator.name not in self._codes:
-            self._codes[operator.name] = len(self._operators)
-            self._operators.append(operator)
 
 
 def _bucket(size: int, smallest: int) -> int:

@@ -12,6 +12,7 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.trigonometry import fast_cos, fast_sin
 
 LANGUAGES = ("c", "casadi", "latex", "matlab", "python", "sympy")
+LARGEST_WHOLE_POWER = 64
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,54 @@ def _extremum(name: str, comparison: str, function: Callable[..., Any], numpy: n
     )
 
 
+@jax.custom_jvp
+def _real_power(base: jax.Array, exponent: jax.Array) -> jax.Array:
+    return jnp.power(base, exponent)
+
+
+def _real_power_jvp(operands: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+    """A negative base has only whole exponents, so its slope by the exponent counts as 0, and not as NaN."""
+    base, exponent = operands
+    value = _real_power(base, exponent)
+    by_base = exponent * _real_power(base, jnp.where(exponent == 0, 0, exponent - 1))
+    by_exponent = value * jnp.log(jnp.where(base > 0, base, 1))
+    return value, by_base * tangents[0] + by_exponent * tangents[1]
+
+
+_real_power.defjvp(_real_power_jvp)
+
+
+def _pow(base: Any, exponent: Any) -> jax.Array:
+    if isinstance(exponent, float) and is_small_whole(exponent):  # as products, which are much faster
+        return jnp.power(base, int(exponent))
+    return _real_power(base, exponent)
+
+
+def is_small_whole(exponent: float) -> bool:
+    """Whether a power is treated as a repeated product."""
+    return abs(exponent) <= LARGEST_WHOLE_POWER and float(exponent).is_integer()
+
+
+# The formats "<language> whole" and "<language> fraction" are for an exponent that is such a number.
+POW = Operator(
+    "pow",
+    2,
+    _pow,
+    numpy=np.power,
+    formats={
+        "c": "pow({0}, {1})",
+        "casadi": "casadi.power({0}, {1})",
+        "latex": "{0}^{{1}}",
+        "matlab": "({0} + 0 ./ ({0} >= 0 | {1} == round({1}))).^{1}",
+        "matlab fraction": "({0} + 0 ./ ({0} >= 0)).^{1}",
+        "matlab whole": "{0}.^{1}",
+        "python": "np.power({0}, {1})",
+        "python whole": "{0}**{1}",
+        "sympy": "{0}**{1}",
+        "text": "{0}^{1}",
+    },
+)
+
 # Where NumPy gives NaN, so must the exports. C's fmin and MATLAB's min skip a NaN, and MATLAB's sqrt and log
 # turn complex: `0 ./ condition` is 0 where the condition holds, and NaN elsewhere.
 OPERATORS: Mapping[str, Operator] = {
@@ -156,8 +205,11 @@ OPERATORS: Mapping[str, Operator] = {
         _function("log", jnp.log, np.log, latex=r"\ln\left({0}\right)", matlab="log({0} + 0 ./ ({0} >= 0))"),
         _extremum("min", "<", jnp.minimum, np.minimum),
         _extremum("max", ">", jnp.maximum, np.maximum),
+        POW,
     )
 }
+# Users had operators named pow before it was built in, and still may. So compare with POW, not its name.
+RESERVED_NAMES = frozenset(OPERATORS) - {POW.name}
 
 # What the simplifier may assume. An operator that is in none of these sets is left as it stands.
 ODD = frozenset({"sin", "tanh", "sign"})
@@ -195,7 +247,7 @@ def resolve_operators(choices: Iterable[str | Operator]) -> tuple[Operator, ...]
 
 def _check_custom(operator: Operator) -> None:
     name = operator.name
-    if name in OPERATORS:
+    if name in RESERVED_NAMES:
         raise ValueError(f"The name {name!r} belongs to a built-in operator. Give yours another.")
     if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
         raise ValueError(f"Operator name {name!r} must consist of ASCII letters, digits and underscores.")

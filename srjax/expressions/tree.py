@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from srjax.expressions.operators import OPERATORS, Operator
+from srjax.expressions.operators import OPERATORS, POW, Operator
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +34,13 @@ Result = TypeVar("Result")
 def call(name: str, *operands: Expression) -> Call:
     """Apply the built-in operator `name`."""
     return Call(OPERATORS[name], operands)
+
+
+def fixed_exponent(node: Expression) -> float | None:
+    """The p of a built-in ``pow(base, p)`` in which it is a number. For any other node, None."""
+    if isinstance(node, Call) and node.operator is POW and isinstance(node.operands[1], Constant):
+        return float(node.operands[1].value)
+    return None
 
 
 def walk(expression: Expression) -> Iterator[Expression]:

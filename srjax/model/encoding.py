@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from srjax.expressions.operators import OPERATORS, Operator, resolve_operators
+from srjax.expressions.operators import OPERATORS, POW, RESERVED_NAMES, Operator, resolve_operators
 from srjax.expressions.tree import Call, Constant, Expression, Variable, walk
 from srjax.model import limits
 from srjax.model.definition import Definition
 from srjax.model.equation import Equation
 from srjax.model.labels import decode_labels, encode_labels
 
+_POW_TOKEN = "^"  # In a file, "pow" is always a user's own operator.
 _COLUMN = re.compile(r"\$[0-9]{1,9}")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 
@@ -40,10 +41,13 @@ def encode_model(model: Definition) -> dict[str, Any]:
     }
 
 
-def custom_operators(model: Definition) -> list[Operator]:
+def used_operators(model: Definition) -> list[Operator]:
     nodes = (node for equation in model.equations for feature in equation.features for node in walk(feature))
-    used = dict.fromkeys(node.operator for node in nodes if isinstance(node, Call))
-    return [operator for operator in used if OPERATORS.get(operator.name) is not operator]
+    return list(dict.fromkeys(node.operator for node in nodes if isinstance(node, Call)))
+
+
+def custom_operators(model: Definition) -> list[Operator]:
+    return [operator for operator in used_operators(model) if OPERATORS.get(operator.name) is not operator]
 
 
 def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definition:
@@ -73,8 +77,12 @@ def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definit
 
 def _token(node: Expression) -> str:
     if isinstance(node, Call):
-        return node.operator.name
+        return _operator_token(node.operator)
     return f"${node.column}" if isinstance(node, Variable) else repr(float(node.value))
+
+
+def _operator_token(operator: Operator) -> str:
+    return _POW_TOKEN if operator is POW else operator.name
 
 
 def _field(data: Any, key: str, kind: type) -> Any:
@@ -100,13 +108,13 @@ def _number(value: Any, role: str) -> float:
 
 
 def _operator_table(declared: dict[str, Any], supplied: Iterable[str | Operator]) -> dict[str, Operator]:
-    table = dict(OPERATORS)
     try:
-        table |= {operator.name: operator for operator in (resolve_operators(supplied) if supplied else ())}
+        known = (*OPERATORS.values(), *(resolve_operators(supplied) if supplied else ()))
     except ValueError as error:
         raise MissingOperatorError(str(error)) from error
+    table = {_operator_token(operator): operator for operator in known}
     for name, arity in declared.items():
-        if name in OPERATORS or not (name.isascii() and name.isidentifier()) or arity not in (1, 2):
+        if name in RESERVED_NAMES or not (name.isascii() and name.isidentifier()) or arity not in (1, 2):
             raise ValueError(
                 f"it declares the operator {name!r:.40} with arity {arity!r:.40}, which cannot be"
             )

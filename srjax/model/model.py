@@ -25,7 +25,7 @@ class Model(Definition):
     """One equation for each output. It is immutable, and comes from a fit or from ``srjax.load``.
 
     Calling, predicting, printing and exporting all use the same simplified expressions, with no protection:
-    outside the domain of ``/``, ``sqrt`` or ``log`` the result is NaN or infinite.
+    outside the domain of ``/``, ``sqrt``, ``log`` or ``pow`` the result is NaN or infinite.
 
     Attributes:
         input_names: The columns of X, in order.

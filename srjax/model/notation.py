@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from srjax.expressions.operators import OPERATORS, Operator
-from srjax.expressions.tree import Call, Constant, Expression, Variable, fold
+from srjax.expressions.operators import OPERATORS, POW, Operator, is_small_whole
+from srjax.expressions.tree import Call, Constant, Expression, Variable, fixed_exponent, fold
 
 
 class Binding(IntEnum):
@@ -81,12 +81,20 @@ class Notation:
             return Written("-" + self._bracketed(operands[1], Binding.PRODUCT), Binding.NEGATIVE)
         if name == "*" and node.operands[0] == Constant(1.0):  # left by rounding
             return operands[1]
+        if (exponent := fixed_exponent(node)) is not None:
+            if is_small_whole(exponent):
+                template = POW.formats.get(f"{self.language} whole", template)
+                operands[1] = Written(str(int(exponent)), Binding.NEGATIVE if exponent < 0 else Binding.ATOM)
+            elif not exponent.is_integer():
+                template = POW.formats.get(f"{self.language} fraction", template)
         repeats = [template.count(f"{{{i}}}") > 1 for i in range(len(operands))]
         for i, operand in enumerate(node.operands):
             if repeats[i] and self.name_value and isinstance(operand, Call):
                 operands[i] = Written(self.name_value(operands[i].text), Binding.ATOM)
 
         binding = _BINDINGS.get(name, Binding.ATOM if _is_one_call(template) else Binding.UNKNOWN)
+        if node.operator is POW:
+            binding = Binding.POWER
         least = {
             Binding.SUM: (Binding.SUM, Binding.PRODUCT),
             Binding.PRODUCT: (Binding.NEGATIVE, Binding.POWER),
@@ -100,7 +108,7 @@ class Notation:
             return operands[i].text if enclosed else self._bracketed(operands[i], least[i])
 
         text = _PLACEHOLDER.sub(operand_text, template)
-        if binding is Binding.POWER and repeats[0]:  # written out as x * x
+        if name in ("square", "cube") and repeats[0]:  # written out as x * x
             binding = Binding.PRODUCT
         elif binding is Binding.PRODUCT and template.startswith("\\frac"):
             binding = Binding.POWER

@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections.abc import Iterator
+from itertools import count, repeat
 
-from srjax.expressions.tree import Call, Constant, Expression, constants, with_constants
+from srjax.expressions.tree import Call, Constant, Expression, fixed_exponent, fold
 from srjax.model.notation import summands
 
 _DIGITS = 4
@@ -12,17 +14,17 @@ _NOISE_RUN = 9  # So many nines or zeros mean an exact fit: 0.9999999999998 read
 
 
 def round_to(expression: Expression, digits: int) -> Expression:
-    return with_constants(expression, (_rounded(value, digits) for value in constants(expression)))
+    return _with_digits(expression, repeat(digits))
 
 
 def round_for_reading(expression: Expression) -> Expression:
-    values = []
+    places = []
     pending = [(expression, 0, False)]
     while pending:
         node, extra, within_sum = pending.pop()
         if isinstance(node, Constant):
             digits = _DIGITS + max(extra, _hidden_digits(node.value))
-            values.append(_rounded(node.value, min(digits, _MOST_DIGITS)))
+            places.append(min(digits, _MOST_DIGITS))
         elif isinstance(node, Call):
             is_sum = node.operator.name in ("+", "-")
             if is_sum and not within_sum:
@@ -30,7 +32,33 @@ def round_for_reading(expression: Expression) -> Expression:
             elif not is_sum and node.operator.name not in ("*", "/"):
                 extra = 0
             pending += [(each, extra, is_sum) for each in reversed(node.operands)]
-    return with_constants(expression, iter(values))
+    return _with_digits(expression, iter(places))
+
+
+def _with_digits(expression: Expression, places: Iterator[int]) -> Expression:
+    """Round the constants, each to the next number of digits."""
+    digits = 0
+
+    def leaf(node: Expression) -> Expression:
+        nonlocal digits
+        if not isinstance(node, Constant):
+            return node
+        digits = next(places)
+        return Constant(_rounded(node.value, digits))
+
+    def branch(node: Call, operands: list[Expression]) -> Expression:
+        if (exponent := fixed_exponent(node)) is not None:  # It was the last leaf, so `digits` are its own.
+            operands[1] = Constant(_rounded_exponent(exponent, digits))
+        return Call(node.operator, tuple(operands))
+
+    return fold(expression, leaf, branch)
+
+
+def _rounded_exponent(value: float, digits: int) -> float:
+    """A whole exponent stays, and no other becomes whole: that decides what a negative base gives."""
+    if value.is_integer():
+        return value
+    return next(each for more in count(digits) if not (each := _rounded(value, more)).is_integer())
 
 
 def _rounded(value: float, digits: int) -> float:

@@ -12,8 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srjax.expressions.operators import ALREADY_ROUNDED, DEFINED_EVERYWHERE, EVEN, ODD, OPERATORS, Operator
-from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fold, walk
+from srjax.expressions.operators import (
+    ALREADY_ROUNDED,
+    DEFINED_EVERYWHERE,
+    EVEN,
+    LARGEST_WHOLE_POWER,
+    ODD,
+    OPERATORS,
+    POW,
+    Operator,
+    is_small_whole,
+)
+from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fixed_exponent, fold, walk
 
 Product = tuple[tuple[int, int], ...]  # (atom, power), in the order of the atoms' numbers
 _FIRST_VARIABLE = -(2**30)  # Variables are numbered below all other atoms, so they lead a product.
@@ -71,6 +81,20 @@ def _plus(a: float, b: float) -> float:
     return _in_range(a + b) if a != -b else 0.0
 
 
+def _is_defined_everywhere(node: Expression) -> bool:
+    if (exponent := fixed_exponent(node)) is not None:
+        return exponent > 0 and exponent.is_integer()
+    return not isinstance(node, Call) or node.operator.name in DEFINED_EVERYWHERE
+
+
+def raised(base: Expression, exponent: float) -> Expression:
+    """The shortest tree for a power."""
+    name = {0.5: "sqrt", 2: "square", 3: "cube"}.get(exponent)
+    return (
+        base if exponent == 1 else call(name, base) if name else call("pow", base, Constant(float(exponent)))
+    )
+
+
 class _Simplifier:
     """Numbers the atoms, so that equal ones are found without comparing trees."""
 
@@ -99,13 +123,15 @@ class _Simplifier:
                 value = node.operator.in_numpy(*(np.float64(each.constant) for each in operands))
             return self.leaf(Constant(float(value)))
         if name in ("square", "cube"):
-            return self.power(node.operator, 2 if name == "square" else 3, first)
+            return self.power(first, 2 if name == "square" else 3)
+        if node.operator is POW and not last.terms:
+            return self.real_power(first, last.constant)
         if name in ODD or name in EVEN:
             return self.symmetric(node.operator, first)
         return _Sum(0.0, {self.atom(node.operator, *operands): 1.0})
 
     def atom(self, operator: Operator, *operands: _Sum) -> Product:
-        number = self.numbers.setdefault((operator.name, *map(_Sum.key, operands)), len(self.numbers))
+        number = self.numbers.setdefault((operator, *map(_Sum.key, operands)), len(self.numbers))
         if number not in self.atoms:
             self.atoms[number] = Call(operator, tuple(map(self.tree, operands)))
         return ((number, 1),)
@@ -130,7 +156,7 @@ class _Simplifier:
 
     def is_defined(self, product: Product) -> bool:
         nodes = (node for atom, _ in product for node in walk(self.atoms[atom]))
-        return all(node.operator.name in DEFINED_EVERYWHERE for node in nodes if isinstance(node, Call))
+        return all(map(_is_defined_everywhere, nodes))
 
     def add(self, total: _Sum, other: _Sum) -> _Sum:
         total.constant = _plus(total.constant, other.constant)
@@ -154,7 +180,7 @@ class _Simplifier:
         if len(bare) != 1:
             return not bare
         tree = self.product_tree(1.0, bare[0])
-        return isinstance(tree, Call) and tree.operator.name in ALREADY_ROUNDED
+        return isinstance(tree, Call) and (tree.operator is POW or tree.operator.name in ALREADY_ROUNDED)
 
     def multiply(self, left: _Sum, right: _Sum) -> _Sum:
         if not left.terms:
@@ -180,13 +206,26 @@ class _Simplifier:
             a, numerator = top.constant, _Sum(1.0, {})
         return self.term(_over(a, b), self.atom(OPERATORS["/"], numerator, self.term(1.0, below)))
 
-    def power(self, operator: Operator, exponent: int, base: _Sum) -> _Sum:
+    def power(self, base: _Sum, exponent: int) -> _Sum:
         coefficient, product = self.factor(base)
-        if len(product) == 1 and product[0][1] == 1:
-            product = ((product[0][0], exponent),)
-        else:
-            product = self.atom(operator, _Sum(0.0, {product: 1.0}))
-        return self.term(_in_range(coefficient**exponent) if coefficient else 0.0, product)
+        atom, power = product[0]
+        if len(product) > 1 or power * exponent > LARGEST_WHOLE_POWER:
+            atom, power = self.numbers.setdefault(product, len(self.numbers)), 1
+            self.atoms[atom] = self.product_tree(1.0, product)
+        return self.term(
+            _in_range(coefficient**exponent) if coefficient else 0.0, ((atom, power * exponent),)
+        )
+
+    def real_power(self, base: _Sum, exponent: float) -> _Sum:
+        if exponent in (0, 1):
+            return base if exponent else _Sum(1.0, {})  # In NumPy even NaN to the power of 0 is 1.
+        if exponent == 0.5:
+            return _Sum(0.0, {self.atom(OPERATORS["sqrt"], base): 1.0})
+        if exponent != -0.5 and not is_small_whole(exponent):
+            return _Sum(0.0, {self.atom(POW, base, _Sum(exponent, {})): 1.0})
+        if exponent < 0:
+            return self.divide(_Sum(1.0, {}), self.real_power(base, -exponent))
+        return self.power(base, int(exponent))
 
     def symmetric(self, operator: Operator, operand: _Sum) -> _Sum:
         """Pull the sign out of an odd or even function, and the whole coefficient out of abs and sign."""
@@ -235,10 +274,7 @@ class _Simplifier:
             ):
                 divisors.append(node.operands[1])
                 continue
-            cubes, rest = divmod(power, 3)
-            factors += [call("cube", node)] * cubes if cubes else []
-            if rest:
-                factors.append(node if rest == 1 else call("square", node))
+            factors.append(raised(node, power))
         total = Constant(coefficient) if coefficient != 1 or not factors else factors.pop(0)
         for factor in factors:
             total = call("*", total, factor)

@@ -3,13 +3,15 @@
 import json
 from typing import Any
 
+from srjax.expressions.operators import POW
 from srjax.files import File, write_atomically
 from srjax.model import limits
 from srjax.model.definition import Definition
-from srjax.model.encoding import custom_operators, decode_model, encode_model
+from srjax.model.encoding import custom_operators, decode_model, encode_model, used_operators
 
 FORMAT = "srjax-model"
-VERSION = 2
+VERSION = 3
+_VERSION_WITHOUT_POW = 2  # Written where it serves, so that an earlier srjax reads all that it can.
 
 
 def write_document(path: File, kind: str, model: Definition, details: dict[str, Any]) -> None:
@@ -18,7 +20,8 @@ def write_document(path: File, kind: str, model: Definition, details: dict[str, 
 
 def document_text(kind: str, model: Definition, details: dict[str, Any]) -> str:
     """The file for `model`, with the `details` that its `kind` needs. One that would not load is refused."""
-    document = {"format": FORMAT, "version": VERSION, "kind": kind, "details": details, **encode_model(model)}
+    version = VERSION if POW in used_operators(model) else _VERSION_WITHOUT_POW
+    document = {"format": FORMAT, "version": version, "kind": kind, "details": details, **encode_model(model)}
     try:
         decode_model(document, custom_operators(model))
         check_nesting(document)

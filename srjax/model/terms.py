@@ -19,6 +19,7 @@ _TOKEN = re.compile(
 )
 _SPACED_LAG = re.compile(r"\s?\[\s*k\s*(?:[+-]\s*[0-9]+\s*)?\]")
 _TYPESET = str.maketrans("−×·", "-**")  # as pasted from a document
+_LONGEST_PRODUCT = 16
 
 
 class _Token(NamedTuple):
@@ -139,14 +140,11 @@ class _Parser:
         base = self.atom()
         if not self.accept("^", "**"):
             return base
-        position, exponent = self.next.position, self.signed()
+        exponent = self.signed()
         value = exponent.value if isinstance(exponent, Constant) else math.nan
-        if not (0 < abs(value) <= limits.TERM_EXPONENT and (2 * value).is_integer()):
-            self.fail(
-                f"an exponent must be a whole number or a half, not 0, within the limit of "
-                f"{limits.TERM_EXPONENT}. For other powers write exp(p*log(x)).",
-                position,
-            )
+        if not (0 < abs(value) <= _LONGEST_PRODUCT and (2 * value).is_integer()):
+            return call("pow", base, exponent)
+        # Whole and half powers are spelt out, so that they match what a search without pow builds.
         if value.is_integer():
             tree = self.raised(base, abs(int(value)))
         else:

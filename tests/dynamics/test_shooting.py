@@ -19,7 +19,7 @@ from srjax.dynamics.rules import Rules
 from srjax.dynamics.shooting import Linearisation, Segments
 from srjax.dynamics.smoothing import rates_table
 from srjax.dynamics.vocabulary import vocabulary
-from srjax.expressions.operators import OPERATORS
+from srjax.expressions.operators import OPERATORS, Operator
 from srjax.expressions.tree import Call, Constant, Variable, evaluate_numpy
 from srjax.model.equation import Equation
 from srjax.model.model import Model
@@ -143,3 +143,22 @@ def test_derivatives_are_estimated_from_uneven_noisy_samples(noise, tolerance):
     X, rates = rates_table([Recording(x, t[:, None], t)])
     expected = 2 * np.column_stack([np.cos(2 * X[:, 2]), -np.sin(2 * X[:, 2])])
     assert np.sqrt(np.mean(np.square(rates - expected))) < tolerance
+
+
+def test_refining_tunes_real_exponents_and_leaves_whole_ones(written):
+    y = np.zeros((len(U), 1))
+    for k in range(2, len(U)):
+        y[k] = 0.5 * y[k - 1] - 0.2 * y[k - 2] ** 4 + 0.3 * U[k - 1] * (U[k - 1] + 2) ** 0.37
+    model = written(["0.4*y[k-1] - 0.1*pow(y[k-2], 4) + 0.3*u[k-1]*(u[k-1] + 2)^0.45"], COLUMNS, ["y"])
+    tuned = get_parameters(refine(segments(DiscreteFlow(LAGS), y, U, 10).run(terms(model)), 40, 1e-9).model)
+    assert tuned[-4] == 4
+    np.testing.assert_allclose(tuned[-2:], [2, 0.37], rtol=1e-5)
+
+
+def test_the_machine_tells_a_users_pow_from_the_built_in_one():
+    own = Operator("pow", 1, lambda x: 2 * x)
+    features = Call(own, (Variable(0),)), Call(OPERATORS["pow"], (Variable(0), Constant(4.0)))
+    y = U[:20]
+    model = Model([Equation(0.0, (1.0, 1.0), features)], COLUMNS, ["y"])
+    run = segments(DiscreteFlow(LAGS), y, U[:20], 1).run(model)
+    np.testing.assert_allclose(run.table[2::3, 0], 2 * y[1:-1, 0] + y[1:-1, 0] ** 4)

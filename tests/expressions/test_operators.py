@@ -27,14 +27,14 @@ TRUTH = {
     "square": lambda a: a**2,
     "cube": lambda a: a**3,
     **{each.__name__: each for each in (abs, min, max, math.sin, math.cos, math.tanh)},
-    **{each.__name__: each for each in (math.sqrt, math.exp, math.log)},
+    **{each.__name__: each for each in (math.sqrt, math.exp, math.log, math.pow)},
 }
 
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_every_form_of_an_operator_agrees_with_plain_python(name):
     operator = OPERATORS[name]
-    low = 0.1 if name in ("sqrt", "log") else -3
+    low = 0.1 if name in ("sqrt", "log", "pow") else -3
     operands = np.random.default_rng(0).uniform(low, 3, (operator.arity, 9))
     truth = [TRUTH[name](*row) for row in operands.T.tolist()]
     with enable_x64(True):

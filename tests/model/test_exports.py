@@ -19,6 +19,7 @@ from srjax.model.export import Argument, Signature, export_model, languages
 from srjax.model.model import Model
 
 CODE = [language for language in languages() if language != "latex"]
+POSITIVE_ONLY = ("sqrt", "log", "pow")
 
 
 def random_tree(rng, depth):
@@ -26,8 +27,8 @@ def random_tree(rng, depth):
         return Variable(int(rng.integers(3))) if rng.random() < 0.7 else Constant(rng.normal())
     operator = OPERATORS[rng.choice([*OPERATORS, *"+-*/" * 3])]
     operands = [random_tree(rng, depth - 1) for _ in range(operator.arity)]
-    if operator.name in ("sqrt", "log"):
-        operands = [call("+", call("abs", operands[0]), Constant(0.1))]
+    if operator.name in POSITIVE_ONLY:
+        operands[0] = call("+", call("abs", operands[0]), Constant(0.1))
     elif operator.name == "/":
         operands[1] = call("+", call("square", operands[1]), Constant(0.5))
     elif operator.name == "exp":
@@ -43,12 +44,12 @@ def every_operator():
     positive = call("-", Constant(2.5), x), call("+", y, Constant(1 / 3))
     equations = [Equation(-np.pi, (), ())]
     for operator in OPERATORS.values():
-        bare = Call(
-            operator, (call("abs", z) if operator.name in ("sqrt", "log") else z, x)[: operator.arity]
-        )
+        bare = Call(operator, (call("abs", z) if operator.name in POSITIVE_ONLY else z, x)[: operator.arity])
         nested = Call(operator, positive[: operator.arity])
         features = bare, nested, call("/", y, nested), call("square", nested), call("cube", bare)
         equations += [Equation(0.0, (-1.0,), (bare,)), Equation(1e-7, tuple(rng.normal(size=5)), features)]
+    powers = [(call("-", x, y), p) for p in (4.0, 5.0, -3.0)] + [(positive[0], p) for p in (0.37, -1.5)]
+    equations += [Equation(0.0, (-1.0,), (call("pow", base, Constant(p)),)) for base, p in powers]
     equations += [Equation(0.0, (rng.normal(),), (random_tree(rng, 3),)) for _ in range(15)]
     return Model(equations, ["x", "y", "z"], [f"f{i}" for i in range(len(equations))])
 
@@ -71,9 +72,11 @@ def test_sympy_objects_and_the_jax_call_agree_with_predict(every_operator, rows)
 
 @pytest.mark.parametrize("language", ["c", "matlab", "python"])
 def test_outside_the_domain_exports_give_what_predict_gives(run_export, build, language):
-    model = build("sqrt(x)", "log(x)", "y/x", "sign(x)", "sign(log(x))", "min(log(x), y)", "max(y, sqrt(x))")
-    X = np.array([[-1.0, 2, 0], [0, 2, 0], [0, 0, 0], [4, -3, 0]])
-    result = run_export(language, model.export(language), "predict", [X], 7)
+    texts = ["sqrt(x)", "log(x)", "y/x", "sign(x)", "sign(log(x))", "min(log(x), y)", "max(y, sqrt(x))"]
+    texts += ["x^0.37", "(x - y)^-1.3", "x^y", "(-2)^y", "x^5", "x^101", "log(x)^y"]
+    model = build(*texts)
+    X = np.array([[-1.0, 2, 0], [0, 2, 0], [0, 0, 0], [4, -3, 0], [-2, 0.5, 0], [-2, -3, 0]])
+    result = run_export(language, model.export(language), "predict", [X], len(texts))
     np.testing.assert_allclose(result, model.predict(X), rtol=1e-14, equal_nan=True)
 
 

@@ -21,6 +21,10 @@ NAMES = ["x", "y", "z"]
         (" x + y*z\n", lambda x, y, z: x + y * z),
         ("-x^2 + -2**2", lambda x, y, z: -(x**2) - 4),
         ("x^-3*(y + 1)**7", lambda x, y, z: x**-3 * (y + 1) ** 7),
+        (
+            "abs(x)^0.37 + abs(y)**-z + pow(x, 20) + 2^x^2",
+            lambda x, y, z: abs(x) ** 0.37 + abs(y) ** -z + x**20 + 2 ** (x**2),
+        ),
         ("abs(x)^1.5", lambda x, y, z: abs(x) ** 1.5),
         ("max(x, .5e-1)*sin(2.*pi*y)", lambda x, y, z: np.maximum(x, 0.05) * np.sin(2 * np.pi * y)),
         ("x × y − 2·z", lambda x, y, z: x * y - 2 * z),
@@ -71,8 +75,7 @@ def test_a_power_of_a_variable_uses_the_operators_at_hand():
         ("(x", r"expected '\)'"),
         ("sin", r"Write sin\(...\)"),
         ("min(x)", "takes 2 argument"),
-        ("x^x", "exponent"),
-        ("x^0.3", "exponent"),
+        ("x^", "found the end"),
         ("1e999", "too large"),
         ("x.real", "'.' is not allowed"),
         ("__import__('os')", "not allowed|not a function"),
@@ -94,7 +97,7 @@ def test_mistakes_are_explained(text, message):
 @settings(max_examples=100)
 @given(data=st.data())
 def test_a_written_tree_reads_back_with_the_same_values(trees, rows, data):
-    tree = data.draw(trees(st.floats(-1e3, 1e3).filter(bool)))
+    tree = data.draw(trees(st.floats(-1e3, 1e3).filter(lambda value: value % 0.5)))  # x^4 reads as products
     as_call = lambda operator: operator.name + ("({0})", "({0}, {1})")[operator.arity - 1]  # noqa: E731
     text = Notation("text", NAMES, fallback=as_call).write(tree)
     parsed = parse_term(text, NAMES, ["square"])

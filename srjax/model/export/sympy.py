@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
-from srjax.expressions.operators import Operator
-from srjax.expressions.tree import Constant, Expression, Variable, fold
+from srjax.expressions.operators import Operator, is_small_whole
+from srjax.expressions.tree import Call, Constant, Expression, Variable, fixed_exponent, fold
 from srjax.model.export._program import Program, python_assignment
 
 _RESERVED = (*keyword.kwlist, "sympy", "distribute")
@@ -26,12 +26,13 @@ def sympy_expression(expression: Expression, names: Sequence[str]) -> Any:
             else sympy.Float(repr(float(node.value)), 17)
         )
 
+    def branch(node: Call, operands: list[Any]) -> Any:
+        if (exponent := fixed_exponent(node)) is not None and is_small_whole(exponent):
+            return operands[0] ** int(exponent)  # SymPy does not take x**4.0 for a polynomial.
+        return _function(node.operator, node.operator.formats.get("sympy"))(*operands)
+
     with distribute(False):  # or a*(x - 1e6) would be multiplied out
-        return fold(
-            expression,
-            leaf,
-            lambda node, operands: _function(node.operator, node.operator.formats.get("sympy"))(*operands),
-        )
+        return fold(expression, leaf, branch)
 
 
 @lru_cache(maxsize=128)
