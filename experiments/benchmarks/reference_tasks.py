@@ -65,14 +65,23 @@ def try_srjax(task: Task, split: datasets.Split, seed: int, generations: int | N
     return Trial(time.perf_counter() - started, held_out_rmse(estimator.predict(split.X_test), split))
 
 
-def try_operon(task: Task, split: datasets.Split, seed: int, evaluations: int = OPERON_EVALUATIONS) -> Trial:
+class OperonFit(NamedTuple):
+    estimator: Any
+    tree: Any  # the chosen member of its front
+    seconds: float
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        return self.estimator.evaluate_model(self.tree, X)
+
+
+def fit_operon(X: np.ndarray, y: np.ndarray, symbols: str, seed: int, evaluations: int) -> OperonFit:
     try:
         from pyoperon.sklearn import SymbolicRegressor as Operon
     except ImportError as error:
         raise SystemExit("This benchmark needs Operon. Install it with: pip install '.[peers]'") from error
 
     estimator = Operon(
-        allowed_symbols="add,sub,mul,sin,cos,constant,variable," + ("square" if task.on_walker else "tanh"),
+        allowed_symbols=f"{symbols},constant,variable",
         max_length=60,
         max_depth=12,
         optimizer_iterations=5,
@@ -84,8 +93,8 @@ def try_operon(task: Task, split: datasets.Split, seed: int, evaluations: int = 
         random_state=seed + 1,
     )
     started = time.perf_counter()
-    estimator.fit(split.X_train, split.y_train)
-    seconds, rows = time.perf_counter() - started, len(split.y_train)
+    estimator.fit(X, y)
+    seconds, rows = time.perf_counter() - started, len(y)
 
     # Operon's own choice from its front assumes unit noise, which would be unfair to it.
     def criterion(member: dict[str, Any]) -> float:
@@ -93,5 +102,10 @@ def try_operon(task: Task, split: datasets.Split, seed: int, evaluations: int = 
             rows * np.log(member["mean_squared_error"]) + member["tree"].CoefficientsCount * np.log(rows)
         )
 
-    chosen = min(estimator.pareto_front_, key=criterion)["tree"]
-    return Trial(seconds, held_out_rmse(estimator.evaluate_model(chosen, split.X_test), split))
+    return OperonFit(estimator, min(estimator.pareto_front_, key=criterion)["tree"], seconds)
+
+
+def try_operon(task: Task, split: datasets.Split, seed: int, evaluations: int = OPERON_EVALUATIONS) -> Trial:
+    symbols = "add,sub,mul,sin,cos," + ("square" if task.on_walker else "tanh")
+    fit = fit_operon(split.X_train, split.y_train, symbols, seed, evaluations)
+    return Trial(fit.seconds, held_out_rmse(fit.predict(split.X_test), split))
