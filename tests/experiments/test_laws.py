@@ -1,12 +1,16 @@
 """The laws of the benchmark, and its yardstick."""
 
+import json
+import sys
 from collections import Counter
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import sympy
 
-from srjax.experiments.benchmarks.laws import formulas, judge, load
+from srjax.experiments.benchmarks.laws import __main__ as command
+from srjax.experiments.benchmarks.laws import formulas, judge, load, tools
 
 LAWS = [*load("tuning"), *load("checking")]
 CASES = {law.name: law for law in load("cases")}
@@ -93,3 +97,74 @@ def test_a_case_must_hold_outside_its_range(law):
     low, high = np.array([(column.low, column.high) for column in law.columns]).T
     assert judge(law, law.truth, law.nodes, law.noise, 0).found
     assert not judge(law, lambda X: law.truth(X.clip(low, high)), law.nodes, law.noise, 0).found
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """The command, with tools of known quality in place of the searches."""
+    by_columns = {tuple(law.names): law for law in [*LAWS[::-1], CASES["Real power"]]}
+    quality = {"srjax": (0, 5, 1.0), "operon": (1e-6, 5, 4.0), "release": (1e-6, 99, 2.0)}
+
+    def open_tool(name, python):
+        offset, size, seconds = quality[name]
+
+        def fit(rows, names, seed):
+            law = by_columns[tuple(names)]
+            return tools.Fit(lambda X: law.truth(X) + offset * rows[1].std(), size, "y = ?", seconds)
+
+        return nullcontext(fit)
+
+    def run(*arguments):
+        command.main(arguments)
+        return capsys.readouterr().out
+
+    monkeypatch.setattr(command, "open_tool", open_tool)
+    return run
+
+
+def test_the_command_counts_each_tools_finds_and_compares_the_times(run):
+    chosen = "--set", "cases", "--only", "cases real power", "--seeds", "3"
+    lines = run(*chosen, "--tools", *tools.TOOLS, "--release-python", sys.executable).splitlines()
+    assert "| Real power | 3 of 3 | 0 of 3 | 0 of 3 |" in lines
+    assert "| Real power with noise | 3 of 3 | 3 of 3 | 0 of 3 |" in lines
+    assert "| operon | 0 | 3 | 0 (0%) | 3 | 3 | 4.00 | 0.25 |" in lines
+    assert "| release | 0 | 3 | 0 (0%) | 0 | 3 | 2.00 | 0.5 |" in lines
+
+
+@pytest.mark.parametrize("options", [(), ("--json",)])
+def test_only_show_names_a_law_of_the_checking_half(run, options):
+    name = load("checking")[0].name
+    assert name not in run("--set", "checking", "--only", name, *options)
+    assert name in run("--set", "checking", "--only", name, "--show", *options)
+
+
+def test_the_json_holds_every_trial(run):
+    results = json.loads(run("--only", LAWS[0].name, "--seeds", "2", "--json", "--show"))
+    assert [(row["noise"], row["found"]) for row in results["summary"]] == [(0, 2), (0.01, 2)]
+    assert [trial["seed"] for trial in results["trials"]] == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--tools release", "Give --release-python"),
+        ("--seeds 0", "at least 1 seed"),
+        ("--noise nan", "0 or more"),
+        ("--set cases --noise 0.1", "its own noise"),
+        ("--only phlogiston", "No law"),
+    ],
+)
+def test_a_bad_option_is_refused_before_any_fit(arguments, message, capsys):
+    with pytest.raises(SystemExit):
+        command.main(arguments.split())
+    assert message in capsys.readouterr().err
+
+
+def test_the_formula_that_is_counted_is_operons_model():
+    pytest.importorskip("pyoperon")
+    law = CASES["Arrhenius product"]
+    X, y = law.sample(50, 0)
+    fit = tools.operon((X, 1e-9 * y), law.names, 0, evaluations=3000)
+    formula = formulas.parse(fit.equation.removeprefix("y = "))
+    values = formulas.evaluate(formula, dict(zip(law.names, X.T, strict=True)))
+    np.testing.assert_allclose(values, fit.predict(X), rtol=0, atol=1e-12 * y.std())
