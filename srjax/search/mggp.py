@@ -53,6 +53,10 @@ class MGGP:
     chunk: int = field(compare=False)
 
     @property
+    def members(self) -> int:
+        return self.population
+
+    @property
     def _children(self) -> int:
         return self.population - self.elites
 
@@ -87,6 +91,7 @@ class MGGP:
         def running(loop: _Loop) -> jax.Array:
             return (loop.generation < last) & most(~loop.state.status.finished)
 
+        @jax.named_scope("generation")
         def generation(loop: _Loop) -> _Loop:
             own_key = jax.random.fold_in(key, loop.generation)
             # The first pass breeds nothing: it fills the cache, and in generation 0 fits every individual.

@@ -64,6 +64,8 @@ class SNGP:
     lane_bytes: int = field(compare=False)
     chunk: int = field(default=2000, compare=False)
 
+    members = 1  # models in a run
+
     def start(self, problem: Problem, seed: int, features: tuple[Expression, ...] | None) -> State:
         layout, dtype = self.layout, problem.target.dtype
         population = layout.random_population(problem.allowed, self.settings.leaf_probability, seed, dtype)
@@ -133,6 +135,7 @@ class SNGP:
         tuning = corner + jnp.arange(_BLOCK) >= settings.epoch_length
         dice = roll(jax.random.fold_in(key, corner), tuning, merits, problem.allowed, layout, settings)
 
+        @jax.named_scope("generation")
         def step(done: jax.Array, carry: tuple[_Known, _Caches]) -> tuple[_Known, _Caches]:
             old, caches = carry
             thrown = jax.tree.map(lambda each: pick(each, first - corner + done), dice)
