@@ -15,7 +15,7 @@ from srjax.baselines import DNNA, DNNB, LLR, LMNetwork
 from srjax.experiments.cells import Cell, grid
 from srjax.experiments.datasets import VARIABLES
 from srjax.regressor import SymbolicRegressor
-from srjax.search.sngp_settings import SNGPSettings
+from srjax.search.sngp.settings import SNGPSettings
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from srjax.expressions.operators import Operator
     from srjax.model.model import Model
     from srjax.regressor import SymbolicRegressor
-    from srjax.search.mggp_settings import MGGPSettings
-    from srjax.search.sngp_settings import SNGPSettings
+    from srjax.search.mggp.settings import MGGPSettings
+    from srjax.search.sngp.settings import SNGPSettings
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,12 +32,12 @@ __all__ = [
 
 # Resolved on first use, so that `srjax --help` does not wait for JAX.
 _HOMES = {
-    "MGGPSettings": "search.mggp_settings",
+    "MGGPSettings": "search.mggp.settings",
     "Model": "model.model",
     "NARX": "dynamics",
     "ODE": "dynamics",
     "Operator": "expressions.operators",
-    "SNGPSettings": "search.sngp_settings",
+    "SNGPSettings": "search.sngp.settings",
     "StateSpace": "dynamics",
     "SymbolicRegressor": "regressor",
     "load": "dynamics.loading",

@@ -29,9 +29,10 @@ from srjax.expressions.operators import resolve_operators
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
-from srjax.search import mggp, sngp
 from srjax.search.algorithm import Request
 from srjax.search.lanes import tile_function
+from srjax.search.mggp import search as mggp
+from srjax.search.sngp import search as sngp
 
 _PARTS = ("race", "sngp", "mggp", "memory")
 _PENDULUM = paper.EXPERIMENTS["c2"]

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from srjax.expressions.operators import resolve_operators
 from srjax.expressions.prefix import ONE, Prefix, decode, encode
 from srjax.expressions.tree import Call, Constant, Variable, depth, walk
-from srjax.search.mggp_breeding import Breeder, ranks
-from srjax.search.mggp_settings import MGGPSettings
+from srjax.search.mggp.breeding import Breeder, ranks
+from srjax.search.mggp.settings import MGGPSettings
 
 OPERATORS = resolve_operators(["-", "/", "sin"])  # `encode` folds no constant into these
 MAX_DEPTH, NODES, COUNT = 5, 16, 48

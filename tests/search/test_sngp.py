@@ -12,9 +12,9 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import depth
 from srjax.search import sngp
 from srjax.search.algorithm import Request
-from srjax.search.sngp_mutation import mutate, roll
-from srjax.search.sngp_population import CONSTANTS
-from srjax.search.sngp_settings import SNGPSettings
+from srjax.search.sngp.mutation import mutate, roll
+from srjax.search.sngp.population import CONSTANTS
+from srjax.search.sngp.settings import SNGPSettings
 
 OPERATORS = resolve_operators(["+", "*", "sin"])
 SETTINGS = SNGPSettings(transformed_variables=3)

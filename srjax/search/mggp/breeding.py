@@ -11,8 +11,8 @@ from jax.scipy.special import ndtri
 from srjax.expressions.population import most, put, subtrees
 from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, leaf_code, pick
 from srjax.search.draws import uniform_draws
-from srjax.search.mggp_settings import MGGPSettings
-from srjax.search.sngp_mggp import below, choose, one_of
+from srjax.search.genetic.choices import below, choose, one_of
+from srjax.search.mggp.settings import MGGPSettings
 
 _DEEPEST_GROWTH = 30  # the levels that await an operand are the bits of one number
 

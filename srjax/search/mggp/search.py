@@ -1,9 +1,4 @@
-"""Multi-Gene Genetic Programming, as in Derner et al., 2020, who build on GPTIPS 2 (Searson, 2015).
-
-An individual is up to `max_features` trees, its genes, combined by least squares. Individuals share their
-genes through a pool, whose values are cached. So a child costs at most one tree's evaluation, and one row of
-its parent's Gram matrix for each gene that is new to it.
-"""
+"""The state of an MGGP run, and its generation."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,9 +15,11 @@ from srjax.expressions.tree import Constant, Expression
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Finding, Request, Status
 from srjax.search.draws import uniform_draws
-from srjax.search.mggp_breeding import Breeder, Genes, ranks
-from srjax.search.mggp_settings import MGGPSettings
-from srjax.search.sngp_mggp import Fit, below, centred, choose, findings_of, own_settings, refit, write_rows
+from srjax.search.genetic.choices import below, choose
+from srjax.search.genetic.fitting import Fit, centred, findings_of, refit, write_rows
+from srjax.search.genetic.settings import own_settings
+from srjax.search.mggp.breeding import Breeder, Genes, ranks
+from srjax.search.mggp.settings import MGGPSettings
 
 POPULATION_SIZE = 100
 GENERATIONS = 620  # 62,000 individuals, as many models as SNGP tries

@@ -1,5 +1,6 @@
 """What holds for both of the paper's algorithms."""
 
+import pickle
 from functools import cache, partial
 
 import jax
@@ -16,10 +17,10 @@ from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search import lanes
 from srjax.search.algorithm import Request
-from srjax.search.mggp_settings import MGGPSettings
+from srjax.search.genetic.fitting import Fit, centred, findings_of, refit
+from srjax.search.mggp.settings import MGGPSettings
 from srjax.search.run import planner
-from srjax.search.sngp_mggp import Fit, centred, findings_of, refit
-from srjax.search.sngp_settings import SNGPSettings
+from srjax.search.sngp.settings import SNGPSettings
 
 COMMON = {"operators": ("+", "-", "*", "sin"), "max_features": 4, "max_depth": 4}
 OWN = {
@@ -260,3 +261,12 @@ def test_impossible_settings_are_refused_before_any_compilation(name, changes, m
 def test_settings_check_their_values(kind, values, message):
     with pytest.raises(ValueError, match=message):
         kind(**values)
+
+
+@pytest.mark.parametrize("kind", [SNGPSettings, MGGPSettings])
+def test_settings_that_the_release_pickled_open(kind):
+    released = f"srjax.search.{kind.__name__[:4].lower()}_settings"
+    pickled = pickle.dumps(kind(tournament_size=7), protocol=0)  # which spells out the module
+    pickled = pickled.replace(kind.__module__.encode(), released.encode())
+    assert released.encode() in pickled
+    assert pickle.loads(pickled) == kind(tournament_size=7)

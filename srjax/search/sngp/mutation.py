@@ -8,9 +8,9 @@ from jax import lax
 
 from srjax.expressions.prefix import pick
 from srjax.search.draws import uniform_draws
-from srjax.search.sngp_mggp import below, one_of
-from srjax.search.sngp_population import Layout, Population, Uses
-from srjax.search.sngp_settings import SNGPSettings
+from srjax.search.genetic.choices import below, one_of
+from srjax.search.sngp.population import Layout, Population, Uses
+from srjax.search.sngp.settings import SNGPSettings
 
 _ATTEMPTS = 32  # at an operand that keeps the depth limit; then a leaf is taken
 

@@ -1,9 +1,7 @@
-"""What the paper's two algorithms share: plain training error from cached features, the front, and checks."""
+"""The training error of cached features, and the front that pruning them gives."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
-from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +14,7 @@ from srjax.expressions.tree import Expression, walk
 from srjax.fitting.criterion import exact_error
 from srjax.fitting.least_squares import product, whitener
 from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Finding, Request, Status
-
-Settings = TypeVar("Settings")
-Tree = TypeVar("Tree")
+from srjax.search.algorithm import Finding, Status
 
 
 class Fit(NamedTuple):
@@ -32,20 +27,6 @@ class Fit(NamedTuple):
 
     def status(self) -> Status:
         return Status(jnp.minimum(self.error, 1), self.error < exact_error(self.error.dtype))
-
-
-def choose(condition: jax.Array, chosen: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def below(draw: jax.Array, limit: Any) -> jax.Array:
-    """A whole number from 0 up to `limit`, from a uniform draw."""
-    return jnp.maximum(jnp.minimum((draw * limit).astype(jnp.int32), limit - 1), 0).astype(jnp.int32)
-
-
-def one_of(mask: jax.Array, draws: jax.Array) -> jax.Array:
-    """The index of a true entry for each uniform draw."""
-    return pick(jnp.argsort(~mask).astype(jnp.int32), below(draws, mask.sum(dtype=jnp.int32)))
 
 
 def write_rows(
@@ -115,43 +96,3 @@ def findings_of(features: Sequence[Expression], fit: Fit) -> list[Finding]:
         # A pruned model never ranks above the one that it came from.
         kept, score = np.delete(kept, weakest), float(np.nextafter(score + harm[weakest], np.inf))
     return findings or [Finding((), 1.0, 0)]
-
-
-def own_settings(name: str, kind: type[Settings], request: Request) -> Settings:
-    """The algorithm's settings, after refusing what it has no means to honour."""
-    if request.settings is not None and not isinstance(request.settings, kind):
-        raise ValueError(
-            f"algorithm={name!r} takes settings=srjax.{kind.__name__}(...), but got {request.settings!r}. "
-            "Choose the algorithm that they belong to, or leave them out."
-        )
-    for asked, setting in (
-        (request.has_required_terms, "required_terms"),
-        (request.has_warm_start, "warm_start"),
-    ):
-        if asked:
-            raise ValueError(
-                f"algorithm={name!r} does not support {setting}. Leave it out, or use algorithm='exchange'."
-            )
-    return request.settings or kind()
-
-
-def check_fields(settings: Any, least: dict[str, int], probabilities: Sequence[Sequence[str]]) -> None:
-    """Check a frozen dataclass and make its numbers plain ones.
-
-    The fields in `least` are whole numbers. Each group of `probabilities` shares a total of at most 1.
-    """
-    kind, shares = type(settings).__name__, [name for group in probabilities for name in group]
-    for name in (field.name for field in fields(settings)):
-        value = getattr(settings, name)
-        if name in least:
-            wanted = f"a whole number of at least {least[name]}"
-            valid = isinstance(value, Integral) and least[name] <= int(value) < 2**24
-        else:
-            wanted = "a number from 0 to 1" if name in shares else "a finite number of at least 0"
-            valid = isinstance(value, Real) and 0 <= float(value) <= (1 if name in shares else 1e30)
-        if not valid or isinstance(value, bool):
-            raise ValueError(f"{kind}: {name} must be {wanted}, but got {value!r}.")
-        object.__setattr__(settings, name, int(value) if name in least else float(value))
-    for group in probabilities:
-        if (total := sum(getattr(settings, name) for name in group)) > 1 + 1e-9:
-            raise ValueError(f"{kind}: {' and '.join(group)} add up to {total:g}. Lower them to at most 1.")

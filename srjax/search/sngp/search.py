@@ -1,9 +1,4 @@
-"""Single Node Genetic Programming, as in Derner et al., 2020: a local search on one graph of nodes.
-
-A generation mutates a few nodes, and keeps the change if the training error is lower or equal. Only nodes
-that feed a feature and depend on the change are evaluated. Each has two rows in the bank, and a change writes
-to the spare one, so that a rejection costs nothing.
-"""
+"""The state of an SNGP run, and its steps."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -19,10 +14,12 @@ from srjax.expressions.tree import Expression
 from srjax.fitting.least_squares import product
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Finding, Request, Status
-from srjax.search.sngp_mggp import Fit, centred, choose, findings_of, own_settings, refit, write_rows
-from srjax.search.sngp_mutation import mutate, roll
-from srjax.search.sngp_population import CONSTANTS, Layout, Population, Uses
-from srjax.search.sngp_settings import SNGPSettings
+from srjax.search.genetic.choices import choose
+from srjax.search.genetic.fitting import Fit, centred, findings_of, refit, write_rows
+from srjax.search.genetic.settings import own_settings
+from srjax.search.sngp.mutation import mutate, roll
+from srjax.search.sngp.population import CONSTANTS, Layout, Population, Uses
+from srjax.search.sngp.settings import SNGPSettings
 
 POPULATION_SIZE = 500
 GENERATIONS = 62_000  # the paper's 30,000: 31 epochs of two trials

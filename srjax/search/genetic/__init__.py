@@ -1,0 +1,1 @@
+"""What the paper's two kinds of genetic programming, SNGP and MGGP, share."""
