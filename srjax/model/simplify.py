@@ -25,13 +25,12 @@ from srjax.expressions.operators import (
 )
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fixed_exponent, fold, walk
 
-Product = tuple[tuple[int, int], ...]  # (atom, power), in the order of the atoms' numbers
+Product = tuple[tuple[int, float], ...]  # (atom, power), in the order of the atoms' numbers
 _FIRST_VARIABLE = -(2**30)  # Variables are numbered below all other atoms, so they lead a product.
-_ONE = Constant(1.0)
 
 
 @dataclass(slots=True)
-class _Sum:
+class Sum:
     constant: float
     terms: dict[Product, float]
 
@@ -41,17 +40,21 @@ class _Sum:
     def is_product(self) -> bool:
         return self.constant == 0 and len(self.terms) == 1
 
+    def parts(self) -> list[tuple[Product, float]]:
+        """The terms, and then any constant as the coefficient of the empty product."""
+        return [*self.terms.items(), ((), self.constant)] if self.constant else [*self.terms.items()]
+
     def has_minus(self) -> bool:
         return min(self.constant, *self.terms.values()) < 0
 
     def leading(self) -> float:
         return next(iter(self.terms.values()))
 
-    def times(self, factor: float) -> "_Sum":
-        return _Sum(_times(self.constant, factor), {p: _times(c, factor) for p, c in self.terms.items()})
+    def times(self, factor: float) -> "Sum":
+        return Sum(_times(self.constant, factor), {p: _times(c, factor) for p, c in self.terms.items()})
 
-    def over(self, divisor: float) -> "_Sum":
-        return _Sum(_over(self.constant, divisor), {p: _over(c, divisor) for p, c in self.terms.items()})
+    def over(self, divisor: float) -> "Sum":
+        return Sum(_over(self.constant, divisor), {p: _over(c, divisor) for p, c in self.terms.items()})
 
 
 def simplify(expression: Expression) -> Expression:
@@ -101,16 +104,17 @@ class _Simplifier:
     def __init__(self) -> None:
         self.numbers: dict[Hashable, int] = {}
         self.atoms: dict[int, Expression] = {}
-        self.sums: dict[Product, _Sum] = {}  # the atoms that are sums
+        self.sums: dict[Product, Sum] = {}  # the atoms that are sums
+        self.quotients: dict[int, tuple[Product, Expression]] = {}  # their numerators and divisors
 
-    def leaf(self, node: Constant | Variable) -> _Sum:
+    def leaf(self, node: Constant | Variable) -> Sum:
         if isinstance(node, Constant):
-            return _Sum(_in_range(float(node.value)) if node.value else 0.0, {})
+            return Sum(_in_range(float(node.value)) if node.value else 0.0, {})
         atom = _FIRST_VARIABLE + int(node.column)
         self.atoms[atom] = node
-        return _Sum(0.0, {((atom, 1),): 1.0})
+        return Sum(0.0, {((atom, 1),): 1.0})
 
-    def branch(self, node: Call, operands: list[_Sum]) -> _Sum:
+    def branch(self, node: Call, operands: list[Sum]) -> Sum:
         name, first, last = node.operator.name, operands[0], operands[-1]
         if name in ("+", "-"):
             return self.add(first, last if name == "+" else last.times(-1.0))
@@ -128,15 +132,15 @@ class _Simplifier:
             return self.real_power(first, last.constant)
         if name in ODD or name in EVEN:
             return self.symmetric(node.operator, first)
-        return _Sum(0.0, {self.atom(node.operator, *operands): 1.0})
+        return Sum(0.0, {self.atom(node.operator, *operands): 1.0})
 
-    def atom(self, operator: Operator, *operands: _Sum) -> Product:
-        number = self.numbers.setdefault((operator, *map(_Sum.key, operands)), len(self.numbers))
+    def atom(self, operator: Operator, *operands: Sum) -> Product:
+        number = self.numbers.setdefault((operator, *map(Sum.key, operands)), len(self.numbers))
         if number not in self.atoms:
             self.atoms[number] = Call(operator, tuple(map(self.tree, operands)))
         return ((number, 1),)
 
-    def factor(self, value: _Sum) -> tuple[float, Product]:
+    def factor(self, value: Sum) -> tuple[float, Product]:
         """`value` as a coefficient and a product. A sum gives up a common factor: 2*x + 1 is 2*(x + 0.5)."""
         if value.is_product():
             return value.leading(), next(iter(value.terms))
@@ -149,16 +153,16 @@ class _Simplifier:
             self.atoms[number], self.sums[((number, 1),)] = self.tree(rest), rest
         return coefficient, ((number, 1),)
 
-    def term(self, coefficient: float, product: Product) -> _Sum:
+    def term(self, coefficient: float, product: Product) -> Sum:
         if abs(coefficient) == 1 and product in self.sums:
             return self.sums[product].times(coefficient)
-        return _Sum(0.0, {} if coefficient == 0 and self.is_defined(product) else {product: coefficient})
+        return Sum(0.0, {} if coefficient == 0 and self.is_defined(product) else {product: coefficient})
 
     def is_defined(self, product: Product) -> bool:
         nodes = (node for atom, _ in product for node in walk(self.atoms[atom]))
         return all(map(_is_defined_everywhere, nodes))
 
-    def add(self, total: _Sum, other: _Sum) -> _Sum:
+    def add(self, total: Sum, other: Sum) -> Sum:
         total.constant = _plus(total.constant, other.constant)
         for product, coefficient in other.terms.items():
             total.terms[product] = _plus(total.terms.get(product, 0.0), coefficient)
@@ -166,7 +170,7 @@ class _Simplifier:
                 del total.terms[product]
         return total
 
-    def scale(self, value: _Sum, factor: float) -> _Sum:
+    def scale(self, value: Sum, factor: float) -> Sum:
         if not value.terms or abs(factor) == 1:
             return value.times(factor)
         if factor and not value.is_product() and self.may_multiply_out(value):
@@ -174,7 +178,7 @@ class _Simplifier:
         coefficient, product = self.factor(value)
         return self.term(_times(coefficient, factor), product)
 
-    def may_multiply_out(self, value: _Sum) -> bool:
+    def may_multiply_out(self, value: Sum) -> bool:
         """Whether that adds no nodes, and rounds nothing that was exact, such as the x in x - 1e6."""
         bare = [product for product, coefficient in value.terms.items() if abs(coefficient) == 1]
         if len(bare) != 1:
@@ -182,7 +186,7 @@ class _Simplifier:
         tree = self.product_tree(1.0, bare[0])
         return isinstance(tree, Call) and (tree.operator is POW or tree.operator.name in ALREADY_ROUNDED)
 
-    def multiply(self, left: _Sum, right: _Sum) -> _Sum:
+    def multiply(self, left: Sum, right: Sum) -> Sum:
         if not left.terms:
             return self.scale(right, left.constant)
         if not right.terms:
@@ -193,20 +197,19 @@ class _Simplifier:
             powers[atom] = powers.get(atom, 0) + power
         return self.term(_times(a, b), tuple(sorted(powers.items())))
 
-    def divide(self, top: _Sum, bottom: _Sum) -> _Sum:
+    def divide(self, top: Sum, bottom: Sum) -> Sum:
         if not bottom.terms:
             if not top.terms:
-                return _Sum(_over(top.constant, bottom.constant), {})
+                return Sum(_over(top.constant, bottom.constant), {})
             return self.scale(top, _over(1.0, bottom.constant))
         b, below = self.factor(bottom)
-        if top.terms:
-            a, above = self.factor(top)
-            numerator = self.term(1.0, above)
-        else:
-            a, numerator = top.constant, _Sum(1.0, {})
-        return self.term(_over(a, b), self.atom(OPERATORS["/"], numerator, self.term(1.0, below)))
+        a, above = self.factor(top) if top.terms else (top.constant, ())
+        numerator, divisor = self.term(1.0, above) if above else Sum(1.0, {}), self.term(1.0, below)
+        quotient = self.atom(OPERATORS["/"], numerator, divisor)
+        self.quotients[quotient[0][0]] = above, self.tree(divisor)
+        return self.term(_over(a, b), quotient)
 
-    def power(self, base: _Sum, exponent: int) -> _Sum:
+    def power(self, base: Sum, exponent: int) -> Sum:
         coefficient, product = self.factor(base)
         atom, power = product[0]
         if len(product) > 1 or power * exponent > LARGEST_WHOLE_POWER:
@@ -216,18 +219,18 @@ class _Simplifier:
             _in_range(coefficient**exponent) if coefficient else 0.0, ((atom, power * exponent),)
         )
 
-    def real_power(self, base: _Sum, exponent: float) -> _Sum:
+    def real_power(self, base: Sum, exponent: float) -> Sum:
         if exponent in (0, 1):
-            return base if exponent else _Sum(1.0, {})  # In NumPy even NaN to the power of 0 is 1.
+            return base if exponent else Sum(1.0, {})  # In NumPy even NaN to the power of 0 is 1.
         if exponent == 0.5:
-            return _Sum(0.0, {self.atom(OPERATORS["sqrt"], base): 1.0})
+            return Sum(0.0, {self.atom(OPERATORS["sqrt"], base): 1.0})
         if exponent != -0.5 and not is_small_whole(exponent):
-            return _Sum(0.0, {self.atom(POW, base, _Sum(exponent, {})): 1.0})
+            return Sum(0.0, {self.atom(POW, base, Sum(exponent, {})): 1.0})
         if exponent < 0:
-            return self.divide(_Sum(1.0, {}), self.real_power(base, -exponent))
+            return self.divide(Sum(1.0, {}), self.real_power(base, -exponent))
         return self.power(base, int(exponent))
 
-    def symmetric(self, operator: Operator, operand: _Sum) -> _Sum:
+    def symmetric(self, operator: Operator, operand: Sum) -> Sum:
         """Pull the sign out of an odd or even function, and the whole coefficient out of abs and sign."""
         leading = operand.leading() or 1.0
         sign = math.copysign(1.0, leading)
@@ -238,13 +241,11 @@ class _Simplifier:
             outside = abs(leading) if operator.name == "abs" else sign
         elif sign < 0:
             operand = operand.times(sign)
-        return _Sum(0.0, {self.atom(operator, operand): outside})
+        return Sum(0.0, {self.atom(operator, operand): outside})
 
-    def tree(self, value: _Sum) -> Expression:
+    def tree(self, value: Sum) -> Expression:
         """The terms in their first order, then the constant. What needs no extra node for its sign leads."""
-        parts: list[tuple[Product, float]] = list(value.terms.items())
-        if value.constant or not parts:
-            parts.append(((), value.constant))
+        parts = value.parts() or [((), 0.0)]
         product, coefficient = first = min(
             parts, key=lambda part: (part[1] <= 0, part[1] == -1 and bool(part[0]))
         )
@@ -257,23 +258,19 @@ class _Simplifier:
     def product_tree(self, coefficient: float, product: Product) -> Expression:
         factors: list[Expression] = []
         divisors: list[Expression] = []
-        for atom, power in product:
+        powers: dict[int, float] = {}
+        pending = list(product)
+        for atom, power in pending:
+            if power == 1 and atom in self.quotients:  # 3*x/y, not 3*(x/y)
+                above, divisor = self.quotients[atom]
+                pending += above
+                divisors.append(divisor)
+            else:
+                powers[atom] = powers.get(atom, 0) + power
+        for atom, power in sorted(powers.items()):
             node = self.atoms[atom]
-            if (
-                coefficient == -1
-                and power % 2
-                and (inner := self.sums.get(((atom, 1),)))
-                and inner.has_minus()
-            ):
-                coefficient, node = 1.0, self.tree(inner.times(-1.0))  # x*(1 - x), not -x*(x - 1)
-            if (
-                power == 1
-                and isinstance(node, Call)
-                and node.operator.name == "/"
-                and node.operands[0] == _ONE
-            ):
-                divisors.append(node.operands[1])
-                continue
+            if coefficient < 0 and power % 2 and (inner := self.sums.get(((atom, 1),))) and inner.has_minus():
+                coefficient, node = -coefficient, self.tree(inner.times(-1.0))  # x*(1 - x), not -x*(x - 1)
             factors.append(raised(node, power))
         total = Constant(coefficient) if coefficient != 1 or not factors else factors.pop(0)
         for factor in factors:

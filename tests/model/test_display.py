@@ -50,7 +50,7 @@ def test_a_notebook_typesets_a_model(build):
     shown, _ = DisplayFormatter().format(model)
     assert shown["text/plain"] == str(model)
     assert shown["text/latex"].splitlines()[2] == (
-        r"\frac{d\,\mathrm{rate}}{dt} &= 1.235 \times 10^{-7} \cdot \frac{{\theta}}{x_{1}} - y[k-1]^2"
+        r"\frac{d\,\mathrm{rate}}{dt} &= \frac{1.235 \times 10^{-7} \cdot {\theta}}{x_{1}} - y[k-1]^2"
     )
 
 
