@@ -15,12 +15,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from srjax.expressions.operators import Operator
-from srjax.expressions.prefix import PADDING, Operators, Prefix, arities, leaf_code, pick
+from srjax.expressions.prefix import PADDING, Operators, Prefix, arities, leaf_code, pick, shape_of
 
 Carry = TypeVar("Carry")
 
 _ROW_STEP = 8  # other lengths leave a remainder that is not vectorised
-_BATCHED_BANK = 2**23  # values
+_PAIRWISE_NODES = 256  # up to here, comparing all pairs of nodes at once beats a launch for each node
 
 
 def put(array: jax.Array, index: Any, value: Any) -> jax.Array:
@@ -45,6 +45,14 @@ def repeat(count: Any, body: Callable[[jax.Array, Carry], Carry], carry: Carry) 
     return lax.while_loop(
         lambda loop: loop[0] < count, lambda loop: (loop[0] + 1, body(*loop)), (jnp.int32(0), carry)
     )[1]
+
+
+def finish(unfinished: Callable[[Carry], jax.Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Step until no lane is unfinished. A step must leave a finished lane as it is.
+
+    On an accelerator the host waits for each test of this loop, so take the usual number of steps before it.
+    """
+    return lax.while_loop(lambda carry: most(unfinished(carry)), step, carry)
 
 
 def listed(mask: jax.Array, *, falling: bool = False) -> tuple[jax.Array, jax.Array]:
@@ -96,9 +104,12 @@ def execute_in_order(
 
 
 def execute_by_height(
-    graph: Graph, wanted: jax.Array, bank: jax.Array, operators: Operators, width: int
+    graph: Graph, wanted: jax.Array, bank: jax.Array, operators: Operators, width: int, usual_steps: int
 ) -> jax.Array:
-    """The bank with the raw values of the wanted nodes written in, up to `width` a step."""
+    """The bank with the raw values of the wanted nodes written in, up to `width` a step.
+
+    The `usual_steps` run untested. A count that covered the worst case would be many times as large.
+    """
     order = jnp.argsort(jnp.where(wanted, graph.height, len(wanted))).astype(jnp.int32)
     count = wanted.sum(dtype=jnp.int32)
 
@@ -113,12 +124,16 @@ def execute_by_height(
         rows = jnp.where(live, pick(graph.row, nodes), len(bank))
         return done + live.sum(dtype=jnp.int32), bank.at[rows].set(values, mode="drop")
 
-    return lax.while_loop(lambda loop: most(count - loop[0]) > 0, step, (jnp.int32(0), bank))[1]
+    loop = repeat(usual_steps, lambda _, loop: step(loop), (jnp.int32(0), bank))
+    return finish(lambda loop: loop[0] < count, step, loop)[1]
 
 
-def subtrees(code: jax.Array, operators: Operators) -> tuple[jax.Array, jax.Array]:
-    """The size and height of the subtree at each node of (trees, nodes) codes, in linear time."""
+def subtrees(code: jax.Array, operators: Operators, batched: bool = False) -> tuple[jax.Array, jax.Array]:
+    """The size and height of the subtree at each node of (trees, nodes) codes."""
     count, nodes = code.shape
+    if batched and nodes <= _PAIRWISE_NODES:
+        shape = jax.vmap(partial(shape_of, operators=operators))(code)
+        return shape.size, jnp.where(code == PADDING, 0, shape.height)
     arity, trees = arities(code.T, operators), jnp.arange(count, dtype=jnp.int32)
     low, leaf = 0xFFFF, 0x10001  # a number holds the height in its upper half and the size in its lower
 
@@ -142,25 +157,43 @@ def evaluate_population(
 
     Column 0 holds ones, and an empty tree counts as that column.
     """
-    (count, nodes), rows = trees.code.shape, columns.shape[1]
-    columns = jnp.pad(columns, ((0, 0), (0, -rows % _ROW_STEP)))
-    tiles = min(-(-count * nodes * rows // _BATCHED_BANK), count) if batched else 1
-    tiled = jax.tree.map(lambda each: jnp.resize(each, (tiles, -(-count // tiles), nodes)), trees)
-    values = lax.map(lambda tile: _evaluate(tile, columns, operators, batched), tiled)
-    return values.reshape(-1, columns.shape[1])[:count, :rows]
+    bank = blank_bank(*trees.code.shape, columns, batched)
+    return evaluate_on(bank, trees, operators, batched)[0][:, : columns.shape[1]]
 
 
-def _evaluate(trees: Prefix, columns: jax.Array, operators: Operators, batched: bool) -> jax.Array:
+def own_rows(trees: int, nodes: int, batched: bool) -> int:
+    """The rows that evaluation needs beside the columns.
+
+    One tree at a time, they are a row for each place and one for each root. When batched, a node overwrites
+    an operand's row, so only those whose operands are all leaves need one: at most every third node.
+    """
+    return trees * ((nodes + 1) // 3) if batched else nodes + trees
+
+
+def blank_bank(trees: int, nodes: int, columns: jax.Array, batched: bool) -> jax.Array:
+    return jnp.pad(columns, ((0, own_rows(trees, nodes, batched)), (0, -columns.shape[1] % _ROW_STEP)))
+
+
+def evaluate_on(
+    bank: jax.Array, trees: Prefix, operators: Operators, batched: bool, usual_steps: int = 0
+) -> tuple[jax.Array, jax.Array]:
+    """The trees' values, and the bank, which serves again without being cleared."""
     count, nodes = trees.code.shape
-    code, scale, shift, size, height = (each.ravel() for each in (*trees, *subtrees(trees.code, operators)))
-    tree, place = jnp.indices((count, nodes), jnp.int32).reshape(2, -1)
-    node = jnp.arange(count * nodes, dtype=jnp.int32)
-    own_row = node if batched else jnp.where(place == 0, nodes + tree, place)
-    row = jnp.where(code > 0, len(columns) + own_row, jnp.maximum(leaf_code(code), 0))
-    graph = Graph(code - 1, node + 1, node + 1 + jnp.roll(size, -1), height, row, scale, shift)
-    bank = jnp.pad(columns, ((0, count * nodes if batched else nodes + count), (0, 0)))
+    size, height = subtrees(trees.code, operators, batched)
+    tree, place = jnp.indices((count, nodes), jnp.int32)
     if batched:
-        bank = execute_by_height(graph, code > 0, bank, operators, width=count)
+        is_lowest = height == 2
+        own_row = tree * own_rows(1, nodes, batched) + jnp.cumsum(is_lowest, 1, jnp.int32) - is_lowest
+    else:
+        own_row = jnp.where(place == 0, nodes + tree, place)
+    code, scale, shift, size, height, own_row = (
+        each.ravel() for each in (trees.code, trees.scale, trees.shift, size, height, own_row)
+    )
+    node, columns = jnp.arange(count * nodes, dtype=jnp.int32), len(bank) - own_rows(count, nodes, batched)
+    row = jnp.where(code > 0, columns + own_row, jnp.maximum(leaf_code(code), 0))
+    graph = Graph(code - 1, node + 1, node + 1 + jnp.roll(size, -1), height, row, scale, shift)
+    if batched:
+        bank = execute_by_height(graph, code > 0, bank, operators, count, usual_steps)
     else:
         bank = execute_in_order(graph, *listed(code > 0, falling=True), bank, operators)
-    return graph.value(node[::nodes], bank)
+    return graph.value(node[::nodes], bank), bank

@@ -66,8 +66,7 @@ def test_an_empty_tree_is_the_column_of_ones(batched):
         assert (np.asarray(evaluator(batched)(empty, COLUMNS)) == 1).all()
 
 
-def test_the_batched_schedule_works_in_uneven_tiles_under_vmap_and_in_float32(monkeypatch):
-    monkeypatch.setattr(population, "_BATCHED_BANK", 3000)
+def test_the_batched_schedule_works_under_vmap_and_in_float32():
     lanes = [throughput.random_population(13, OPERATORS, seed) for seed in range(3)]
     evaluate = partial(population.evaluate_population, columns=COLUMNS, operators=OPERATORS, batched=True)
     values = jax.jit(jax.vmap(evaluate))(jax.tree.map(lambda *each: np.stack(each), *lanes))

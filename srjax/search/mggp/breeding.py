@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 
-from srjax.expressions.population import most, put, subtrees
+from srjax.expressions.population import put, subtrees
 from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, leaf_code, pick
 from srjax.search.draws import uniform_draws
 from srjax.search.genetic.choices import below, choose, one_of
 from srjax.search.mggp.settings import MGGPSettings
 
 _DEEPEST_GROWTH = 30  # the levels that await an operand are the bits of one number
+_FUSED_PLACES = 16  # of a growing tree, in one trip of the batched loop
 
 
 class Genes(NamedTuple):
@@ -39,12 +40,19 @@ class Children(NamedTuple):
     genes: Genes  # the new ones; empty if there is none
 
 
+class _Growth(NamedTuple):
+    place: jax.Array
+    level: jax.Array  # of the next node; -1 once the tree is whole
+    awaited: jax.Array  # bit k is a second operand that is due at level k
+
+
 @dataclass(frozen=True)
 class Breeder:
     operators: Operators
     max_depth: int
     nodes: int
     settings: MGGPSettings
+    batched: bool = False
 
     def grow(self, key: jax.Array, depth: jax.Array, room: jax.Array, allowed: jax.Array) -> Genes:
         """Ramped half-and-half: trees of random depth up to `depth`, half of them full, in `room` nodes."""
@@ -56,10 +64,8 @@ class Breeder:
         wished = pick(jnp.array([each.arity for each in self.operators], jnp.int32), operator)
         wished = jnp.where((style < 0.5) | (branching < 0.5), wished, 0)
 
-        def add_node(loop: Any) -> Any:
-            # `level` is -1 once the tree is whole. Bit k of `awaited` is a second operand due at level k.
-            place, level, awaited, arities = loop
-            operands = pick(wished, place)
+        def add_node(growth: _Growth, operands: jax.Array) -> tuple[_Growth, jax.Array]:
+            place, level, awaited = growth
             fits = (level + 1 < depth) & (place + 1 + lax.population_count(awaited) + operands <= room)
             operands = jnp.where(level < 0, -1, jnp.where(fits, operands, 0))
             level = jnp.where(operands > 0, level + 1, 31 - lax.clz(awaited))
@@ -67,15 +73,18 @@ class Breeder:
             awaited = jnp.where(
                 operands == 2, awaited | bit, jnp.where(operands == 1, awaited, awaited & ~bit)
             )
-            return place + 1, level, awaited, put(arities, place, operands)
+            return _Growth(place + 1, level, awaited), operands
 
-        start = (
-            jnp.int32(0),
-            jnp.where(room > 0, 0, -1).astype(jnp.int32),
-            jnp.zeros_like(depth),
-            jnp.full_like(wished, -1),
-        )
-        arities = lax.while_loop(lambda loop: most(loop[1].max()) >= 0, add_node, start)[3]
+        def add_in_place(loop: tuple[_Growth, jax.Array]) -> tuple[_Growth, jax.Array]:
+            growth, operands = add_node(loop[0], pick(wished, loop[0].place))
+            return growth, put(loop[1], loop[0].place, operands)
+
+        start = _Growth(jnp.int32(0), jnp.where(room > 0, 0, -1).astype(jnp.int32), jnp.zeros_like(depth))
+        if self.batched:
+            arities = lax.scan(add_node, start, wished, unroll=_FUSED_PLACES)[1]
+        else:  # stop once all trees are whole
+            blank = jnp.full_like(wished, -1)
+            arities = lax.while_loop(lambda loop: loop[0].level.max() >= 0, add_in_place, (start, blank))[1]
         kind, value = uniform_draws(key, jnp.int32(2), (2, self.nodes, count))
         is_constant = (arities == 0) & (kind < settings.constant_probability)
         leaf = jnp.where(is_constant, ONE, leaf_code(one_of(allowed, value)))
@@ -136,7 +145,7 @@ class Breeder:
         """Replace a subtree of each own gene: by one of the other's, or if `mutating`, as `style` decides."""
         settings, count = self.settings, len(mutating)
         place_draw, donor_draw, value = uniform_draws(key, jnp.int32(6), (3, count))
-        sizes, heights = subtrees(jnp.concatenate([own.code, other.code]), self.operators)
+        sizes, heights = subtrees(jnp.concatenate([own.code, other.code]), self.operators, self.batched)
         own_sizes, other_sizes, index = sizes[:count], sizes[count:], jnp.arange(self.nodes, dtype=jnp.int32)
 
         # A mutation that finds no leaf of its kind grows a subtree instead.

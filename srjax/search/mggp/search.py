@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srjax.expressions.population import evaluate_population, listed, most, put, repeat
+from srjax.expressions.population import (
+    blank_bank,
+    evaluate_on,
+    evaluate_population,
+    listed,
+    most,
+    own_rows,
+    put,
+    repeat,
+)
 from srjax.expressions.prefix import PADDING, decode, pick
 from srjax.expressions.tree import Constant, Expression
 from srjax.fitting.problem import Problem
@@ -24,6 +33,9 @@ from srjax.search.mggp.settings import MGGPSettings
 POPULATION_SIZE = 100
 GENERATIONS = 620  # 62,000 individuals, as many models as SNGP tries
 
+# Steps in which the batched schedule usually evaluates a generation's new genes: for each level, and in all.
+_STEPS_A_LEVEL, _USUAL_STEPS = 2, 12
+
 
 class State(NamedTuple):
     status: Status
@@ -32,10 +44,17 @@ class State(NamedTuple):
     fits: Fit  # of each individual
 
 
+class _Offspring(NamedTuple):
+    state: State  # with the parents' fits
+    fresh: jax.Array  # the genes of the pool that have no cached values
+    changed: jax.Array  # the slots that differ from the parent's
+
+
 class _Loop(NamedTuple):
     generation: jax.Array
     state: State
     vectors: jax.Array  # the centred values of the pool's genes, then the target
+    bank: jax.Array | None  # of the batched evaluator, which is too large to make anew each time
 
 
 @dataclass(frozen=True)
@@ -88,27 +107,38 @@ class MGGP:
         def running(loop: _Loop) -> jax.Array:
             return (loop.generation < last) & most(~loop.state.status.finished)
 
+        def resume(loop: _Loop) -> _Offspring:
+            return self._resumed(loop.state, problem, jax.random.fold_in(key, loop.generation), first == 0)
+
+        def breed(loop: _Loop) -> _Offspring:
+            return self._bred(loop.state, problem, jax.random.fold_in(key, loop.generation))
+
+        def assess(loop: _Loop, offspring: _Offspring, *, one_tile: bool) -> _Loop:
+            state, fresh, changed = offspring
+            vectors, bank = self._evaluated(state.pool, fresh, loop, problem, one_tile)
+            fits = self._fitted(state, changed, vectors, problem)
+            state = state._replace(status=Fit(None, fits.error.min()).status(), fits=fits)
+            state = choose(loop.state.status.finished, loop.state, state)
+            return _Loop(loop.generation + 1, state, vectors, bank)
+
         @jax.named_scope("generation")
         def generation(loop: _Loop) -> _Loop:
-            own_key = jax.random.fold_in(key, loop.generation)
-            # The first pass breeds nothing: it fills the cache, and in generation 0 fits every individual.
-            bred, fresh, changed = lax.cond(
-                loop.generation > resumed,
-                lambda: self._bred(loop.state, problem, own_key),
-                lambda: self._resumed(loop.state, problem, own_key, first == 0),
-            )
-            vectors = self._evaluated(bred.pool, fresh, loop.vectors, problem)
-            fits = self._fitted(bred, changed, vectors, problem)
-            bred = bred._replace(status=Fit(None, fits.error.min()).status(), fits=fits)
-            return _Loop(loop.generation + 1, choose(loop.state.status.finished, loop.state, bred), vectors)
+            if self.batched:
+                return assess(loop, breed(loop), one_tile=True)
+            offspring = lax.cond(loop.generation > resumed, lambda: breed(loop), lambda: resume(loop))
+            return assess(loop, offspring, one_tile=False)
 
-        resumed = jnp.maximum(first - 1, 0)
+        # The first pass breeds nothing: it fills the cache, and in generation 0 fits every individual. A CPU
+        # takes it as a branch of the loop, to compile less. On an accelerator a branch makes the host wait.
+        resumed, rows = jnp.maximum(first - 1, 0), len(problem.target)
         vectors = jnp.pad((problem.target * problem.root_weights)[None], ((self._capacity, 0), (0, 0)))
-        return lax.while_loop(running, generation, _Loop(resumed, state, vectors)).state
+        loop = _Loop(resumed, state, vectors, None)
+        if self.batched:
+            bank = blank_bank(self._children, self.breeder.nodes, problem.columns[:, :rows], batched=True)
+            loop = assess(loop._replace(bank=bank), resume(loop), one_tile=False)
+        return lax.while_loop(running, generation, loop).state
 
-    def _resumed(
-        self, state: State, problem: Problem, key: jax.Array, at_start: jax.Array
-    ) -> tuple[State, jax.Array, jax.Array]:
+    def _resumed(self, state: State, problem: Problem, key: jax.Array, at_start: jax.Array) -> _Offspring:
         def initial() -> State:
             places = 1 + jnp.arange(state.members.size, dtype=jnp.int32).reshape(state.members.shape)
             genes = 1 + below(uniform_draws(key, jnp.int32(7), (self.population, 1)), self.max_features)
@@ -120,10 +150,9 @@ class MGGP:
             return State(state.status, pool, members, Fit(gram, state.fits.error))
 
         state = lax.cond(at_start, initial, lambda: state)
-        return state, self._in_use(state.members), at_start & (state.members > 0)
+        return _Offspring(state, self._in_use(state.members), at_start & (state.members > 0))
 
-    def _bred(self, state: State, problem: Problem, key: jax.Array) -> tuple[State, jax.Array, jax.Array]:
-        """The next population with its parents' fits, which of the pool is new, and which slots changed."""
+    def _bred(self, state: State, problem: Problem, key: jax.Array) -> _Offspring:
         sizes = pick((state.pool.code != PADDING).sum(1, dtype=jnp.int32), state.members).sum(1)
         rank = ranks(state.fits.error, sizes)
         children = self.breeder.breed(key, state.pool, state.members, rank, self._children, problem.allowed)
@@ -137,7 +166,8 @@ class MGGP:
         )
         fresh = _with_rows(jnp.zeros(self._capacity, bool), places, children.slot >= 0)
         fits = jax.tree.map(lambda each: pick(each, parents), state.fits)
-        return State(state.status, pool, members, fits), fresh, members != pick(state.members, parents)
+        changed = members != pick(state.members, parents)
+        return _Offspring(State(state.status, pool, members, fits), fresh, changed)
 
     def _in_use(self, members: jax.Array) -> jax.Array:
         return _with_rows(jnp.zeros(self._capacity, bool), members.ravel(), members.ravel() > 0)
@@ -149,25 +179,34 @@ class MGGP:
             else listed(mask)
         )
 
-    def _evaluated(self, pool: Genes, fresh: jax.Array, vectors: jax.Array, problem: Problem) -> jax.Array:
-        """The cache with the fresh genes written in, a generation's worth at a time."""
+    def _evaluated(
+        self, pool: Genes, fresh: jax.Array, loop: _Loop, problem: Problem, one_tile: bool
+    ) -> tuple[jax.Array, jax.Array | None]:
+        """The caches with the fresh genes written in, in tiles of a generation's worth."""
         order, count = self._listed(fresh)
         columns, size = problem.columns[:, : len(problem.target)], self._children
 
-        def evaluate(tile: jax.Array, vectors: jax.Array) -> jax.Array:
+        def evaluate(
+            tile: jax.Array, caches: tuple[jax.Array, jax.Array | None]
+        ) -> tuple[jax.Array, jax.Array | None]:
+            vectors, bank = caches
             index = tile * size + jnp.arange(size, dtype=jnp.int32)
             places = jnp.where(index < count, pick(order, jnp.minimum(index, len(order) - 1)), 0)
-            trees = pool.take(places).as_prefix(columns.dtype)
-            values = evaluate_population(trees, columns, self.breeder.operators, batched=self.batched)
-            return write_rows(
-                vectors,
-                places,
-                places > 0,
-                lambda k: centred(pick(values, k), problem.root_weights),
-                self.batched,
-            )
+            trees, operators = pool.take(places).as_prefix(columns.dtype), self.breeder.operators
+            if bank is None:
+                values = evaluate_population(trees, columns, operators, batched=False)
+            else:
+                usual = min(_STEPS_A_LEVEL * (self.breeder.max_depth - 1), _USUAL_STEPS) if one_tile else 0
+                values, bank = evaluate_on(bank, trees, operators, True, usual)
 
-        return repeat(most((count + size - 1) // size), evaluate, vectors)
+            def vector(k: jax.Array) -> jax.Array:
+                return centred(pick(values, k)[..., : columns.shape[1]], problem.root_weights)
+
+            return write_rows(vectors, places, places > 0, vector, self.batched), bank
+
+        if one_tile:
+            return evaluate(jnp.int32(0), (loop.vectors, loop.bank))
+        return repeat(most((count + size - 1) // size), evaluate, (loop.vectors, loop.bank))
 
     def _fitted(self, state: State, changed: jax.Array, vectors: jax.Array, problem: Problem) -> Fit:
         rows = jnp.pad(state.members, ((0, 0), (0, 1)), constant_values=self._capacity)
@@ -206,9 +245,10 @@ def plan(request: Request) -> MGGP:
         settings.max_gene_nodes,
         sum(widest**level for level in range(min(request.max_depth, 2**15 if widest == 1 else 16))),
     )
-    vectors = population * (request.max_features + 3 + request.batched * (nodes + 2 * request.max_features))
+    when_batched = own_rows(1, nodes, batched=True) + 2 * request.max_features
+    vectors = population * (request.max_features + 3 + request.batched * when_batched)
     return MGGP(
-        Breeder(request.operators, request.max_depth, nodes, settings),
+        Breeder(request.operators, request.max_depth, nodes, settings, request.batched),
         population,
         elites,
         request.max_features,

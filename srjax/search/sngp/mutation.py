@@ -1,6 +1,6 @@
 """SNGP's one variation operator: re-point an operand in each of a few nodes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,15 @@ class Dice(NamedTuple):
     attempts: jax.Array  # (_ATTEMPTS, mutations) earlier tail nodes; negative for none
     weight: jax.Array  # of a transformed variable
     factor: jax.Array  # for that weight's multiplier; 1 re-links it instead
+
+
+class _Rewired(NamedTuple):
+    """The graph after a step's first few mutations."""
+
+    changes: jax.Array
+    operands: jax.Array
+    heights: jax.Array
+    too_deep: jax.Array
 
 
 def roll(
@@ -92,8 +101,7 @@ def mutate(
     found = jnp.where(pick(heights, jnp.maximum(dice.attempts, 0)) <= room, ranked, -1).max(0)
     operand = jnp.where(found < 0, dice.leaf, found & 2**24 - 1)
 
-    def apply_fewer(loop: Any) -> Any:
-        count = loop[0] - 1
+    def with_first(count: jax.Array) -> _Rewired:
         targets = jnp.where(jnp.arange(len(operand)) < count, dice.targets, 2 * layout.nodes)
         operands = (
             population.operands.ravel()
@@ -101,12 +109,19 @@ def mutate(
             .set(jnp.tile(operand, 2), mode="drop", wrap_negative_indices=False)
         )
         heights = layout.heights(operands := operands.reshape(2, -1))
-        return count, operands, heights, heights.max() > max(layout.max_depth, 2)
+        return _Rewired(count, operands, heights, heights.max() > layout.height_limit)
 
     # Each change keeps the depth limit alone, but two on one path may not. Then the last ones are dropped.
-    count, operands, heights, _ = lax.while_loop(
-        lambda loop: loop[3], apply_fewer, (dice.changes + 1, population.operands, heights, jnp.array(True))
-    )
+    if layout.batched:
+        each = jax.vmap(with_first)(jnp.arange(len(operand) + 1, dtype=jnp.int32))
+        largest = jnp.where(each.too_deep | (each.changes > dice.changes), 0, each.changes).max()
+        count, operands, heights, _ = (pick(field, largest) for field in each)
+    else:
+        count, operands, heights, _ = lax.while_loop(
+            lambda rewired: rewired.too_deep,
+            lambda rewired: with_first(rewired.changes - 1),
+            _Rewired(dice.changes + 1, population.operands, heights, jnp.array(True)),
+        )
     links, multipliers = population.links, population.multipliers
     variable, weight = jnp.indices(links.shape, jnp.int32)
     for k in range(len(operand) if links.size else 0):

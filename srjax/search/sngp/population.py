@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srjax.expressions.population import put, repeat
+from srjax.expressions.kernels import computed_once
+from srjax.expressions.population import finish, put, repeat
 from srjax.expressions.prefix import Operators, pick
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call
 
@@ -28,6 +29,7 @@ _HEAD_OPERATORS: tuple[tuple[int, Callable[..., Any]], ...] = (
     (1, jnp.square),
     (1, lambda x: jnp.sqrt(jnp.abs(x))),
 )
+_UNTESTED_ROUNDS = 8  # of a batched sweep. Chains in the head have no limit, but are seldom longer
 
 
 class Population(NamedTuple):
@@ -76,6 +78,11 @@ class Layout:
         tail = [self.operators[k].arity == 1 for k in self.operator[self.tail : self.identities]]
         return np.array(head + tail + [True] * (self.nodes - self.identities))
 
+    @property
+    def height_limit(self) -> int:
+        """Of a tail node. One that feeds no feature still needs an operand."""
+        return max(self.max_depth, 2)
+
     def constants(self, population: Population) -> jax.Array:
         """The head's values. One that would not be finite is 1."""
 
@@ -87,7 +94,10 @@ class Layout:
         return self._upward(value, population.constants, population.operands, self.head, self.variables)
 
     def heights(self, operands: jax.Array) -> jax.Array:
-        """The levels in each node's expression, where everything before the tail is a leaf."""
+        """The levels in each node's expression, where everything before the tail is a leaf.
+
+        A height above the limit may come out too low, though still above it.
+        """
         ones = jnp.ones(self.nodes, jnp.int32)
         return self._upward(lambda _, a, b: jnp.maximum(a, b) + 1, ones, operands, self.tail, self.identities)
 
@@ -106,8 +116,11 @@ class Layout:
             return rule(node, pick(values, pick(first, node)), pick(values, pick(second, node)))
 
         if self.batched:
-            nodes = jnp.arange(start, stop, dtype=jnp.int32)
-            return _settled(lambda values: values.at[start:stop].set(value(nodes, values)), values)
+            nodes = jnp.arange(len(values), dtype=jnp.int32)
+            inside = (nodes >= start) & (nodes < stop)
+            return self._settled(
+                lambda values: jnp.where(inside, value(nodes, values), values), values, start
+            )
         return repeat(
             stop - start, lambda k, values: put(values, start + k, value(start + k, values)), values
         )
@@ -119,10 +132,11 @@ class Layout:
 
         marks = jnp.where(jnp.arange(self.nodes) < self.identities, jnp.int32(0), jnp.int32(-1))
         if self.batched:
-            active = self._downward(jnp.maximum, marks & 1, operands, self.tail)
-            level = self._downward(
-                lambda own, dependant: jnp.maximum(own, dependant + 1), marks, operands, self.tail
-            )
+            # Rounds combine by a maximum, so the two stand side by side.
+            both = jnp.stack([marks, marks & 1], axis=1)
+            level, active = self._downward(
+                lambda _, dependant: dependant + np.int32([1, 0]), both, operands, self.tail
+            ).T
             return Uses(level, active > 0)
         marks = self._downward(rule, marks, operands, self.tail)
         return Uses(marks >> 1, marks & 1 > 0)
@@ -137,7 +151,12 @@ class Layout:
         """Hand values down from the nodes from `start` on. In rounds, the largest result of the rule wins."""
         if self.batched:
             below = operands[:, start:]
-            return _settled(lambda values: values.at[below].max(rule(values[below], values[start:])), values)
+
+            def hand_down(values: jax.Array) -> jax.Array:
+                handed = rule(pick(values, below), values[start:])
+                return values.at[below].max(handed, mode="promise_in_bounds", wrap_negative_indices=False)
+
+            return self._settled(hand_down, values, start)
 
         edges = operands.T.ravel()
 
@@ -147,6 +166,15 @@ class Layout:
             return values, operand, rule(pick(values, operand), pick(values, node))
 
         return put(*repeat(2 * (self.nodes - start), follow, (values, jnp.int32(0), values[0])))
+
+    def _settled(self, update: Callable[[jax.Array], jax.Array], values: jax.Array, start: int) -> jax.Array:
+        """The fixed point of a sweep over the nodes from `start` on. A round follows one more edge."""
+        longest = self.height_limit if start >= self.tail else self.nodes
+        for _ in range(min(longest, _UNTESTED_ROUNDS)):
+            values = computed_once(update(values))
+        if longest <= _UNTESTED_ROUNDS:
+            return values
+        return finish(lambda values: (update(values) != values).any(), update, values)
 
     def random_population(
         self, allowed: np.ndarray, leaf_probability: float, seed: int, dtype: Any
@@ -200,11 +228,3 @@ class Layout:
             return Call(operator, tuple(map(tree, operands[node][: operator.arity])))
 
         return [tree(first) for first, _ in operands[self.identities :]]
-
-
-def _settled(update: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
-    def step(loop: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        updated = update(loop[1])
-        return (updated != loop[1]).any(), updated
-
-    return lax.while_loop(lambda loop: loop[0], step, (jnp.array(True), values))[1]

@@ -26,7 +26,8 @@ GENERATIONS = 62_000  # the paper's 30,000: 31 epochs of two trials
 
 _BLOCK = 100  # steps between evaluations of the whole population, which renew the tournament's correlations
 _CORRELATION_ROWS = 128
-_WIDTH = 32  # of the batched schedule
+_WIDTH = 32  # nodes in a step of the batched schedule, which is enough for nearly every level
+_USUAL_LEVELS = 12  # the most steps that it takes untested
 
 
 class State(NamedTuple):
@@ -135,15 +136,21 @@ class SNGP:
         @jax.named_scope("generation")
         def step(done: jax.Array, carry: tuple[_Known, _Caches]) -> tuple[_Known, _Caches]:
             old, caches = carry
-            thrown = jax.tree.map(lambda each: pick(each, first - corner + done), dice)
+            place = done if layout.batched else first - corner + done
+            thrown = jax.tree.map(lambda each: pick(each, place), dice)
             new, heights = mutate(old.population, old.heights, old.uses, thrown, layout)
             uses = layout.uses(new.operands)
             stale = layout.affected(self._changed(old, new), new.operands) & uses.active
             side = old.side ^ stale
             fit, caches = self._evaluate(new, heights, side, stale, old.fit, caches, problem)
-            return choose(fit.error <= old.fit.error, _Known(new, heights, uses, side, fit), old), caches
+            keep = fit.error <= old.fit.error
+            if layout.batched:
+                keep &= (first <= corner + place) & (corner + place < stop)
+            return choose(keep, _Known(new, heights, uses, side, fit), old), caches
 
-        known, caches = repeat(stop - first, step, (known, caches))
+        # A fixed count spares the host a wait for each step. Steps that are not due are rejected.
+        whole_block = min(_BLOCK, settings.epoch_length + settings.tuning_steps)
+        known, caches = repeat(whole_block if layout.batched else stop - first, step, (known, caches))
         best, fit = choose(
             known.fit.error <= state.fit.error, (known.population, known.fit), (state.best, state.fit)
         )
@@ -200,7 +207,8 @@ class SNGP:
             )
         wanted = stale & (index >= layout.tail) & (index < layout.identities)
         if layout.batched:
-            bank = execute_by_height(graph, wanted, bank, layout.operators, _WIDTH)
+            levels = min(layout.height_limit - 1, _USUAL_LEVELS)
+            bank = execute_by_height(graph, wanted, bank, layout.operators, _WIDTH, levels)
         else:
             bank = execute_in_order(graph, *listed(wanted), bank, layout.operators)
 
