@@ -1,4 +1,4 @@
-"""SNGP and MGGP on the clean 1,000-row pendulum: speed against their peers, and memory.
+"""SNGP and MGGP on the clean 1,000-row pendulum: speed against their peers.
 
     python -m srjax.experiments.benchmarks.algorithms [PART ...] [--data DIR] [--jar-folder DIR]
 
@@ -25,17 +25,9 @@ import numpy as np
 from srjax.experiments import datasets, paper
 from srjax.experiments.benchmarks.reference_tasks import held_out_rmse
 from srjax.experiments.cells import Cell
-from srjax.expressions.operators import resolve_operators
-from srjax.expressions.precision import enable_x64
-from srjax.fitting.space import Prior, SearchSpace
-from srjax.fitting.table import Table
-from srjax.search.algorithm import Request
-from srjax.search.lanes import tile_function
 from srjax.search.mggp import search as mggp
-from srjax.search.sngp import search as sngp
 
-_PARTS = ("race", "sngp", "mggp", "memory")
-_PENDULUM = paper.EXPERIMENTS["c2"]
+_PARTS = ("race", "sngp", "mggp")
 _FEATURES, _ROWS = 10, 1000
 _JAR = "analytic-models/Tools/SNGP/SNGP.jar"
 _CONFIGURATION = (
@@ -153,39 +145,6 @@ def time_gplearn(split: datasets.Split) -> Cost:
     return cost
 
 
-def batched_bytes(method: str, split: datasets.Split, runs: int) -> int:
-    """What the compiler reserves for all runs under `vmap`, as on an accelerator. Nothing is run."""
-    table = Table.of(split.X_train, split.y_train[:, None], np.ones(_ROWS))
-    variables = split.X_train.shape[1]
-    space = SearchSpace(
-        table, [Prior(frozenset(range(variables)))], _FEATURES, _PENDULUM.max_depth, "float64"
-    )
-    request = Request(
-        resolve_operators(_PENDULUM.operators),
-        _FEATURES,
-        _PENDULUM.max_depth,
-        population_size=None,
-        generations=None,
-        settings=None,
-        has_required_terms=False,
-        has_warm_start=False,
-        variables=variables,
-        columns=len(space.columns),
-        rows=space.rows,
-        batched=True,
-    )
-    algorithm, problem = (sngp if method == "sngp" else mggp).plan(request), space.problem(0)
-    lane = algorithm.start(problem, 0, None), problem._replace(columns=None), np.uint32(0)
-    lanes = jax.tree.map(lambda each: np.stack([each] * runs), lane)
-    with enable_x64(True):
-        lowered = jax.jit(tile_function(algorithm, True)).lower(
-            *lanes, space.columns, np.int32(0), np.int32(1)
-        )
-        memory = lowered.compile().memory_analysis()
-    assert memory is not None
-    return int(memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(_PARTS)} (default: all)")
@@ -214,10 +173,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         cost = time_srjax("mggp", split, options.runs).share(mggp.POPULATION_SIZE * mggp.GENERATIONS)
         print(f"MGGP: {1 / cost.wall:,.0f} individuals a second ({1 / cost.cpu:,.0f} a CPU second)")
         print(f"MGGP is {cost.against(time_gplearn(split))}", flush=True)
-    if "memory" in parts:
-        for method in ("sngp", "mggp"):
-            size = batched_bytes(method, split, options.runs)
-            print(f"{method}: {options.runs} runs under vmap need {size / 1e9:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from jax import lax
 
 from srjax.experiments.benchmarks.gpu import __main__ as command
 from srjax.experiments.benchmarks.gpu import compiler
-from srjax.experiments.benchmarks.gpu.hlo import Schedule
+from srjax.experiments.benchmarks.gpu.hlo import CompiledProgram
 from srjax.experiments.benchmarks.gpu.trips import count_trips, labelled
 
 HLO = """
@@ -70,9 +70,9 @@ def totals(operations):
 
 
 def test_loops_are_multiplied_out_and_an_update_in_place_counts_its_own_bytes():
-    schedule = Schedule(HLO)
-    assert schedule.unpredictable() == {"site0", "site3"}
-    inside, outside, generations = schedule.per_generation(Counter({("site0", 0): 2, ("site3", 0): 30}))
+    program = CompiledProgram(HLO)
+    assert program.unpredictable() == {"site0", "site3"}
+    inside, outside, generations = program.per_generation(Counter({("site0", 0): 2, ("site3", 0): 30}))
     assert generations == 10
     # Five updates, three trips with four tests, a solve, and a sort of four tiles in six passes.
     assert totals(inside) == pytest.approx([5 + 3 + 4 + 4 + 6, 4, 5 * 64 + 3 * 50 + 4 + 128 + 6 * 32768])
@@ -81,7 +81,7 @@ def test_loops_are_multiplied_out_and_an_update_in_place_counts_its_own_bytes():
 
 def test_a_loop_of_unknown_length_is_never_guessed():
     with pytest.raises(ValueError, match="two .* neither fixed nor counted"):
-        Schedule(HLO.replace("site3/", "")).unpredictable()
+        CompiledProgram(HLO.replace("site3/", "")).unpredictable()
 
 
 def test_the_waits_of_a_compiled_batch_follow_its_slowest_lane():
@@ -97,10 +97,10 @@ def test_the_waits_of_a_compiled_batch_follow_its_slowest_lane():
     function = labelled(batch, arguments)
     compiled = jax.jit(function).lower(*arguments).compile()
     np.testing.assert_array_equal(compiled(*arguments)[0], batch(*arguments))
-    schedule = Schedule(compiled.as_text())
-    trips = count_trips(function, arguments, schedule.unpredictable())
+    program = CompiledProgram(compiled.as_text())
+    trips = count_trips(function, arguments, program.unpredictable())
     assert sorted(trips.values()) == [2, 4, 6, 24]
-    inside, outside, generations = schedule.per_generation(trips)
+    inside, outside, generations = program.per_generation(trips)
     assert (generations, totals(inside)[1], totals(outside)[1]) == (6, 5 + 1, pytest.approx(7 / 6))
 
 

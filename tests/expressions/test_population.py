@@ -74,6 +74,16 @@ def test_the_batched_schedule_works_under_vmap_and_in_float32():
     np.testing.assert_allclose(values, [in_numpy(trees) for trees in lanes], rtol=1e-3, atol=1e-3)
 
 
+def test_a_used_cache_serves_again_even_for_a_tree_that_needs_all_its_rows():
+    code = np.array([[1, 4, -2, 3, 5, -3, 4, -4], [4, -2, 0, 0, 0, 0, 0, 0]], np.int32)
+    trees = Prefix(code, np.ones(code.shape, np.float32), np.zeros(code.shape, np.float32))
+    cache = population.blank_cache(*code.shape, jax.numpy.asarray(COLUMNS), batched=True)
+    evaluate = jax.jit(partial(population.evaluate_on, operators=OPERATORS, batched=True, usual_steps=3))
+    values, _ = evaluate(cache.at[len(COLUMNS) :].set(np.nan), trees)
+    expected = [np.sin(X[:, 0]) + np.cos(X[:, 1]) * np.sin(X[:, 2]), np.sin(X[:, 0])]
+    np.testing.assert_allclose(values[:, : len(X)], expected, atol=1e-5)
+
+
 def test_the_benchmarks_baseline_agrees_with_numpy():
     trees = throughput.random_population(50, OPERATORS)
     with enable_x64(True):

@@ -17,7 +17,7 @@ from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search import lanes
 from srjax.search.algorithm import Request
-from srjax.search.genetic.fitting import Fit, centred, findings_of, refit
+from srjax.search.genetic.fitting import LinearFit, centred, findings_of, refit
 from srjax.search.mggp.settings import MGGPSettings
 from srjax.search.run import planner
 from srjax.search.sngp.settings import SNGPSettings
@@ -129,7 +129,7 @@ def test_pruning_drops_the_least_useful_feature_first_and_predicts_the_error():
     vectors = np.vstack([X.T, np.zeros(len(X)), target])
     vectors -= vectors.mean(1, keepdims=True)
     error = partial(numpy_error, target=target, weights=np.ones(len(X)))
-    findings = findings_of([*map(Variable, range(4))], Fit(vectors @ vectors.T, error(X.T)))
+    findings = findings_of([*map(Variable, range(4))], LinearFit(vectors @ vectors.T, error(X.T)))
     columns = [[feature.column for feature in finding.features] for finding in findings]
     assert columns == [[0, 1, 2], [0, 2], [0]]
     np.testing.assert_allclose([each.score for each in findings], [error(X.T[kept]) for kept in columns])
@@ -156,12 +156,17 @@ def test_a_run_does_not_depend_on_where_it_was_paused(name):
 
 @both
 def test_a_run_is_the_same_alone_as_in_a_batch_of_thirty(name):
-    stops = [2 * STRIDE[name], 4 * STRIDE[name]]
-    together = [state.status.error for state in list(history(name, range(30), stops))[-1]]
-    alone = [list(history(name, [seed], stops))[-1][0].status.error for seed in range(30)]
-    assert len(set(together)) > 20
+    stops, algorithm = [2 * STRIDE[name], 4 * STRIDE[name]], runner(name, 1).algorithm
+    together = list(history(name, range(30), stops))[-1]
+    alone = [list(history(name, [seed], stops))[-1][0] for seed in range(30)]
+    assert len({state.status.error for state in together}) > 20
+
+    def same_model(ours, theirs):
+        first, second = (algorithm.findings(state)[0] for state in (ours, theirs))
+        return first.features == second.features and first.score == pytest.approx(second.score, rel=1e-5)
+
     # Rounding may tip a tie, and the run then goes another way.
-    assert np.isclose(together, alone, rtol=1e-5).sum() >= 27
+    assert sum(map(same_model, together, alone)) >= 27
 
 
 @both

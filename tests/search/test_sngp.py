@@ -12,7 +12,7 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import depth
 from srjax.search import sngp
 from srjax.search.algorithm import Request
-from srjax.search.sngp.mutation import mutate, roll
+from srjax.search.sngp.mutation import draw_mutations, mutate
 from srjax.search.sngp.population import CONSTANTS
 from srjax.search.sngp.settings import SNGPSettings
 
@@ -43,19 +43,19 @@ LAYOUT = planned(90, 4).layout
 
 @cache
 def walker(layout):
-    """Accepts every mutation, and gives each population with its heights, uses and dice."""
+    """Accepts every mutation, and gives each population with its heights, uses and draws."""
 
     def walk(population, seed):
         tuning, merits = np.arange(STEPS) >= TUNING_FROM, jax.numpy.zeros(layout.nodes)
-        dice = roll(jax.random.key(seed), tuning, merits, ALLOWED, layout, SETTINGS)
+        draws = draw_mutations(jax.random.key(seed), tuning, merits, ALLOWED, layout, SETTINGS)
 
-        def step(carry, dice):
-            population, heights = mutate(*carry, dice, layout)
+        def step(carry, draws):
+            population, heights = mutate(*carry, draws, layout)
             carry = population, heights, layout.uses(population.operands)
             return carry, carry
 
         start = population, layout.heights(population.operands), layout.uses(population.operands)
-        return *jax.lax.scan(step, start, dice)[1], dice
+        return *jax.lax.scan(step, start, draws)[1], draws
 
     return jax.jit(walk)
 
@@ -156,6 +156,27 @@ def test_the_sweeps_equal_plain_loops(seed):
     np.testing.assert_array_equal(uses.active[-1, : LAYOUT.identities], active)
 
 
+@pytest.mark.parametrize("max_depth", [4, 20])
+def test_batched_sweeps_follow_the_longest_chains_to_their_end(max_depth):
+    layout = replace(LAYOUT, max_depth=max_depth, batched=True)
+    population = layout.random_population(ALLOWED, 0.25, 0, np.float32)
+    operands, chain = np.zeros_like(population.operands), layout.tail + np.arange(max_depth - 1)
+    operands[:, chain], operands[:, -1] = chain - 1, chain[-1]
+    operands[:, layout.head : layout.variables] = np.arange(layout.head, layout.variables) - 1
+    population, changed = population._replace(operands=operands), np.arange(layout.nodes) == layout.tail - 1
+
+    def sweeps(layout, population):
+        operands = population.operands
+        found = layout.heights(operands), layout.affected(jax.numpy.asarray(changed), operands)
+        return *found, *layout.uses(operands), layout.constants(population)
+
+    swept = jax.jit(sweeps, static_argnums=0)
+    batched = swept(layout, population)
+    assert batched[0].max() == max_depth and batched[1][-1]
+    for ours, theirs in zip(batched, swept(replace(layout, batched=False), population), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
 def test_a_node_inherits_the_merit_of_its_dependants():
     operands = LAYOUT.random_population(ALLOWED, 0.25, 0, np.float32).operands
     merits = np.random.default_rng(0).random(LAYOUT.nodes, np.float32)
@@ -167,14 +188,14 @@ def test_a_node_inherits_the_merit_of_its_dependants():
 
 def test_nodes_and_operands_are_drawn_with_the_stated_odds():
     merits = jax.numpy.arange(LAYOUT.nodes, dtype=np.float32)
-    throw = jax.jit(lambda key: roll(key, np.zeros(2000, bool), merits, ALLOWED, LAYOUT, SETTINGS))
-    dice = jax.device_get(throw(jax.random.key(0)))
-    shares = np.histogram(dice.node, [LAYOUT.head, LAYOUT.variables, LAYOUT.tail, LAYOUT.nodes])[0] / 20_000
+    draw = jax.jit(lambda key: draw_mutations(key, np.zeros(2000, bool), merits, ALLOWED, LAYOUT, SETTINGS))
+    draws = jax.device_get(draw(jax.random.key(0)))
+    shares = np.histogram(draws.node, [LAYOUT.head, LAYOUT.variables, LAYOUT.tail, LAYOUT.nodes])[0] / 20_000
     np.testing.assert_allclose(shares, [0.1, 0.2, 0.7], atol=0.015)
-    assert set(dice.changes.tolist()) == set(range(1, 11))
-    in_tail = dice.node > LAYOUT.tail
+    assert set(draws.changes.tolist()) == set(range(1, 11))
+    in_tail = draws.node > LAYOUT.tail
     # The best of three uniform draws is at three quarters, on average.
-    place = (dice.node[in_tail] - LAYOUT.tail + 0.5) / (LAYOUT.nodes - LAYOUT.tail)
+    place = (draws.node[in_tail] - LAYOUT.tail + 0.5) / (LAYOUT.nodes - LAYOUT.tail)
     assert place.mean() == pytest.approx(0.75, abs=0.01)
-    assert (dice.attempts[:, 0][in_tail] < 0).mean() == pytest.approx(0.25, abs=0.015)
-    assert (dice.leaf[in_tail] < LAYOUT.variables).mean() == pytest.approx(0.5, abs=0.015)
+    assert (draws.attempts[:, 0][in_tail] < 0).mean() == pytest.approx(0.25, abs=0.015)
+    assert (draws.leaf[in_tail] < LAYOUT.variables).mean() == pytest.approx(0.5, abs=0.015)

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 
 from srjax.experiments.benchmarks.gpu.compiler import compile_for_gpu, offline_gpu
-from srjax.experiments.benchmarks.gpu.hlo import Operation, Schedule
+from srjax.experiments.benchmarks.gpu.hlo import CompiledProgram, Operation
 from srjax.experiments.benchmarks.gpu.trips import count_trips, labelled
 from srjax.experiments.benchmarks.gpu.workload import RUNS, data, first_call
 from srjax.expressions.precision import enable_x64
@@ -33,9 +33,9 @@ def count(name: str, gpu: Any, generations: int | None, with_kernels: bool) -> d
     with enable_x64(True):
         function = labelled(tile_function(algorithm, batched=True), arguments)
         compiled = compile_for_gpu(function, arguments, gpu)
-        schedule = Schedule(compiled.as_text())
-        trips = count_trips(function, arguments, schedule.unpredictable())
-    inside, outside, generations_run = schedule.per_generation(trips)
+        program = CompiledProgram(compiled.as_text())
+        trips = count_trips(function, arguments, program.unpredictable())
+    inside, outside, generations_run = program.per_generation(trips)
     members = getattr(algorithm, "members", 1)
 
     def totals(operations: Sequence[Operation]) -> dict[str, float]:
@@ -82,6 +82,7 @@ def _print_counts(name: str, counts: dict[str, Any]) -> None:
         ("outside, per generation", counts["outside_generation"]),
     ):
         print(f"  {label:26}{row['launches']:10}{row['host_waits']:12}{row['megabytes_per_model']:12}")
+    print(f"  scratch memory: {counts['scratch_megabytes']} MB")
     if "kernels" in counts:
         print(f"\n{'trips':>8}{'launches':>9}{'waits':>6}{'MB a trip':>11}  kernel, result, source")
         for each in counts["kernels"]:

@@ -70,7 +70,7 @@ class _Instruction(NamedTuple):
         return listed or [name for name in named if name]
 
 
-class Schedule:
+class CompiledProgram:
     """A program after XLA has fused and ordered it: an instruction outside a fusion is a launch."""
 
     def __init__(self, text: str) -> None:

@@ -1,12 +1,13 @@
 """The training error of cached features, and the front that pruning them gives."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
 
 from srjax.expressions.population import listed, put, repeat
 from srjax.expressions.prefix import pick
@@ -15,27 +16,33 @@ from srjax.fitting.criterion import exact_error
 from srjax.fitting.least_squares import product, whitener
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Finding, Status
+from srjax.search.genetic.arrays import StateArray
+
+_SIZE_CLASS_RATIO = 1.25  # between the sizes of neighbouring classes on the front
 
 
-class Fit(NamedTuple):
-    gram: Any  # of the centred features, then the target; a feature that is left out has zeros
-    error: Any  # as a share of the target's variance
+class LinearFit(NamedTuple):
+    gram: Float[
+        StateArray, "*models vectors vectors"
+    ]  # of the centred features, then the target; a feature that is left out has zeros
+    error: Float[StateArray, "*models"]  # as a share of the target's variance
 
     @staticmethod
-    def of_the_mean(features: int, dtype: Any) -> "Fit":
-        return Fit(np.zeros((features + 1, features + 1), dtype), np.full((), np.inf, dtype))
+    def of_the_mean(features: int, dtype: DTypeLike) -> "LinearFit":
+        return LinearFit(np.zeros((features + 1, features + 1), dtype), np.full((), np.inf, dtype))
 
-    def status(self) -> Status:
-        return Status(jnp.minimum(self.error, 1), self.error < exact_error(self.error.dtype))
+
+def status_of(error: Float[Array, ""]) -> Status:
+    return Status(jnp.minimum(error, 1), error < exact_error(error.dtype))
 
 
 def write_rows(
-    cache: jax.Array,
-    rows: jax.Array,
-    wanted: jax.Array,
-    vector: Callable[[jax.Array], jax.Array],
+    cache: Float[Array, "cached rows"],
+    rows: Int[Array, " writes"],
+    wanted: Bool[Array, " writes"],
+    vector: Callable[[Int[Array, "*chosen"]], Float[Array, "*chosen rows"]],
     batched: bool,
-) -> jax.Array:
+) -> Float[Array, "cached rows"]:
     """The cache with `vector(k)` in `rows[k]`, for each wanted k. When batched, all k come at once."""
     if batched:
         vectors = vector(jnp.arange(len(rows), dtype=jnp.int32))
@@ -46,8 +53,10 @@ def write_rows(
     )
 
 
-def centred(values: jax.Array, root_weights: jax.Array) -> jax.Array:
-    """(..., rows) features less their means, weighted. Those that are constant or not finite become zeros."""
+def centred(
+    values: Float[Array, "*features rows"], root_weights: Float[Array, " rows"]
+) -> Float[Array, "*features rows"]:
+    """Features less their means, weighted. Those that are constant or not finite become zeros."""
     share, eps = root_weights**2 / jnp.sum(root_weights**2), float(jnp.finfo(values.dtype).eps)
     mean = product(values, share)[..., None]
     variance = product((values - mean) ** 2, share)[..., None]
@@ -56,7 +65,13 @@ def centred(values: jax.Array, root_weights: jax.Array) -> jax.Array:
     return jnp.where(usable, (values - mean) * root_weights, 0)
 
 
-def refit(vectors: jax.Array, gram: jax.Array, changed: jax.Array, problem: Problem, batched: bool) -> Fit:
+def refit(
+    vectors: Float[Array, "vectors rows"],
+    gram: Float[Array, "vectors vectors"],
+    changed: Bool[Array, " features"],
+    problem: Problem,
+    batched: bool,
+) -> LinearFit:
     """Fit the last of the centred `vectors` with the others. `gram` is valid for those not `changed`."""
     if batched:
         gram = product(vectors, vectors.T)
@@ -64,29 +79,33 @@ def refit(vectors: jax.Array, gram: jax.Array, changed: jax.Array, problem: Prob
         order, count = listed(changed)
         index = jnp.arange(len(gram), dtype=jnp.int32)
 
-        def renew(step: jax.Array, gram: jax.Array) -> jax.Array:
+        def renew(
+            step: Int[Array, ""], gram: Float[Array, "vectors vectors"]
+        ) -> Float[Array, "vectors vectors"]:
             feature = pick(order, step)
             row = product(vectors, pick(vectors, feature))
             return jnp.where(index == feature, row[:, None], jnp.where(index[:, None] == feature, row, gram))
 
         gram = repeat(count, renew, gram)
-    white = whitener(gram[:-1, :-1])
-    coefficients = jnp.sum(white * jnp.sum(white * gram[-1, :-1], 1, keepdims=True), 0)
+    inverse_factor = whitener(gram[:-1, :-1])
+    coefficients = jnp.sum(inverse_factor * jnp.sum(inverse_factor * gram[-1, :-1], 1, keepdims=True), 0)
     # The Gram matrix alone cannot tell an exact fit from a close one.
     residual = product(jnp.append(coefficients, -1), vectors)
     error = product(residual, residual) / problem.row_count
     # Errors that differ only by rounding must tie, since both algorithms act on ties.
     exponent_bits, digits = (11, 23) if error.dtype == jnp.float64 else (8, 15)
-    return Fit(gram, lax.reduce_precision(jnp.where(jnp.isnan(error), jnp.inf, error), exponent_bits, digits))
+    return LinearFit(
+        gram, lax.reduce_precision(jnp.where(jnp.isnan(error), jnp.inf, error), exponent_bits, digits)
+    )
 
 
-def findings_of(features: Sequence[Expression], fit: Fit) -> list[Finding]:
+def findings_of(features: Sequence[Expression], fit: LinearFit) -> list[Finding]:
     """The model, then what is left each time that it loses the feature that buys the least for its size."""
     gram = np.asarray(fit.gram, np.float64)
     squares, sizes = np.diag(gram)[:-1], np.array([sum(1 for _ in walk(each)) + 2 for each in features])
     kept, score, findings = np.flatnonzero(squares > 0), float(fit.error), []
     while len(kept):
-        size_class = int(np.log(sizes[kept].sum()) / np.log(1.25))
+        size_class = int(np.log(sizes[kept].sum()) / np.log(_SIZE_CLASS_RATIO))
         findings.append(Finding(tuple(features[k] for k in kept.tolist()), score, size_class))
         unit = squares[kept] ** -0.5
         ridge = 1024 * np.finfo(fit.gram.dtype).eps * np.eye(len(kept))

@@ -1,16 +1,18 @@
 """MGGP's variation operators, on all children at once. Each keeps the limits by construction."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from srjax.expressions.population import put, subtrees
 from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, leaf_code, pick
 from srjax.search.draws import uniform_draws
+from srjax.search.genetic.arrays import StateArray
 from srjax.search.genetic.choices import below, choose, one_of
 from srjax.search.mggp.settings import MGGPSettings
 
@@ -19,31 +21,31 @@ _FUSED_PLACES = 16  # of a growing tree, in one trip of the batched loop
 
 
 class Genes(NamedTuple):
-    """Prefix arrays, (..., nodes)."""
+    """Prefix arrays."""
 
-    code: Any
-    constant: Any  # float32; 1 for a node that is no constant
+    code: Int[StateArray, "*genes nodes"]
+    constant: Float[StateArray, "*genes nodes"]  # float32; 1 for a node that is no constant
 
-    def take(self, index: Any) -> "Genes":
+    def take(self, index: Int[Array, "..."]) -> "Genes":
         return Genes(pick(self.code, index), pick(self.constant, index))
 
-    def as_prefix(self, dtype: Any) -> Prefix:
+    def as_prefix(self, dtype: DTypeLike) -> Prefix:
         return Prefix(self.code, self.constant.astype(dtype), 0 * self.constant.astype(dtype))
 
 
 class Children(NamedTuple):
     """An individual is a row of places in the pool of genes, where 0 is no gene."""
 
-    parent: jax.Array  # the one whose genes keep their slots
-    members: jax.Array  # (children, max_features), without the new gene
-    slot: jax.Array  # that the new gene takes; -1 if there is none
+    parent: Int[Array, " children"]  # the one whose genes keep their slots
+    members: Int[Array, "children slots"]  # without the new gene
+    slot: Int[Array, " children"]  # that the new gene takes; -1 if there is none
     genes: Genes  # the new ones; empty if there is none
 
 
 class _Growth(NamedTuple):
-    place: jax.Array
-    level: jax.Array  # of the next node; -1 once the tree is whole
-    awaited: jax.Array  # bit k is a second operand that is due at level k
+    place: Int[Array, ""]
+    level: Int[Array, " trees"]  # of the next node; -1 once the tree is whole
+    awaited: Int[Array, " trees"]  # bit k is a second operand that is due at level k
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,13 @@ class Breeder:
     settings: MGGPSettings
     batched: bool = False
 
-    def grow(self, key: jax.Array, depth: jax.Array, room: jax.Array, allowed: jax.Array) -> Genes:
+    def grow(
+        self,
+        key: PRNGKeyArray,
+        depth: Int[Array, " trees"],
+        room: Int[Array, " trees"],
+        allowed: Bool[Array, " columns"],
+    ) -> Genes:
         """Ramped half-and-half: trees of random depth up to `depth`, half of them full, in `room` nodes."""
         count, settings = len(depth), self.settings
         ramp, style = uniform_draws(key, jnp.int32(0), (2, count))
@@ -64,7 +72,7 @@ class Breeder:
         wished = pick(jnp.array([each.arity for each in self.operators], jnp.int32), operator)
         wished = jnp.where((style < 0.5) | (branching < 0.5), wished, 0)
 
-        def add_node(growth: _Growth, operands: jax.Array) -> tuple[_Growth, jax.Array]:
+        def add_node(growth: _Growth, operands: Int[Array, " trees"]) -> tuple[_Growth, Int[Array, " trees"]]:
             place, level, awaited = growth
             fits = (level + 1 < depth) & (place + 1 + lax.population_count(awaited) + operands <= room)
             operands = jnp.where(level < 0, -1, jnp.where(fits, operands, 0))
@@ -75,7 +83,9 @@ class Breeder:
             )
             return _Growth(place + 1, level, awaited), operands
 
-        def add_in_place(loop: tuple[_Growth, jax.Array]) -> tuple[_Growth, jax.Array]:
+        def add_in_place(
+            loop: tuple[_Growth, Int[Array, "nodes trees"]],
+        ) -> tuple[_Growth, Int[Array, "nodes trees"]]:
             growth, operands = add_node(loop[0], pick(wished, loop[0].place))
             return growth, put(loop[1], loop[0].place, operands)
 
@@ -92,7 +102,13 @@ class Breeder:
         return Genes(code.T, jnp.where(is_constant, (2 * value - 1) * settings.constant_limit, 1).T)
 
     def breed(
-        self, key: jax.Array, pool: Genes, members: jax.Array, rank: jax.Array, count: int, allowed: jax.Array
+        self,
+        key: PRNGKeyArray,
+        pool: Genes,
+        members: Int[Array, "population slots"],
+        rank: Int[Array, " population"],
+        count: int,
+        allowed: Bool[Array, " columns"],
     ) -> Children:
         """`count` children of the individuals in `members`, of which the lowest `rank` is the best."""
         settings, width = self.settings, members.shape[1]
@@ -118,13 +134,20 @@ class Breeder:
             genes._replace(code=jnp.where(has_new[:, None], genes.code, PADDING)),
         )
 
-    def exchange_genes(self, draws: jax.Array, mother: jax.Array, father: jax.Array) -> jax.Array:
+    def exchange_genes(
+        self,
+        draws: Float[Array, "2 children 2 slots"],
+        mother: Int[Array, "children slots"],
+        father: Int[Array, "children slots"],
+    ) -> Int[Array, "children slots"]:
         """High-level crossover: the mother's genes that stay and the father's that move, less any surplus."""
         count, width = mother.shape
         both = jnp.stack([mother, father], axis=1)
-        luck = jnp.where(both > 0, draws[0], 2)
+        swap_draws = jnp.where(both > 0, draws[0], 2)
         # Each parent gives at least one gene, so that no child is empty.
-        moves = (luck < self.settings.gene_swap_probability) | (luck == luck.min(-1, keepdims=True))
+        moves = (swap_draws < self.settings.gene_swap_probability) | (
+            swap_draws == swap_draws.min(-1, keepdims=True)
+        )
         offered = ((both > 0) & (moves == jnp.array([[False], [True]]))).reshape(count, -1)
         priority = jnp.where(offered, draws[1].reshape(count, -1), 2)
         kept = (offered & (ranks(priority) < width)).reshape(count, 2, width)
@@ -135,12 +158,12 @@ class Breeder:
 
     def vary(
         self,
-        key: jax.Array,
+        key: PRNGKeyArray,
         own: Genes,
         other: Genes,
-        mutating: jax.Array,
-        style: jax.Array,
-        allowed: jax.Array,
+        mutating: Bool[Array, " children"],
+        style: Float[Array, " children"],
+        allowed: Bool[Array, " columns"],
     ) -> Genes:
         """Replace a subtree of each own gene: by one of the other's, or if `mutating`, as `style` decides."""
         settings, count = self.settings, len(mutating)
@@ -176,7 +199,7 @@ class Breeder:
         return choose(on_leaf[:, None], touched, spliced)
 
 
-def ranks(*keys: jax.Array) -> jax.Array:
+def ranks(*keys: Shaped[Array, "*batch entries"]) -> Int[Array, "*batch entries"]:
     """Each entry's place in a stable sort of the last axis, by the first key, then the next."""
     index = jnp.arange(keys[0].shape[-1], dtype=jnp.int32)
     before = index < index[:, None]
@@ -186,17 +209,19 @@ def ranks(*keys: jax.Array) -> jax.Array:
     return before.sum(-1, dtype=jnp.int32)
 
 
-def _at(rows: jax.Array, index: jax.Array) -> jax.Array:
+def _at(rows: Shaped[Array, "*batch entries"], index: Int[Array, "*batch"]) -> Shaped[Array, "*batch"]:
     """One entry of each row."""
     return _take(rows, index[..., None])[..., 0]
 
 
-def _take(rows: jax.Array, index: jax.Array) -> jax.Array:
+def _take(
+    rows: Shaped[Array, "*batch entries"], index: Int[Array, "*batch taken"]
+) -> Shaped[Array, "*batch taken"]:
     # Unsigned indices spare the test for negative ones, for which JAX 0.7 has no switch here.
     return jnp.take_along_axis(rows, index.astype(jnp.uint32), -1, mode="promise_in_bounds")
 
 
-def _any_of(mask: jax.Array, draw: jax.Array) -> jax.Array:
+def _any_of(mask: Bool[Array, "*batch entries"], draw: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
     """A true entry of each row, all equally likely."""
     seen = jnp.cumsum(mask, -1, dtype=jnp.int32)
     return jnp.minimum(
@@ -205,7 +230,12 @@ def _any_of(mask: jax.Array, draw: jax.Array) -> jax.Array:
 
 
 def _replaced(
-    own: Genes, place: jax.Array, size: jax.Array, donor: Genes, start: jax.Array, length: jax.Array
+    own: Genes,
+    place: Int[Array, " genes"],
+    size: Int[Array, " genes"],
+    donor: Genes,
+    start: Int[Array, " genes"],
+    length: Int[Array, " genes"],
 ) -> Genes:
     """`own` with `size` nodes from `place` on replaced by the donor's `length` nodes from `start` on."""
     nodes = own.code.shape[1]
@@ -216,7 +246,9 @@ def _replaced(
     source = jnp.where(index < place, index, jnp.minimum(index - length + size, nodes))
     source = jnp.where((index >= place) & (index < place + length), nodes + 1 + start + index - place, source)
 
-    def joined(own: jax.Array, blank: int, donor: jax.Array) -> jax.Array:
+    def joined(
+        own: Shaped[Array, "genes nodes"], blank: int, donor: Shaped[Array, "genes nodes"]
+    ) -> Shaped[Array, "genes nodes"]:
         both = jnp.concatenate([own, jnp.full_like(own[:, :1], blank), donor], axis=1)
         return _take(both, source)
 

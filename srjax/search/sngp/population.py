@@ -7,20 +7,22 @@ operators), and the identity nodes, whose operands are the model's features.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srjax.expressions.kernels import computed_once
 from srjax.expressions.population import finish, put, repeat
 from srjax.expressions.prefix import Operators, pick
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call
+from srjax.search.genetic.arrays import StateArray
 
 CONSTANTS = (0.0, 0.5, 1.0, 2.0, 3.0, np.pi)
-_HEAD_OPERATORS: tuple[tuple[int, Callable[..., Any]], ...] = (
+_HEAD_OPERATORS: tuple[tuple[int, Callable[..., Array]], ...] = (
     (2, jnp.multiply),
     (2, jnp.add),
     (2, jnp.subtract),
@@ -31,27 +33,29 @@ _HEAD_OPERATORS: tuple[tuple[int, Callable[..., Any]], ...] = (
 )
 _UNTESTED_ROUNDS = 8  # of a batched sweep. Chains in the head have no limit, but are seldom longer
 
+_Pending = tuple[Shaped[Array, " nodes"], Int[Array, ""], Shaped[Array, ""]]  # values, and one write to them
 
-class Population(NamedTuple):
-    operands: Any  # (2, nodes); equal for a node with one operand, and 0 for one with none
-    constants: Any  # the values of the constants and the head
-    links: Any  # (transformed variables, 1 + variables): the constant behind the offset and each weight
-    multipliers: Any  # of those constants
+
+class NodePopulation(NamedTuple):
+    operands: Int[StateArray, "2 nodes"]  # equal for a node with one operand, and 0 for one with none
+    constants: Float[StateArray, " constants"]  # the values of the constants and the head
+    links: Int[StateArray, "transformed weights"]  # the constant behind the offset and each weight
+    multipliers: Float[StateArray, "transformed weights"]  # of those constants
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Float[StateArray, "transformed weights"]:
         return self.constants[self.links] * self.multipliers
 
 
 class Uses(NamedTuple):
     """What each node's dependants make of it."""
 
-    level: jax.Array  # the most operators above it
-    active: jax.Array  # whether it feeds a feature
+    level: Int[Array, " nodes"]  # the most operators above it
+    active: Bool[Array, " nodes"]  # whether it feeds a feature
 
 
 @dataclass(frozen=True)
-class Layout:
+class NodeLayout:
     """Where each part starts, and sweeps over the nodes: one by one, or if batched in rounds."""
 
     operators: Operators
@@ -66,14 +70,14 @@ class Layout:
     head = len(CONSTANTS)
 
     @property
-    def operator(self) -> np.ndarray:
+    def operator(self) -> Int[np.ndarray, " nodes"]:
         """Each node's place among its part's operators, which are dealt out in rotation."""
         index = np.arange(self.nodes, dtype=np.int32)
         in_head = (index - self.head) % len(_HEAD_OPERATORS)
         return np.where(index < self.tail, in_head, (index - self.tail) % len(self.operators))
 
     @property
-    def is_unary(self) -> np.ndarray:
+    def is_unary(self) -> Bool[np.ndarray, " nodes"]:
         head = [_HEAD_OPERATORS[k][0] == 1 for k in self.operator[: self.tail]]
         tail = [self.operators[k].arity == 1 for k in self.operator[self.tail : self.identities]]
         return np.array(head + tail + [True] * (self.nodes - self.identities))
@@ -83,17 +87,17 @@ class Layout:
         """Of a tail node. One that feeds no feature still needs an operand."""
         return max(self.max_depth, 2)
 
-    def constants(self, population: Population) -> jax.Array:
+    def constants(self, population: NodePopulation) -> Float[Array, " constants"]:
         """The head's values. One that would not be finite is 1."""
 
-        def value(node: jax.Array, *operands: jax.Array) -> jax.Array:
+        def value(node: Int[Array, "*chosen"], *operands: Float[Array, "*chosen"]) -> Float[Array, "*chosen"]:
             results = (function(*operands[:arity]) for arity, function in _HEAD_OPERATORS)
             result = lax.select_n(pick(jnp.asarray(self.operator), node), *results)
             return jnp.where(jnp.isfinite(result), result, 1)
 
         return self._upward(value, population.constants, population.operands, self.head, self.variables)
 
-    def heights(self, operands: jax.Array) -> jax.Array:
+    def heights(self, operands: Int[Array, "2 nodes"]) -> Int[Array, " nodes"]:
         """The levels in each node's expression, where everything before the tail is a leaf.
 
         A height above the limit may come out too low, though still above it.
@@ -101,18 +105,25 @@ class Layout:
         ones = jnp.ones(self.nodes, jnp.int32)
         return self._upward(lambda _, a, b: jnp.maximum(a, b) + 1, ones, operands, self.tail, self.identities)
 
-    def affected(self, changed: jax.Array, operands: jax.Array) -> jax.Array:
+    def affected(
+        self, changed: Bool[Array, " nodes"], operands: Int[Array, "2 nodes"]
+    ) -> Bool[Array, " nodes"]:
         """The changed nodes, and the tail and identity nodes that depend on one."""
         return self._upward(
             lambda node, a, b: a | b | pick(changed, node), changed, operands, self.tail, self.nodes
         )
 
     def _upward(
-        self, rule: Callable[..., jax.Array], values: jax.Array, operands: jax.Array, start: int, stop: int
-    ) -> jax.Array:
+        self,
+        rule: Callable[..., Array],
+        values: Shaped[Array, " swept"],
+        operands: Int[Array, "2 nodes"],
+        start: int,
+        stop: int,
+    ) -> Shaped[Array, " swept"]:
         first, second = operands
 
-        def value(node: jax.Array, values: jax.Array) -> jax.Array:
+        def value(node: Int[Array, "*chosen"], values: Shaped[Array, " swept"]) -> Shaped[Array, "*chosen"]:
             return rule(node, pick(values, pick(first, node)), pick(values, pick(second, node)))
 
         if self.batched:
@@ -125,9 +136,9 @@ class Layout:
             stop - start, lambda k, values: put(values, start + k, value(start + k, values)), values
         )
 
-    def uses(self, operands: jax.Array) -> Uses:
+    def uses(self, operands: Int[Array, "2 nodes"]) -> Uses:
         # One sweep finds both: twice the level, plus one if active. Identity nodes are no level of their own.
-        def rule(own: jax.Array, dependant: jax.Array) -> jax.Array:
+        def rule(own: Int[Array, "*chosen"], dependant: Int[Array, "*chosen"]) -> Int[Array, "*chosen"]:
             return jnp.maximum(own, dependant + 2) | (own | dependant) & 1
 
         marks = jnp.where(jnp.arange(self.nodes) < self.identities, jnp.int32(0), jnp.int32(-1))
@@ -135,24 +146,30 @@ class Layout:
             # Rounds combine by a maximum, so the two stand side by side.
             both = jnp.stack([marks, marks & 1], axis=1)
             level, active = self._downward(
-                lambda _, dependant: dependant + np.int32([1, 0]), both, operands, self.tail
+                lambda _, dependant: dependant + np.array([1, 0], np.int32), both, operands, self.tail
             ).T
             return Uses(level, active > 0)
         marks = self._downward(rule, marks, operands, self.tail)
         return Uses(marks >> 1, marks & 1 > 0)
 
-    def merits(self, correlations: jax.Array, operands: jax.Array) -> jax.Array:
+    def merits(
+        self, correlations: Float[Array, " nodes"], operands: Int[Array, "2 nodes"]
+    ) -> Float[Array, " nodes"]:
         """Each node's best correlation with the target: its own, or that of a node that depends on it."""
         return self._downward(jnp.maximum, correlations, operands, self.head)
 
     def _downward(
-        self, rule: Callable[..., jax.Array], values: jax.Array, operands: jax.Array, start: int
-    ) -> jax.Array:
+        self,
+        rule: Callable[..., Array],
+        values: Shaped[Array, "nodes ..."],
+        operands: Int[Array, "2 nodes"],
+        start: int,
+    ) -> Shaped[Array, "nodes ..."]:
         """Hand values down from the nodes from `start` on. In rounds, the largest result of the rule wins."""
         if self.batched:
             below = operands[:, start:]
 
-            def hand_down(values: jax.Array) -> jax.Array:
+            def hand_down(values: Shaped[Array, "nodes ..."]) -> Shaped[Array, "nodes ..."]:
                 handed = rule(pick(values, below), values[start:])
                 return values.at[below].max(handed, mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -160,14 +177,19 @@ class Layout:
 
         edges = operands.T.ravel()
 
-        def follow(step: jax.Array, carry: Any) -> Any:
+        def follow(step: Int[Array, ""], carry: _Pending) -> _Pending:
             values, edge = put(*carry), len(edges) - 1 - step
             node, operand = edge >> 1, pick(edges, edge)
             return values, operand, rule(pick(values, operand), pick(values, node))
 
         return put(*repeat(2 * (self.nodes - start), follow, (values, jnp.int32(0), values[0])))
 
-    def _settled(self, update: Callable[[jax.Array], jax.Array], values: jax.Array, start: int) -> jax.Array:
+    def _settled(
+        self,
+        update: Callable[[Shaped[Array, "*swept"]], Shaped[Array, "*swept"]],
+        values: Shaped[Array, "*swept"],
+        start: int,
+    ) -> Shaped[Array, "*swept"]:
         """The fixed point of a sweep over the nodes from `start` on. A round follows one more edge."""
         longest = self.height_limit if start >= self.tail else self.nodes
         for _ in range(min(longest, _UNTESTED_ROUNDS)):
@@ -177,8 +199,8 @@ class Layout:
         return finish(lambda values: (update(values) != values).any(), update, values)
 
     def random_population(
-        self, allowed: np.ndarray, leaf_probability: float, seed: int, dtype: Any
-    ) -> Population:
+        self, allowed: Bool[np.ndarray, " columns"], leaf_probability: float, seed: int, dtype: DTypeLike
+    ) -> NodePopulation:
         """Random operands within the depth limit. Transformed variables start as plain ones, in rotation."""
         rng, is_unary = np.random.default_rng(seed), self.is_unary
         columns = np.flatnonzero(allowed) if allowed.any() else np.array([1])
@@ -203,9 +225,9 @@ class Layout:
         links[np.arange(count), np.resize(columns, count)] = CONSTANTS.index(1)
         multipliers = np.tile(np.r_[True, allowed[1:inputs]].astype(dtype), (count, 1))
         constants = np.pad(CONSTANTS, (0, self.variables - self.head)).astype(dtype)
-        return Population(operands, constants, links, multipliers)
+        return NodePopulation(operands, constants, links, multipliers)
 
-    def features(self, population: Population) -> list[Expression]:
+    def features(self, population: NodePopulation) -> list[Expression]:
         """The identity nodes' operands, as trees."""
         operands, weights, choices = (
             population.operands.T.tolist(),
