@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from srjax.expressions.operators import Operator, resolve_operators
+from srjax.expressions.operators import POW, Operator
 from srjax.fitting.priors import ByOutput, read_priors
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
@@ -21,9 +21,10 @@ from srjax.model.front import Front
 from srjax.model.labels import Names, by_label, matched
 from srjax.model.model import Model
 from srjax.search.algorithm import Request
+from srjax.search.fitter import Fitter
 from srjax.search.lanes import is_batched, search_devices
 from srjax.search.results import Results
-from srjax.search.run import planner, search
+from srjax.search.run import operators_for, planner, search
 
 _AS_FLOATS = {"dtype": np.float64, "ensure_all_finite": False}
 
@@ -33,8 +34,9 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         algorithm: "exchange", or the paper's "sngp" or "mggp".
-        operators: Names from ``+ - * / sin cos tanh sign abs square cube sqrt exp log min max``, and
-            ``srjax.Operator`` objects.
+        operators: Names from ``+ - * / sin cos tanh sign abs square cube sqrt pow exp log min max``, and
+            ``srjax.Operator`` objects. With "auto" the data choose among all of these names; for "sngp" and
+            "mggp" it stands for ``+ - * sin cos tanh sign``.
         max_features: The most terms in an equation. The plain linear terms together count as one.
         max_depth: The most levels in a term: depth d allows d - 1 nested operators. Tuned factors and offsets
             take no level.
@@ -65,7 +67,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         algorithm: str = "exchange",
-        operators: Sequence[str | Operator] = ("+", "-", "*", "sin", "cos", "tanh", "sign"),
+        operators: str | Sequence[str | Operator] = "auto",
         max_features: int = 10,
         max_depth: int = 7,
         population_size: int | None = None,
@@ -115,7 +117,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         X is (rows, inputs), and y is (rows,) or (rows, outputs). Names default to those of pandas objects.
         """
         self._check_numbers()
-        plan, operators = planner(self.algorithm), resolve_operators(self.operators)
+        plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         given = (
             _labels(X) if input_names is None else input_names,
             _labels(y) if output_names is None else output_names,
@@ -164,8 +166,10 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             rows=space.rows,
             batched=is_batched(devices),
         )
+        algorithm, is_default = plan(request), self.algorithm == "exchange"
+        fitter = Fitter(table, space, operators, devices[0], powers=is_default, batched=request.batched)
         outcome = search(
-            plan(request),
+            algorithm,
             space,
             devices,
             runs=self.n_runs,
@@ -175,8 +179,11 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             verbose=self.verbose,
             checkpoint=self.checkpoint,
             identity=lambda: self._identity(table),
+            while_compiling=fitter.compile_in_background,
         )
-        self._results = Results(outcome.findings, table, space, inputs, outputs, start)
+        self._results = Results(
+            outcome.findings, fitter, operators, inputs, outputs, start, simplifies=is_default
+        )
         self.model_, self.interrupted_, self._target_shape = (
             self._results.model,
             outcome.interrupted,
@@ -273,7 +280,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         numbers = ("max_features", "max_depth", "population_size", "n_runs", "random_state")
         return {
             "data": digest.hexdigest(),
-            "operators": [getattr(operator, "name", operator) for operator in self.operators],
+            "operators": "auto" if isinstance(self.operators, str) else [*map(_token, self.operators)],
             "settings": asdict(self.settings) if is_dataclass(type(self.settings)) else None,
             **{name: str(getattr(self, name)) for name in texts},
             **{
@@ -281,6 +288,11 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
                 for name in numbers
             },
         }
+
+
+def _token(operator: str | Operator) -> str:
+    """As in model files, where "pow" is a user's own operator."""
+    return "^" if operator in ("pow", POW) else str(getattr(operator, "name", operator))
 
 
 def _labels(data: Any) -> list[str] | None:

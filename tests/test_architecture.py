@@ -105,7 +105,10 @@ def unused(modules):
             targets = [each.id for each in getattr(node, "targets", []) if isinstance(each, ast.Name)]
             for name in [node.name] if isinstance(node, ast.FunctionDef | ast.ClassDef) else targets:
                 named = elsewhere[name] > uses(node)[name] or f"{module}.{name}" in reached
-                if not named and not name.startswith("__"):
+                is_rule = any(
+                    getattr(each, "attr", "") == "def_vmap" for each in getattr(node, "decorator_list", [])
+                )
+                if not named and not is_rule and not name.startswith("__"):
                     found.add(f"{module}.{name}")
     return found
 
@@ -126,7 +129,16 @@ def test_no_files_import_each_other_in_a_circle(product):
 
 def test_the_product_uses_all_that_it_defines(product):
     # What algorithms, languages, instruments and commands offer is looked up by name.
-    plugs = {"plan", "source", "EXTENSIONS", "NAMED_AFTER_FILE", "recognises", "read", "run"}
+    plugs = {
+        "plan",
+        "AUTO_OPERATORS",
+        "source",
+        "EXTENSIONS",
+        "NAMED_AFTER_FILE",
+        "recognises",
+        "read",
+        "run",
+    }
     assert {name for name in unused(product) if name.rpartition(".")[2] not in plugs} == set()
 
 

@@ -19,19 +19,13 @@ CHECKS = {
 }
 
 
-@pytest.fixture(scope="module")
-def compile_cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("compiled")
-
-
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_is_stored_clean_and_runs(path, tmp_path, monkeypatch, compile_cache):
+def test_a_notebook_is_stored_clean_and_runs(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
 
     shutil.copy(EXAMPLES / "pendulum.csv", tmp_path)
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(compile_cache))
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[path.stem]))

@@ -49,7 +49,8 @@ def two_outputs():
     return regressor(n_runs=2).fit(X, Y), Y
 
 
-@parametrize_with_checks([regressor(generations=10)])
+# The checks bring tables of five sizes, and few operators compile in a third of the time.
+@parametrize_with_checks([regressor(generations=10, operators=("+", "*"))])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -57,7 +58,7 @@ def test_scikit_learns_checks(estimator, check):
 def test_exact_data_give_the_law_and_nothing_else():
     (found,) = regressor().fit(X, law(X)).model_.to_sympy()
     x0, x1, x2 = sympy.symbols("x0:3")
-    assert sympy.nsimplify(found, tolerance=1e-8, rational=True) == (
+    assert sympy.nsimplify(found.expand(), tolerance=1e-8, rational=True) == (
         7 * x0 - 5 * x0 * x2
     ) / 10 + 2 * sympy.sin(13 * x1 / 10)
 

@@ -13,16 +13,17 @@ import jax
 import numpy as np
 from scipy.stats import gmean
 
+from srjax.experiments.benchmarks.laws.tools import Tool, open_tool
 from srjax.experiments.benchmarks.reference_plot import Curve, plot_curves
 from srjax.experiments.benchmarks.reference_tasks import (
     OPERON_EVALUATIONS,
     TASKS,
     Task,
     Trial,
+    held_out_rmse,
     try_operon,
     try_srjax,
 )
-from srjax.experiments.benchmarks.throughput import OPERATOR_SETS, evaluation_throughput
 from srjax.experiments.datasets import Split
 
 _GENERATIONS = (10, 30, 100, 1000)
@@ -66,6 +67,34 @@ def compare(data: str, seeds: int) -> tuple[Trial, Trial]:
     return mine, peer
 
 
+def compare_defaults(data: str, seeds: int, release_python: str) -> None:
+    """Print the table of this srjax and an earlier release, both with no settings."""
+
+    def medians(fit_with: Tool, task: Task) -> np.ndarray:
+        split = task.load(data)
+        rows, names = (split.X_train, split.y_train), [f"x{k}" for k in range(split.X_train.shape[1])]
+        fits = (fit_with(rows, names, seed) for seed in range(seeds))
+        return np.median(
+            [(held_out_rmse(fit.predict(split.X_test), split), fit.size, fit.seconds) for fit in fits], axis=0
+        )
+
+    def line(label: object, rows: object, ours: np.ndarray, theirs: np.ndarray) -> None:
+        print(
+            f"| {label} | {rows} | {ours[0]:.3g} | {theirs[0]:.3g} | {ours[0] / theirs[0]:.2f} | "
+            f"{ours[1]:.1f} | {theirs[1]:.1f} | {ours[2]:.2f} | {theirs[2]:.2f} |",
+            flush=True,
+        )
+
+    print("| Task | Rows | RMSE | The release's | Ratio | Nodes | The release's | Seconds | The release's |")
+    print("|---" * 9 + "|")
+    results = []
+    with open_tool("srjax", "") as current, open_tool("release", release_python) as released:
+        for task in TASKS:
+            results.append([medians(tool, task) for tool in (current, released)])
+            line(task, task.rows, *results[-1])
+    line("Geometric mean", "", *gmean(results))
+
+
 def by_budget(data: str, seeds: int, ours: Trial, theirs: Trial) -> dict[str, Curve]:
     """Both tools at other budgets, beside their results at the standard ones."""
 
@@ -91,14 +120,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=10, help="figures are medians over these")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw error against time, over budgets")
     parser.add_argument("--plot-seeds", type=int, default=3, help="seeds at each other budget")
+    parser.add_argument(
+        "--release-python",
+        metavar="PATH",
+        help="compare with this Python's srjax, with no settings",
+    )
     options = parser.parse_args(arguments)
+    if options.release_python:
+        compare_defaults(options.data, options.seeds, options.release_python)
+        return
     standard = compare(options.data, options.seeds)
     if options.plot:
         plot_curves(by_budget(options.data, options.plot_seeds, *standard), options.plot)
-    for operators in OPERATOR_SETS:
-        for rows in (100, 1000):
-            ratio = evaluation_throughput(rows, operators).ratio
-            print(f"Evaluating {' '.join(operators)} on {rows} rows: {ratio:.1f} times the plain interpreter")
 
 
 if __name__ == "__main__":

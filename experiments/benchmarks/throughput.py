@@ -1,4 +1,4 @@
-"""How fast populations are evaluated, against the plain interpreter and against the device's own limits.
+"""The default search's hot loops, against the plain interpreter and against the device's own limits.
 
     python -m srjax.experiments.benchmarks.throughput [--precision float32]
 
@@ -16,16 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from srjax.expressions.grammar import Grammar
+from srjax.expressions.interpreter import ByLevel, Interpreter, Sequential, Workspace
 from srjax.expressions.kernels import compiler_options
 from srjax.expressions.operators import resolve_operators
-from srjax.expressions.population import evaluate_population, repeat
+from srjax.expressions.population import repeat
 from srjax.expressions.precision import enable_x64
-from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, arities, leaf_code, pick
+from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, arities, leaf_code, pick, shape_of
 from srjax.fitting.least_squares import product
 from srjax.search.lanes import is_batched, search_devices
 
 OPERATOR_SETS = (("+", "-", "*", "sin"), ("+", "-", "*", "sin", "cos", "tanh", "sign"))
-_NODES, _VARIABLES = 32, 3
+_NODES, _VARIABLES, _LEVELS = 32, 3, 6  # the default depth allows that many nested operators
+_WIDTHS = (1, 2, 4, 8, 8, 8)
 _STACK = _NODES // 2 + 1
 
 
@@ -34,6 +37,7 @@ class Throughput(NamedTuple):
 
     srjax: float
     plain: float
+    with_slopes: float  # a forward and a reverse sweep, as in each step of tuning
 
     @property
     def ratio(self) -> float:
@@ -41,24 +45,43 @@ class Throughput(NamedTuple):
 
 
 def random_population(count: int, operators: Operators, seed: int = 0) -> Prefix:
-    """Trees of 1 to 25 nodes, 13 on average, padded to 32. A fifth of the leaves are constants."""
+    """Trees of up to 25 nodes, padded to 32. A fifth of the leaves are constants."""
     rng = np.random.default_rng(seed)
 
-    def grown(size: int) -> list[int]:
-        fitting = [k for k, operator in enumerate(operators) if operator.arity < size]
+    def grown(size: int, levels: int) -> list[int]:
+        fitting = [k for k, operator in enumerate(operators) if levels and operator.arity < size]
         if not fitting:
             return [ONE if rng.random() < 0.2 else leaf_code(int(rng.integers(_VARIABLES)) + 1)]
         k = fitting[rng.integers(len(fitting))]
         if operators[k].arity == 1:
-            return [k + 1, *grown(size - 1)]
+            return [k + 1, *grown(size - 1, levels - 1)]
         left = int(rng.integers(1, size - 1))
-        return [k + 1, *grown(left), *grown(size - 1 - left)]
+        return [k + 1, *grown(left, levels - 1), *grown(size - 1 - left, levels - 1)]
 
     code = np.full((count, _NODES), PADDING, np.int32)
     for row in code:
-        tree = grown(int(rng.integers(1, 26)))
+        tree = grown(int(rng.integers(1, 26)), _LEVELS)
         row[: len(tree)] = tree
-    return Prefix(code, np.where(code == ONE, rng.uniform(-2, 2, code.shape), 1), np.zeros(code.shape))
+    scale = np.where(code == ONE, rng.uniform(-2, 2, code.shape), 1)
+    fields: list[Any] = [code, scale, np.zeros(code.shape), np.ones(code.shape)]
+    return Prefix(*fields)
+
+
+def interpreted(trees: Prefix, columns: jax.Array, interpreter: Interpreter, slopes: bool) -> jax.Array:
+    """Each tree's values by the default search's interpreter, or else its slope by its last leaf."""
+
+    def evaluate(workspace: Workspace, tree: Prefix) -> tuple[Workspace, jax.Array]:
+        schedule = interpreter.schedule(tree.code, shape_of(tree.code, interpreter.operators), len(columns))
+        workspace = (interpreter.sweep if slopes else interpreter.forward)(tree, schedule, workspace)
+        if slopes:
+            last = jnp.count_nonzero(tree.code) - 1
+            return workspace, pick(workspace.slopes, pick(schedule.slope_row, last))
+        return workspace, pick(workspace.values, schedule.value_row[0]) * tree.scale[0]
+
+    blank = interpreter.workspace(columns, _NODES)
+    if interpreter.batched:
+        return jax.vmap(lambda tree: evaluate(blank, tree)[1])(trees)
+    return lax.scan(evaluate, blank, trees)[1]
 
 
 def plain_interpreter(trees: Prefix, columns: jax.Array, operators: Operators) -> jax.Array:
@@ -99,23 +122,25 @@ def evaluation_throughput(
     rows: int, operators: Sequence[str] = OPERATOR_SETS[0], precision: str = "float64", trees: int = 2000
 ) -> Throughput:
     """Both evaluators, from prefix arrays to values, on the same random trees. Their results must agree."""
-    table = resolve_operators(operators)
-    population = random_population(trees, table)
-    population = Prefix(
-        population.code, population.scale.astype(precision), population.shift.astype(precision)
-    )
+    table = Grammar.of(resolve_operators(operators)).operators
+    code, *constants = random_population(trees, table)
+    population = Prefix(code, *jax.tree.map(lambda each: np.asarray(each, precision), constants))
     columns = np.random.default_rng(1).uniform(-2, 2, (_VARIABLES + 1, rows)).astype(precision)
     columns[0] = 1
-    ours = partial(evaluate_population, operators=table, batched=is_batched(search_devices()))
+    batched = is_batched(search_devices())
+    interpreter = ByLevel(table, False, _WIDTHS) if batched else Sequential(table, False)
     with enable_x64(precision == "float64"):
-        seconds, values = _timed(ours, population, columns)
+        (seconds, values), (sweep_seconds, _) = (
+            _timed(partial(interpreted, interpreter=interpreter, slopes=slopes), population, columns)
+            for slopes in (False, True)
+        )
         plain = partial(plain_interpreter, operators=table)
         plain_seconds, expected = _timed(plain, population, columns, tuned=False)
     # Rounding decides the sign of a difference that should be zero, so a few values may differ.
     if (agreeing := np.isclose(values, expected, rtol=1e-3, atol=1e-3).mean()) < 0.99:
         raise RuntimeError(f"The two evaluators agree on only {agreeing:.1%} of the values.")
     work = np.count_nonzero(population.code) * rows
-    return Throughput(work / seconds, work / plain_seconds)
+    return Throughput(work / seconds, work / plain_seconds, work / sweep_seconds)
 
 
 def elementwise_rate(operators: Sequence[str], precision: str = "float64") -> float:
@@ -123,7 +148,7 @@ def elementwise_rate(operators: Sequence[str], precision: str = "float64") -> fl
 
     It is scaled to the evaluator's unit, in which leaves count as nodes though they cost nothing.
     """
-    table, passes = resolve_operators(operators), 500
+    table, passes = Grammar.of(resolve_operators(operators)).operators, 500
     length = 2**20 if is_batched(search_devices()) else 2**11
     inputs = np.random.default_rng(0).uniform(-2, 2, (3, length)).astype(precision)
 
@@ -166,14 +191,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     schedule = "batched" if is_batched([device]) else "sequential"
     print(f"{device.device_kind} ({device}), JAX {jax.__version__}, {precision}, {schedule} schedule\n")
     print("2,000 trees, in G nodes x rows / s")
-    print(f"{'operators':26}{'rows':>6}{'srjax':>8}{'plain':>8}{'ratio':>8}{'limit':>8}{'of limit':>10}")
+    headings = "".join(f"{each:>8}" for each in ("srjax", "plain", "ratio", "limit"))
+    print(f"{'operators':26}{'rows':>6}{headings}{'of limit':>10}{'with slopes':>13}")
     for operators in OPERATOR_SETS:
         limit = elementwise_rate(operators, precision)
         for rows in (100, 1000):
             rates = evaluation_throughput(rows, operators, precision)
             print(
                 f"{' '.join(operators):26}{rows:6}{rates.srjax / 1e9:8.2f}{rates.plain / 1e9:8.3f}"
-                f"{rates.ratio:8.1f}{limit / 1e9:8.2f}{rates.srjax / limit:10.0%}",
+                f"{rates.ratio:8.1f}{limit / 1e9:8.2f}{rates.srjax / limit:10.0%}"
+                f"{rates.with_slopes / 1e9:13.2f}",
                 flush=True,
             )
     scoring = product_rate(160, 1024, 32, precision)

@@ -101,7 +101,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the same seed gives the same model (default: 0)",
     )
-    add("--operators", type=values.names, metavar="LIST", help="such as '+,-,*,sin,sqrt'")
+    add("--operators", type=values.operators, metavar="LIST", help="such as '+,-,*,sin,sqrt' (default: auto)")
     add("--max-features", type=values.count, metavar="N", help="the most terms in an equation")
     add("--max-depth", type=values.count, metavar="N", help="the deepest nesting in a term")
     add("--algorithm", metavar="NAME", help="exchange (the default), sngp or mggp")

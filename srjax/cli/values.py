@@ -13,6 +13,10 @@ def names(text: str) -> list[str]:
     return found
 
 
+def operators(text: str) -> str | list[str]:
+    return "auto" if text == "auto" else names(text)
+
+
 def numbers(text: str) -> list[float]:
     try:
         return [float(each) for each in text.split(",")]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from srjax.dynamics.one_step import Columns, for_output
-from srjax.expressions.operators import Operator, resolve_operators
+from srjax.expressions.operators import BASIC_OPERATORS, Operator, resolve_operators
 from srjax.expressions.tree import Call, Constant, Expression, Variable, walk
 from srjax.model.equation import Equation
 from srjax.model.model import Model
@@ -25,7 +25,9 @@ class Rules:
 
     @classmethod
     def of(cls, regressor: Any, columns: Columns) -> Self:
-        operators = resolve_operators(regressor.operators)
+        operators = resolve_operators(
+            regressor.operators, BASIC_OPERATORS
+        )  # revisions do not guard against poles
 
         def terms(setting: Any) -> list[list[Expression]]:
             texts = (for_output(setting, output) or () for output in columns.outputs)

@@ -1,12 +1,16 @@
 """Settings that make many small kernels fast on a CPU. None outlives the call that uses it."""
 
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
 
 
-def computed_once(values: Any) -> Any:
+def computed_once(values: Tree) -> Tree:
     """Keep XLA from copying the computation of these arrays into every kernel that reads them."""
     return jax.lax.optimization_barrier(values)
 
@@ -38,3 +42,13 @@ def _works(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def select(condition: Bool[Array, "*batch"], chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over trees of arrays. The condition's axes are their leading ones."""
+
+    def where(a: Any, b: Any) -> Array:
+        missing = max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim
+        return jnp.where(condition.reshape(condition.shape + (1,) * missing), a, b)
+
+    return jax.tree.map(where, chosen, other)

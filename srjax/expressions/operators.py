@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.expressions.approximations import fast_cos, fast_exp, fast_log, fast_sin
 from srjax.expressions.precision import enable_x64
-from srjax.expressions.trigonometry import fast_cos, fast_sin
 
 LANGUAGES = ("c", "casadi", "latex", "matlab", "python", "sympy")
 LARGEST_WHOLE_POWER = 64
@@ -201,8 +201,15 @@ OPERATORS: Mapping[str, Operator] = {
         _power("square", 2, lambda x: x * x),
         _power("cube", 3, lambda x: x * x * x),
         _function("sqrt", jnp.sqrt, np.sqrt, latex=r"\sqrt{{0}}", matlab="sqrt({0} + 0 ./ ({0} >= 0))"),
-        _function("exp", jnp.exp, np.exp),
-        _function("log", jnp.log, np.log, latex=r"\ln\left({0}\right)", matlab="log({0} + 0 ./ ({0} >= 0))"),
+        _function("exp", jnp.exp, np.exp, fast_exp),
+        _function(
+            "log",
+            jnp.log,
+            np.log,
+            fast_log,
+            latex=r"\ln\left({0}\right)",
+            matlab="log({0} + 0 ./ ({0} >= 0))",
+        ),
         _extremum("min", "<", jnp.minimum, np.minimum),
         _extremum("max", ">", jnp.maximum, np.maximum),
         POW,
@@ -224,10 +231,20 @@ def _built_in(name: str) -> Operator:
     return OPERATORS[name]
 
 
-def resolve_operators(choices: Iterable[str | Operator]) -> tuple[Operator, ...]:
+# What "auto" stands for where nothing guards against poles: all are defined everywhere.
+BASIC_OPERATORS = ("+", "-", "*", "sin", "cos", "tanh", "sign")
+
+
+def resolve_operators(
+    choices: Iterable[str | Operator], auto: Iterable[str] = OPERATORS
+) -> tuple[Operator, ...]:
     """Turn a user's list of names and operators into checked operators, without repeats."""
+    if isinstance(choices, str) and choices == "auto":
+        choices = auto
     if isinstance(choices, str) or not isinstance(choices, Iterable):
-        raise ValueError(f"operators must be a list such as ('+', '*', 'sin'), but got {choices!r}.")
+        raise ValueError(
+            f"operators must be 'auto' or a list such as ('+', '*', 'sin'), but got {choices!r}."
+        )
     resolved: dict[str, Operator] = {}
     for choice in choices:
         if isinstance(choice, str) and choice in OPERATORS:

@@ -1,20 +1,34 @@
 """What makes one model better than another: ``loss + cost``, in units of -2 log likelihood.
 
 The loss is ``rows * log(leave-one-out error)``, plus the uncertainty of the model's predictions at the
-probes, which exposes features that explode just outside the data. The cost is a description length. A plain
-linear term has none: it takes no search to find, so leave-one-out alone judges it fairly.
+probes, which exposes features that explode just outside the data, plus a penalty for a pole or an undefined
+stretch. The cost is a description length. A plain linear term has none: it takes no search to find, so
+leave-one-out alone judges it fairly.
 """
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from srjax.expressions.prefix import Prefix, Shape, leaf_code, pick
-from srjax.fitting.problem import Problem
+from srjax.expressions.grammar import Grammar
+from srjax.expressions.prefix import POWER, Prefix, Shape, leaf_code, pick
+from srjax.fitting.parameters import Free
 
 NODE_COST, CONSTANT_COST, TERM_COST = 2.2, 2.0, 3.0
+LINEAR_COST = 4.0  # of all plain linear terms together
 _PROBE_WEIGHT = 0.6
+# In nodes. Where there are powers, these functions mostly serve as patches, and do not hold beyond the data.
+_SURCHARGES = {"sin": 1.0, "cos": 1.0, "tanh": 0.7, "min": 0.5, "max": 0.5}
+# In nodes. A reciprocal is mostly written as part of a quotient, and other powers need a number.
+_RECIPROCAL, _SQUARE_OR_ROOT, _OTHER_POWER = 0.25, 1.0, 1.4
+ORDINARY_EXPONENTS = (0.1, 5.0)  # the sizes of exponents in most laws
+# A zero under a quotient, a root or a logarithm: a fixed penalty and one for each row.
+_SINGULAR_AMONG_ROWS, _SINGULAR_NEARBY = (20.0, 0.3), (8.0, 0.03)
+# More for each row, in full at twice the cost of a long law. It takes a third of the RMSE to make up for it.
+_SINGULAR_IF_LONG, _COST_OF_A_LAW = 2.2, 45.0
+_LEAST_FREEDOM = 1e-4  # of a row: one minus its leverage
+_NOT_EXACT = 1e5  # times the RMSE, which is still nothing for an exact fit
 
 
 def exact_error(dtype: Any) -> float:
@@ -22,49 +36,96 @@ def exact_error(dtype: Any) -> float:
     return 1e-15 if dtype == jnp.float64 else 1e-10
 
 
-def log_error(squared_error: jax.Array, problem: Problem) -> jax.Array:
-    share = jnp.maximum(squared_error, 0) / problem.row_count
-    return problem.row_count * jnp.log(share + exact_error(squared_error.dtype))
+def log_error(squared_error: Float[Array, "*models"], count: Float[Array, ""]) -> Float[Array, "*models"]:
+    return count * jnp.log(jnp.maximum(squared_error, 0) / count + exact_error(squared_error.dtype))
 
 
-def error_to_beat(squared_error: jax.Array, handicap: jax.Array, problem: Problem) -> jax.Array:
+def error_to_beat(
+    squared_error: Float[Array, ""], handicap: Float[Array, ""], count: Float[Array, ""]
+) -> Float[Array, ""]:
     """The error below which a rival makes up for `handicap`. An exact fit always may."""
-    exact = exact_error(squared_error.dtype) * problem.row_count
-    return jnp.maximum((squared_error + exact) * jnp.exp(-handicap / problem.row_count) - exact, exact)
+    exact = exact_error(squared_error.dtype) * count
+    return jnp.maximum((squared_error + exact) * jnp.exp(-handicap / count) - exact, exact)
 
 
-def loss(residual: jax.Array, variance: jax.Array, problem: Problem) -> jax.Array:
-    """`variance` is that of the prediction at each row and probe, for unit noise."""
-    rows = len(residual)
-    left_out = residual / jnp.maximum(1 - variance[:rows] * problem.root_weights**2, 1e-4)
+def left_out_errors(
+    residual: Float[Array, " rows"],
+    leverage: Float[Array, " rows"],
+    count: Float[Array, ""],
+    is_steep: Bool[Array, ""] | bool = False,
+) -> Float[Array, " rows"]:
+    """Each row's error when the fit does not see it.
+
+    A feature that rests on one row fits it whatever its value, and leaves no residual to tell. That is fair
+    for an input with one impulse. But a steep function makes such a spike of any outlier, and explodes beside
+    it, so there the row counts as missed by the target's standard deviation, unless the fit is exact.
+    """
+    miss = jnp.minimum(_NOT_EXACT * jnp.sqrt(jnp.sum(residual**2) / count), 1)
+    freedom = jnp.maximum(1 - leverage, _LEAST_FREEDOM)
+    return jnp.where(is_steep & (freedom == _LEAST_FREEDOM), miss, residual / freedom)
+
+
+def loss(
+    left_out: Float[Array, " rows"], probe_variance: Float[Array, " probes"], count: Float[Array, ""]
+) -> Float[Array, ""]:
+    """`probe_variance` is that of the predictions, for unit noise."""
     # A probe outside an operator's domain counts against a model, but cannot veto a true law.
-    doubt = jnp.where(jnp.isfinite(variance[rows:]), jnp.minimum(variance[rows:], 1e4), 1)
-    return log_error(jnp.sum(left_out**2), problem) + _PROBE_WEIGHT * problem.row_count * jnp.log1p(
-        doubt.mean()
+    doubt = jnp.where(jnp.isfinite(probe_variance), jnp.minimum(probe_variance, 1e4), 1)
+    return log_error(jnp.sum(left_out**2), count) + _PROBE_WEIGHT * count * jnp.log1p(doubt.mean())
+
+
+def singularity_loss(
+    among_rows: Bool[Array, ""], nearby: Bool[Array, ""], cost: Float[Array, ""], count: Float[Array, ""]
+) -> Float[Array, ""]:
+    """It is finite, since a true law may end near its data, or have a zero that cancels, as sin(x)/x does.
+
+    A long model is rather an approximation, which has no such excuse.
+    """
+    patched = _SINGULAR_IF_LONG * jnp.clip(cost / _COST_OF_A_LAW - 1, 0, 1)
+    severe, mild = (
+        fixed + (each + patched) * count for fixed, each in (_SINGULAR_AMONG_ROWS, _SINGULAR_NEARBY)
     )
+    return jnp.where(among_rows, severe, jnp.where(nearby, mild, 0))
 
 
-def parameter_loss(parameter_count: jax.Array, problem: Problem) -> jax.Array:
+def parameter_loss(parameter_count: Int[Array, ""], count: Float[Array, ""]) -> Float[Array, ""]:
     """What one more parameter is expected to add to the loss, beyond its effect on the training error."""
-    return (2 + _PROBE_WEIGHT) * problem.row_count / jnp.maximum(problem.row_count - parameter_count, 1)
+    return (2 + _PROBE_WEIGHT) * count / jnp.maximum(count - parameter_count, 1)
 
 
-def is_column_term(code: jax.Array, level: jax.Array, columns: jax.Array) -> jax.Array:
+def is_column_term(
+    code: Int[Array, " nodes"], level: Int[Array, " nodes"], columns: Bool[Array, " columns"]
+) -> Bool[Array, " nodes"]:
     """Whether each node is a whole term, and just one of the columns that the mask marks."""
     return (level == 0) & (code < 0) & pick(columns, jnp.maximum(leaf_code(code), 0))
 
 
-def feature_count(linear_terms: jax.Array, other_terms: jax.Array) -> jax.Array:
+def feature_count(linear_terms: Int[Array, "..."], other_terms: Int[Array, "..."]) -> Int[Array, "..."]:
     """The linear terms together are one feature, like a transformed variable in the paper."""
     return other_terms + (linear_terms > 0)
 
 
-def inner_constants(prefix: Prefix, shape: Shape) -> jax.Array:
-    """How many tuned constants each node holds, not counting coefficients."""
-    return jnp.where(shape.level > 0, prefix.has_scale.astype(jnp.int32) + prefix.has_shift, 0)
+def power_cost(exponent: Float[Array, "*nodes"]) -> Float[Array, "*nodes"]:
+    """That of a `POWER` node, apart from tuning its exponent. An exponent of 1 needs no node."""
+    simple = (jnp.abs(exponent) == 2) | (jnp.abs(exponent) == 0.5)
+    nodes = jnp.where(exponent == -1, _RECIPROCAL, jnp.where(simple, _SQUARE_OR_ROOT, _OTHER_POWER))
+    # A huge exponent only mimics an exponential, and a tiny one a logarithm.
+    size, (least, most) = jnp.abs(exponent), ORDINARY_EXPONENTS
+    nodes += jnp.where(size > 2 * most, 2, (size > most) | (size < least))
+    return jnp.where(exponent == 1, 0, NODE_COST * nodes).astype(exponent.dtype)
 
 
-def cost(prefix: Prefix, shape: Shape, problem: Problem) -> jax.Array:
-    each = NODE_COST + CONSTANT_COST * inner_constants(prefix, shape) + TERM_COST * shape.is_root
-    counts = (shape.size > 0) & ~is_column_term(prefix.code, shape.level, problem.plain)
-    return jnp.where(counts, each, 0).sum(dtype=prefix.scale.dtype)
+def node_cost(
+    code: Int[Array, "*nodes"], exponent: Float[Array, "*nodes"], grammar: Grammar
+) -> Float[Array, "*nodes"]:
+    """That of each node, apart from its constants. Padding has none."""
+    nodes = [0, *(1 + grammar.has_powers * _SURCHARGES.get(each.name, 0) for each in grammar.operators), 1]
+    plain = pick(NODE_COST * jnp.array(nodes, exponent.dtype), jnp.where(code < 0, len(nodes) - 1, code))
+    return jnp.where(grammar.is_any(code, POWER.name), power_cost(exponent), plain)
+
+
+def cost(prefix: Prefix, shape: Shape, plain: Bool[Array, " columns"], grammar: Grammar) -> Float[Array, ""]:
+    each = node_cost(prefix.code, prefix.exponent, grammar)
+    each += CONSTANT_COST * Free.of(prefix, shape).total + TERM_COST * shape.is_root
+    is_linear = is_column_term(prefix.code, shape.level, plain)
+    return (jnp.where(is_linear, 0, each).sum() + LINEAR_COST * is_linear.any()).astype(prefix.scale.dtype)

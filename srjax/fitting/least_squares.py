@@ -1,18 +1,19 @@
 """Least squares on the device, by Cholesky factors of equilibrated normal equations."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 
-def product(a: jax.Array, b: jax.Array) -> jax.Array:
+def product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` at full precision, which is not the default on a GPU."""
     return jnp.matmul(a, b, precision="highest")
 
 
-def whitener(gram: jax.Array, damping: Any = 0.0) -> jax.Array:
-    """The lower-triangular W with ``W gram W.T = I``, so that ``W.T W`` inverts the Gram matrix.
+def whitener(
+    gram: Float[Array, "vectors vectors"], damping: float | Float[Array, " vectors"] = 0.0
+) -> Float[Array, "vectors vectors"]:
+    """The inverse Cholesky factor W: lower triangular with ``W gram W.T = I``, so ``W.T W`` inverts `gram`.
 
     A leading block of W serves the leading vectors alone. A zero vector gets zeros, and a ridge just above
     rounding level lets dependent vectors share their weight. `damping` adds to that ridge, by vector.
@@ -26,10 +27,16 @@ def whitener(gram: jax.Array, damping: Any = 0.0) -> jax.Array:
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True) * unit
 
 
-def solve(vectors: jax.Array, white: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Coefficients and the true residual, after one step of iterative refinement."""
+def solve(
+    vectors: Float[Array, "vectors rows"],
+    inverse_factor: Float[Array, "vectors vectors"],
+    target: Float[Array, " rows"],
+    leading: Bool[Array, " vectors"],
+) -> tuple[Float[Array, " vectors"], Float[Array, " rows"], Float[Array, " vectors"]]:
+    """The leading vectors' coefficients, the true residual, and its coordinates along the other ones."""
     coefficients, residual = jnp.zeros(len(vectors), target.dtype), target
-    for _ in range(2):
-        coefficients += product(product(white, product(vectors, residual)), white)
+    for _ in range(2):  # the second round is iterative refinement
+        coordinates = product(inverse_factor, product(vectors, residual))
+        coefficients += product(coordinates * leading, inverse_factor)
         residual = target - product(coefficients, vectors)
-    return coefficients, residual
+    return coefficients, residual, coordinates * ~leading

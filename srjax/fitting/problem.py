@@ -1,21 +1,29 @@
 """One output's data as a search sees them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
 
 
 class Problem(NamedTuple):
     """Arrays only, so that other values of the same shapes need no new compilation.
 
-    `columns` has more rows than `target`: the extra ones are *probes*, points near the data that have no
-    measurement. Rows that only pad the shape repeat real ones with weight 0; padding columns are not allowed.
+    The *points* are the rows, then *probes*: places near the data that have no measurement. Rows that only
+    pad the shape repeat real ones with weight 0; padding columns are not allowed.
     """
 
-    columns: Any  # (columns, rows + probes); column 0 holds ones
-    target: Any  # (rows,), with weighted mean 0 and variance 1
-    root_weights: Any  # (rows,); the weights sum to `row_count`
-    row_count: Any  # real rows, as a float
-    allowed: Any  # (columns,) whether a leaf may read it; false for column 0
-    required: Any  # (columns,) whether it must be a term
-    plain: Any  # (columns,) whether it is a variable, and not a term that the user wrote
-    max_features: Any
-    max_depth: Any
+    columns: Float[Array, "columns points"]  # column 0 holds ones
+    target: Float[Array, " rows"]  # with weighted mean 0 and variance 1
+    target_mean: Float[Array, ""]  # what was subtracted from it, in its units
+    root_weights: Float[Array, " rows"]  # the weights sum to `row_count`
+    row_count: Float[Array, ""]  # real rows
+    allowed: Bool[Array, " columns"]  # whether a leaf may read it; false for column 0
+    required: Bool[Array, " columns"]  # whether it must be a term
+    plain: Bool[Array, " columns"]  # whether it is a variable, and not a term that the user wrote
+    neighbours: Int[Array, "columns rows"]  # a nearest row: in all variables, then along each column
+    max_features: Int[Array, ""]
+    max_depth: Int[Array, ""]
+
+    def without_columns(self) -> "Problem":
+        """What is a lane's own: all lanes share the columns."""
+        return self._replace(columns=None)  # type: ignore[arg-type]

@@ -4,30 +4,9 @@ The criterion takes errors to be Gaussian. Where a few large ones dominate, as a
 feature that fits just those, and leave-one-out cannot tell, because the feature was chosen on the same rows.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
-from scipy.linalg import orth
-
-from srjax.expressions.tree import Expression, evaluate_numpy
-from srjax.fitting.table import Table, mean_and_spread
 
 _HEAVY, _SIGNIFICANT = 3.0, 2.0  # standard errors of the kurtosis, and of the gain
-
-
-def left_out_errors(features: Sequence[Expression], table: Table, output: int) -> np.ndarray:
-    """Each row's weighted error when least squares does not see it, over the target's standard deviation."""
-    columns = [table.Y[:, output], *(evaluate_numpy(feature, table.X) for feature in features)]
-    if not np.isfinite(columns).all():
-        return np.full(len(table.X), np.inf)
-    moments = [mean_and_spread(column, table.weights) for column in columns]
-    root_weights = np.sqrt(table.weights)
-    target, *vectors = (
-        (column - mean) / (spread or 1.0) * root_weights
-        for column, (mean, spread) in zip(columns, moments, strict=True)
-    )
-    basis = orth(np.column_stack([root_weights, *vectors]))
-    return (target - basis @ (target @ basis)) / np.maximum(1 - np.square(basis).sum(1), 1e-4)
 
 
 def is_clear_gain(errors: np.ndarray, rival_errors: np.ndarray) -> bool:

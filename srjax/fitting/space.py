@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from srjax.expressions.tree import (
     Call,
@@ -63,6 +64,7 @@ class SearchSpace:
         with np.errstate(over="ignore"):
             for column, leaf in enumerate(self.leaves, 1):
                 self.columns[column] = evaluate_numpy(leaf, points)
+        self.neighbours = np.pad(_neighbours(self.columns[:, : len(X)]), ((0, 0), (0, self.rows - len(X))))
 
     def problem(self, output: int) -> Problem:
         table, prior, count = self.table, self.priors[output], len(self.table.X)
@@ -75,17 +77,20 @@ class SearchSpace:
             values = self.columns[column, :count]
             allowed[column] = values.min() < values.max() and values.tobytes() not in seen
             seen.add(values.tobytes())
-        return Problem(
+        fields: list[Any] = [
             self.columns,
             np.pad(target, (0, self.rows - count)).astype(self.dtype),
+            np.asarray(mean / (spread or 1.0), self.dtype),
             np.pad(np.sqrt(table.weights), (0, self.rows - count)).astype(self.dtype),
             np.asarray(count, self.dtype),
             allowed,
             required & allowed,
             self._mask(self.sources[: table.X.shape[1]]),
+            self.neighbours,
             np.int32(self.max_features),
             np.int32(self.max_depth),
-        )
+        ]
+        return Problem(*fields)
 
     def in_search_units(self, table: Table) -> Table:
         return Table(
@@ -151,3 +156,16 @@ def _probes(X: np.ndarray) -> np.ndarray:
     # A column that keeps one sign may have to, as under a root or a logarithm.
     low, high = X.min(0), X.max(0)
     return np.clip(probes, np.where(low >= 0, low / 2, -np.inf), np.where(high <= 0, high / 2, np.inf))
+
+
+def _neighbours(columns: Float[np.ndarray, "columns rows"]) -> Int[np.ndarray, "columns rows"]:
+    """Each row's next one along every column. The column of ones has the nearest by all ranks together."""
+    order = np.argsort(columns, 1, kind="stable")
+    neighbours, ranks = np.empty_like(order, np.int32), np.empty_like(order, np.float32)
+    np.put_along_axis(neighbours, order, np.roll(order, -1, 1), 1)
+    np.put_along_axis(ranks, order, np.linspace(-1, 1, order.shape[1]), 1)
+    ranks = ranks[columns.min(1) < columns.max(1)]
+    distances = np.square(ranks).sum(0) - 2 * ranks.T @ ranks
+    np.fill_diagonal(distances, np.inf)
+    neighbours[0] = distances.argmin(1)
+    return neighbours

@@ -5,7 +5,7 @@ impossible settings with a ValueError. The module's name is the user's ``algorit
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 
@@ -46,10 +46,12 @@ class Finding(NamedTuple):
     is_fallback: bool = False  # it is chosen where the best finding's gain rests on a few rows
 
 
+@runtime_checkable
 class Algorithm(Protocol):
     """A frozen dataclass. Equal ones share compiled code, so whatever is not a shape belongs in the state.
 
-    A state is a small named tuple of arrays with a field `status`. It is all that a checkpoint holds.
+    A state is a small named tuple of arrays with a field `status`. It is all that a checkpoint holds. An
+    algorithm whose state has changed since version 1 of that format has a method `migrated`.
     """
 
     def __hash__(self) -> int: ...
@@ -74,3 +76,37 @@ class Algorithm(Protocol):
 
     def findings(self, state: Any) -> list[Finding]:
         """At least one model, from any state that `start` or `advance` gave."""
+
+
+@runtime_checkable
+class HasMembers(Algorithm, Protocol):
+    """An algorithm whose members are independent within an epoch, so that a CPU can give each a core.
+
+    Its `advance` must equal these two methods, epoch by epoch.
+    """
+
+    @property
+    def members(self) -> int: ...
+
+    @property
+    def epoch(self) -> int:
+        """In generations."""
+
+    def advance_member(
+        self,
+        state: Any,
+        problem: Problem,
+        key: jax.Array,
+        first: jax.Array,
+        last: jax.Array,
+        place: jax.Array,
+    ) -> Any:
+        """The outcome of one member's epoch."""
+
+    def outcome_layout(self, state: Any) -> Any:
+        """A tree with the structure of such an outcome, for reading a stored trace."""
+
+    def end_epoch(
+        self, state: Any, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array, outcomes: Any
+    ) -> Any:
+        """The next state, from the outcomes of all members along a leading axis."""

@@ -11,11 +11,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
+from srjax.expressions.operators import BASIC_OPERATORS
 from srjax.files import cause_of, require_writable, write_atomically
+from srjax.search.algorithm import Algorithm
 from srjax.search.driver import Lane
 
-FORMAT, VERSION = "srjax-checkpoint", 1
+FORMAT, VERSION = "srjax-checkpoint", 2
 
 
 class Checkpoint:
@@ -51,20 +54,29 @@ class Checkpoint:
                 )
             self._warned = True
 
-    def restore(self, lanes: Sequence[Lane]) -> None:
+    def restore(self, algorithm: Algorithm, lanes: Sequence[Lane]) -> None:
         """Put fresh lanes where the file's were, if there is a file."""
         if not self.path.exists():
             return
-        arrays = self._read()
-        wanted = {_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(lanes[0].state)}
-        for name, shape in {**wanted, "seed": (), "generation": ()}.items():
+        arrays, version, identity = self._read()
+        migrate = getattr(algorithm, "migrated", None) if version == 1 else None
+        fresh = {_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(lanes[0].state)}
+        for name, shape in {**({} if migrate else fresh), "seed": (), "generation": ()}.items():
             if name not in arrays or arrays[name].shape != (len(lanes), *shape):
                 raise self._refusal(f"is damaged: its array {name!r} is missing or has the wrong shape")
         for k, lane in enumerate(lanes):
-            lane.state = jax.tree.map_with_path(lambda path, _, k=k: arrays[_name(path)][k], lane.state)
+            if migrate:
+                try:
+                    saved = {name: array[k] for name, array in arrays.items() if name.startswith("state")}
+                    lane.state = migrate(lane.problem, saved, identity["operators"])
+                except (LookupError, StopIteration, ValueError) as error:
+                    raise self._refusal("is damaged: its models cannot be read") from error
+            else:
+                lane.state = jax.tree.map_with_path(lambda path, _, k=k: arrays[_name(path)][k], lane.state)
             lane.seed, lane.generation = int(arrays["seed"][k]), int(arrays["generation"][k])
 
-    def _read(self) -> dict[str, np.ndarray]:
+    def _read(self) -> tuple[dict[str, Shaped[np.ndarray, "..."]], int, dict[str, Any]]:
+        """The arrays, the format's version and the identity."""
         try:
             with self.path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -77,10 +89,11 @@ class Checkpoint:
         if version > VERSION:
             raise self._refusal(f"has format version {version}, which needs a later srjax than this one")
         for name, saved in identity.items():
-            if saved != self.identity.get(name):
+            was_default = version == 1 and saved == list(BASIC_OPERATORS)
+            if saved != self.identity.get(name) and not (was_default and self.identity.get(name) == "auto"):
                 differs = f"{name}={saved!r}, not {self.identity.get(name)!r}"
                 raise self._refusal(f"belongs to a fit with {'other data' if name == 'data' else differs}")
-        return arrays
+        return arrays, version, identity
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(

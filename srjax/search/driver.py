@@ -42,7 +42,8 @@ def run_lanes(
     *,
     max_time: float | None,
     verbose: bool,
-    save: Callable[[], None] | None = None,
+    save: Callable[[], None] | None,
+    while_compiling: Callable[[], None],
 ) -> bool:
     """Advance the lanes in place until their budget or `max_time` is spent. Returns whether Ctrl-C ended it.
 
@@ -52,13 +53,13 @@ def run_lanes(
     remaining = partial(generations_left, algorithm)
     if not remaining(lanes):
         return False
-    runner = TileRunner(algorithm, len(lanes), lanes[0].problem.columns, devices)
+    runner = TileRunner(algorithm, len(lanes), np.asarray(lanes[0].problem.columns), devices)
     waiting = deque(tile for tile in _tiles([lane for lane in lanes if remaining([lane])], runner.size))
     running: dict[Future[list[Any]], tuple[list[Lane], int]] = {}
     workers = ThreadPoolExecutor(runner.threads, thread_name_prefix="srjax")
     bar = _progress_bar(remaining(lanes), verbose)
     try:
-        compiling = workers.submit(runner.compile, lanes[0].state, lanes[0].problem)
+        compiling = workers.submit(runner.compile, lanes[0].state, lanes[0].problem, while_compiling)
         while not wait([compiling], _POLL_SECONDS).done:
             bar.update(0)
         compiling.result()

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -14,7 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Algorithm
+from srjax.search.algorithm import Algorithm, HasMembers
+from srjax.search.members import MemberThreads
 from srjax.search.traces import traced_once
 
 _FALLBACK_MEMORY = 2**31
@@ -50,19 +51,43 @@ def tile_function(algorithm: Algorithm, batched: bool) -> Callable[..., Any]:
     return advance_tile
 
 
-@lru_cache(maxsize=32)
-def _compiled(
-    algorithm: Algorithm, batched: bool, mesh: Mesh, structure: Any, leaves: tuple[Any, ...]
-) -> Any:
-    function, arguments = tile_function(algorithm, batched), jax.tree.unflatten(structure, leaves)
-    platform = mesh.devices[0].platform
-    if mesh.size > 1:
+class _Program:
+    """Compiled on first use."""
+
+    def __init__(self, algorithm: Algorithm, batched: bool, mesh: Mesh, structure: Any, leaves: Any) -> None:
+        self.algorithm, self.batched, self.mesh = algorithm, batched, mesh
+        self.arguments, self.platform = jax.tree.unflatten(structure, leaves), mesh.devices[0].platform
+        self._advance: Callable[..., Any] | None = None
+
+    def compiled(self, meanwhile: Callable[[], None]) -> Callable[..., Any]:
+        """`meanwhile` is called once tracing is done, which holds Python's lock as compiling does not."""
+        if self._advance:
+            meanwhile()
+        elif isinstance(self.algorithm, HasMembers) and not self.batched and self.mesh.size == 1:
+            self._advance = MemberThreads(self.algorithm, self.arguments, self._lowered, meanwhile)
+        else:
+            lowered = self._lowered(
+                self._sharded(tile_function(self.algorithm, self.batched)), self.arguments
+            )
+            meanwhile()
+            self._advance = lowered.compile(compiler_options(self.platform))
+        return self._advance
+
+    def _sharded(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        if self.mesh.size == 1:
+            return function
         lanes, shared = PartitionSpec("lanes"), PartitionSpec()
         specs = (lanes, lanes, lanes, shared, shared, shared)
-        function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=lanes, check_vma=False)
-    elif folder := os.environ.get("_SRJAX_TRACES"):  # set by the command line
-        function = traced_once(function, arguments, (algorithm, batched), platform, Path(folder))
-    return jax.jit(function).lower(*arguments).compile(compiler_options(platform))
+        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=lanes, check_vma=False)
+
+    def _lowered(self, function: Callable[..., Any], arguments: tuple[Any, ...], like: Any = None) -> Any:
+        if self.mesh.size == 1 and (folder := os.environ.get("_SRJAX_TRACES")):  # set by the command line
+            identity = self.algorithm, self.batched
+            function = traced_once(function, arguments, identity, self.platform, Path(folder), like=like)
+        return jax.jit(function).lower(*arguments)
+
+
+_shared_program = lru_cache(maxsize=32)(_Program)
 
 
 class TileRunner:
@@ -72,20 +97,24 @@ class TileRunner:
         self.algorithm, self.batched, self.columns = algorithm, is_batched(devices), columns
         devices = devices[:lanes]
         self.mesh = Mesh(np.array(devices), ("lanes",))
-        self.size, self.threads = len(devices), 1
+        self.size, self.threads, self.threads_in_lane = len(devices), 1, 1
         if self.batched:
             memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
             tiles = -(-lanes // (len(devices) * max(1, memory // 2 // algorithm.lane_bytes)))
             self.size *= -(-lanes // (tiles * len(devices)))
         elif len(devices) == 1:
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            self.threads = max(1, min(lanes, cores, _FALLBACK_MEMORY // algorithm.lane_bytes))
+            cores = max(1, min(cores, _FALLBACK_MEMORY // algorithm.lane_bytes))
+            self.threads, self.threads_in_lane = min(lanes, cores), -(-cores // lanes)
 
-    def compile(self, state: Any, problem: Problem) -> None:
+    def compile(self, state: Any, problem: Problem, meanwhile: Callable[[], None]) -> None:
         with enable_x64(self.columns.dtype == np.float64), _COMPILING:
             leaves, structure = jax.tree.flatten(self._arguments([state], [problem], [0], 0, 0))
             shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
-            self.advance_tile = _compiled(self.algorithm, self.batched, self.mesh, structure, shapes)
+            program = _shared_program(self.algorithm, self.batched, self.mesh, structure, shapes)
+            self.advance_tile = program.compiled(meanwhile)
+        if isinstance(self.advance_tile, MemberThreads):
+            self.advance_tile = partial(self.advance_tile, threads=self.threads_in_lane)
 
     def __call__(
         self, states: Sequence[Any], problems: Sequence[Problem], seeds: Sequence[int], first: int, last: int
@@ -100,7 +129,7 @@ class TileRunner:
         self, states: Sequence[Any], problems: Sequence[Problem], seeds: Sequence[int], first: int, last: int
     ) -> tuple[Any, ...]:
         lanes = [
-            (state, problem._replace(columns=None), np.uint32(seed))
+            (state, problem.without_columns(), np.uint32(seed))
             for state, problem, seed in zip(states, problems, seeds, strict=True)
         ]
         # A short tile is filled with copies, so that every tile has the same shape.

@@ -6,58 +6,69 @@ from typing import Any
 
 import numpy as np
 
-from srjax.expressions.tree import Expression, Variable, walk
-from srjax.fitting.blas import single_threaded_blas
-from srjax.fitting.final import fit_equation, packed, polish
-from srjax.fitting.significance import is_clear_gain, left_out_errors
-from srjax.fitting.space import SearchSpace
-from srjax.fitting.table import Table
+from srjax.expressions.prefix import Operators
+from srjax.expressions.tree import Expression
+from srjax.fitting.final.drafts import Order, Steps, Work
+from srjax.fitting.final.finishing import Finisher
+from srjax.fitting.significance import is_clear_gain
 from srjax.model.equation import Equation
 from srjax.model.front import Front
 from srjax.model.model import Model
 from srjax.search.algorithm import Finding
+from srjax.search.fitter import Fitter
 
-_POLISH_ROWS = 10_000
 _SURPRISE = 3.0  # a model whose error grows by more on the rows that the search did not see is unsound
 
 
 class Results:
-    """The chosen model is fitted at once. The others are fitted when first asked for, or before pickling."""
+    """The chosen models are fitted at once. The runs and the fronts wait until asked for, or pickled."""
 
     def __init__(
         self,
         findings: list[list[list[Finding]]],
-        table: Table,
-        space: SearchSpace,
+        fitter: Fitter,
+        operators: Operators,
         input_names: Sequence[str],
         output_names: Sequence[str],
         start: Model | None,
+        *,
+        simplifies: bool,
     ) -> None:
-        self._outputs = [
-            _Output(runs, table, space, index, input_names, name, start.equations[index] if start else None)
-            for index, (runs, name) in enumerate(zip(findings, output_names, strict=True))
-        ]
-        self.model = _joined([output.chosen for output in self._outputs])
+        self._fitter, self._outputs = fitter, []
+        for index, (runs, name) in enumerate(zip(findings, output_names, strict=True)):
+            finisher = Finisher(fitter.table, fitter.space, index, operators, simplifies=simplifies)
+            self._outputs.append(
+                _Output(runs, finisher, input_names, name, start.equations[index] if start else None)
+            )
+        self._chosen = fitter.run([output.best_of(output.findings) for output in self._outputs])
+        self.model = _joined(self._chosen)
 
     def rename(self, output_names: Sequence[str]) -> None:
         for output, name in zip(self._outputs, output_names, strict=True):
             output.rename(name)
-        self.model = _joined([output.chosen for output in self._outputs])
+        self._chosen = list(map(_renamed, self._chosen, output_names))
+        self.model = _joined(self._chosen)
 
     @cached_property
     def runs(self) -> list[Model]:
-        by_output = [[output.best_of(findings) for findings in output.runs] for output in self._outputs]
-        return [_joined(models) for models in zip(*by_output, strict=True)]
+        models = self._fitter.run([output.best_of(run) for output in self._outputs for run in output.runs])
+        count = len(self._outputs[0].runs)
+        return [_joined(models[run::count]) for run in range(count)]
 
     @cached_property
     def fronts(self) -> list[Front]:
-        return [output.front() for output in self._outputs]
+        jobs = [output.of_each_size() for output in self._outputs]
+        models = iter(self._fitter.run([job for own in jobs for job in own]))
+        return [
+            _front(chosen, list(filter(None, [next(models) for _ in own])))
+            for chosen, own in zip(self._chosen, jobs, strict=True)
+        ]
 
     @cached_property
     def front(self) -> Front:
         """Grow one output at a time, where a node buys the most, by way of the chosen model."""
         fronts, places = self.fronts, [0] * len(self.fronts)
-        chosen = [front.index(output.chosen) for front, output in zip(fronts, self._outputs, strict=True)]
+        chosen = [front.index(model) for front, model in zip(fronts, self._chosen, strict=True)]
 
         def worth(k: int) -> float:
             now, then = fronts[k][places[k] : places[k] + 2]
@@ -80,95 +91,70 @@ class _Output:
     def __init__(
         self,
         runs: list[list[Finding]],
-        table: Table,
-        space: SearchSpace,
-        index: int,
+        finisher: Finisher,
         input_names: Sequence[str],
         name: str,
         start: Equation | None,
     ) -> None:
-        self.runs, self.table, self.space, self.index = runs, table, space, index
-        self.input_names, self.name, self.prior = input_names, name, space.priors[index]
-        self.fitted: dict[tuple[Expression, ...], Model | None] = {}
-        self.start = self._measured(start, table) if start and self.prior.permits(start) else None
-        self.chosen = self.best_of([finding for findings in runs for finding in findings])
+        self.runs, self.finisher, self.input_names, self.name = runs, finisher, input_names, name
+        self.findings = sorted((each for run in runs for each in run), key=lambda each: each.score)
+        self.fitted: dict[tuple[tuple[Expression, ...], bool], Model | None] = {}
+        self.start = self._measured(start) if start and finisher.prior.permits(start) else None
 
     def rename(self, name: str) -> None:
-        def renamed(model: Model) -> Model:
-            return Model(model.equations, model.input_names, [name], rmse=model.rmse)
+        self.name, self.start = name, self.start and _renamed(self.start, name)
+        self.fitted = {key: model and _renamed(model, name) for key, model in self.fitted.items()}
 
-        self.name, self.chosen, self.start = name, renamed(self.chosen), self.start and renamed(self.start)
-        self.fitted = {features: model and renamed(model) for features, model in self.fitted.items()}
-
-    def best_of(self, findings: list[Finding]) -> Model:
+    def best_of(self, findings: list[Finding]) -> Steps[Model]:
         findings = sorted(findings, key=lambda finding: finding.score)
         ranked = [finding.features for finding in findings]
         fallback = next((finding.features for finding in findings if finding.is_fallback), ranked[0])
-        if fallback != ranked[0] and not self._clearly_beats(ranked[0], fallback):
+        if fallback != ranked[0] and not (yield from self._clearly_beats(ranked[0], fallback)):
             ranked.insert(0, fallback)
-        model = next(filter(None, map(self._model, ranked)), None) or self._simplest()
+        for features in ranked:
+            if model := (yield from self._model(features, True)):
+                break
+        else:
+            model = yield from self._finished((), True)
+        assert model is not None  # required terms were checked to be finite
         return self.start if self.start and _rmse(self.start) < _rmse(model) else model
 
-    def front(self) -> Front:
+    def of_each_size(self) -> list[Steps[Model | None]]:
+        """Models beyond the best one are on offer for terms that the criterion refuses, so these stay."""
         classes: dict[int, Finding] = {}
-        for finding in sorted(
-            (each for findings in self.runs for each in findings), key=lambda each: each.score
-        ):
+        for finding in self.findings:
             classes.setdefault(finding.size_class, finding)
-        models = filter(None, [self._simplest(), *(self._model(each.features) for each in classes.values())])
-        # A model that dominates the chosen one does so on the training rows only: the criterion rejected it.
-        chosen = self.chosen
-        rivals = [model for model in models if model.size > chosen.size or _rmse(model) > _rmse(chosen)]
-        front = Front()
-        for model in sorted([chosen, *rivals], key=lambda model: (model.size, _rmse(model))):
-            if not front or _rmse(model) < _rmse(front[-1]):
-                front.append(model)
-        return front
-
-    def _clearly_beats(self, *rivals: Sequence[Expression]) -> bool:
-        with single_threaded_blas():
-            winner, loser = (
-                left_out_errors([*map(self.space.in_user_units, each)], self.space.table, self.index)
-                for each in rivals
-            )
-        return is_clear_gain(winner, loser)
-
-    @single_threaded_blas()
-    def _simplest(self) -> Model:
-        equation = fit_equation(self.prior.required, self.table, self.index, self.prior.required)
-        assert equation is not None  # required terms were checked to be finite
-        return self._measured(equation, self.table)
-
-    def _model(self, features: tuple[Expression, ...]) -> Model | None:
-        if features not in self.fitted:
-            with single_threaded_blas():
-                self.fitted[features] = self._fit(features)
-        return self.fitted[features]
-
-    def _fit(self, found: Sequence[Expression]) -> Model | None:
-        space, required = self.space, self.prior.required
-        sampled = len(space.table.X) < len(self.table.X)
-        if sampled or space.dtype != np.float64:
-            found = polish(found, space.in_search_units(self.table.head(_POLISH_ROWS)), self.index)
-        features = sorted(
-            dict.fromkeys([*required, *map(space.in_user_units, found)]), key=self._reading_order
+        best = self.findings[0].size_class
+        models = (
+            self._model(each.features, size <= best or each.is_fallback) for size, each in classes.items()
         )
-        equation = fit_equation(features, self.table, self.index, required)
-        if equation is None:
-            return None
-        model = self._measured(packed(equation, space.max_features), self.table)
-        if sampled and (seen := fit_equation(features, space.table, self.index, required)):
-            expected = _rmse(self._measured(seen, space.table)) + 0.1 * self.table.Y[:, self.index].std()
-            return model if _rmse(model) < _SURPRISE * expected else None
-        return model if np.isfinite(_rmse(model)) else None
+        return [self._finished((), True), *models]
 
-    def _reading_order(self, feature: Expression) -> tuple[bool, bool, int, list[int]]:
-        nodes = list(walk(feature))
-        columns = [node.column for node in nodes if isinstance(node, Variable)]
-        return len(nodes) > 1, feature not in self.prior.required, len(nodes), columns
+    def _model(self, features: tuple[Expression, ...], thorough: bool) -> Steps[Model | None]:
+        """None if a feature is not finite on all rows, or unsound on those that the search did not see."""
+        if (features, thorough) not in self.fitted:
+            model = yield from self._finished(features, thorough)
+            if model and len(self.finisher.space.table.X) < len(self.finisher.table.X):
+                expected = yield from self.finisher.error_in_search(features)
+                margin = 0.1 * self.finisher.table.Y[:, self.finisher.output].std()
+                model = model if _rmse(model) < _SURPRISE * (expected + margin) else None
+            self.fitted[features, thorough] = model
+        return self.fitted[features, thorough]
 
-    def _measured(self, equation: Equation, table: Table) -> Model:
-        errors = Model([equation], self.input_names, [self.name]).predict(table.X) - table.Y[:, self.index]
+    def _finished(self, features: tuple[Expression, ...], thorough: bool) -> Steps[Model | None]:
+        models = map(self._measured, (yield from self.finisher.equations(features, thorough=thorough)))
+        return next((model for model in models if np.isfinite(_rmse(model))), None)
+
+    def _clearly_beats(self, *rivals: tuple[Expression, ...]) -> Steps[bool]:
+        drafts = [self.finisher.draft(features, tunable=False) for features in rivals]
+        winner, loser = yield Order(drafts, len(self.finisher.space.table.X), Work.SCORE)
+        return winner.is_finite and is_clear_gain(winner.left_out, loser.left_out)
+
+    def _measured(self, equation: Equation) -> Model:
+        """The error is that of `predict` itself."""
+        table, output = self.finisher.table, self.finisher.output
+        model = Model([equation], self.input_names, [self.name])
+        errors = model.predict(table.X) - table.Y[:, output]
         peak = np.abs(errors).max()
         rmse = (
             peak * np.sqrt(np.average((errors / peak) ** 2, weights=table.weights))
@@ -176,6 +162,20 @@ class _Output:
             else peak
         )
         return Model([equation], self.input_names, [self.name], rmse=[rmse])
+
+
+def _front(chosen: Model, models: list[Model]) -> Front:
+    # A model that dominates the chosen one does so on the training rows only: the criterion rejected it.
+    rivals = [model for model in models if model.size > chosen.size or _rmse(model) > _rmse(chosen)]
+    front = Front()
+    for model in sorted([chosen, *rivals], key=lambda model: (model.size, _rmse(model))):
+        if not front or _rmse(model) < _rmse(front[-1]):
+            front.append(model)
+    return front
+
+
+def _renamed(model: Model, name: str) -> Model:
+    return Model(model.equations, model.input_names, [name], rmse=model.rmse)
 
 
 def _rmse(model: Model) -> float:

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 import srjax.search
+from srjax.expressions.operators import BASIC_OPERATORS, resolve_operators
+from srjax.expressions.prefix import Operators
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.space import SearchSpace
 from srjax.model.model import Model
@@ -41,6 +43,12 @@ def planner(name: Any) -> Callable[[Request], Algorithm]:
     raise ValueError(f"Unknown algorithm {name!r}. Choose from {', '.join(filter(plan_of, modules))}.")
 
 
+def operators_for(algorithm: str, choices: Any) -> Operators:
+    """An algorithm's module says in `AUTO_OPERATORS` what "auto" stands for, if not for the basic ones."""
+    module = import_module(f"srjax.search.{algorithm}")
+    return resolve_operators(choices, getattr(module, "AUTO_OPERATORS", BASIC_OPERATORS))
+
+
 def search(
     algorithm: Algorithm,
     space: SearchSpace,
@@ -53,6 +61,7 @@ def search(
     verbose: bool,
     checkpoint: str | os.PathLike[str] | None,
     identity: Callable[[], dict[str, Any]],
+    while_compiling: Callable[[], None],
 ) -> Outcome:
     """`identity` describes the fit, for telling whether a checkpoint or another process has the same one."""
     if jax.process_count() > 1:
@@ -73,14 +82,20 @@ def search(
     if checkpoint is not None:
         suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
         file = Checkpoint(os.fspath(checkpoint) + suffix, identity())
-        file.restore(lanes)
+        file.restore(algorithm, lanes)
         if generations_left(algorithm, lanes):  # a finished search can be read from anywhere
             file.require_writable()
         save = partial(file.save, lanes)
     verbose = verbose and jax.process_index() == 0
     with single_threaded_blas():
         interrupted = run_lanes(
-            algorithm, hosts.own_share(lanes), devices, max_time=max_time, verbose=verbose, save=save
+            algorithm,
+            hosts.own_share(lanes),
+            devices,
+            max_time=max_time,
+            verbose=verbose,
+            save=save,
+            while_compiling=while_compiling,
         )
     interrupted = hosts.gather(lanes, interrupted)
     findings = [

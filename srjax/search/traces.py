@@ -1,4 +1,4 @@
-"""Traced searches kept on disk for the command line. JAX's own cache saves compiling, but not tracing."""
+"""Traced programs kept on disk for the command line. JAX's own cache saves compiling, but not tracing."""
 
 import hashlib
 import os
@@ -20,9 +20,15 @@ _SOURCE = Path(__file__).parents[1]
 
 
 def traced_once(
-    function: Callable[..., Any], arguments: tuple[Any, ...], identity: Any, platform: str, folder: Path
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    identity: Any,
+    platform: str,
+    folder: Path,
+    *,
+    like: Any = None,
 ) -> Callable[..., Any]:
-    """`function` for arguments of these shapes. Its result must be laid out like its first argument.
+    """`function` for arguments of these shapes. Its result is laid out as `like`, or as its first argument.
 
     `identity` must pickle differently for different functions. That holds for built-in operators, but a
     user's own pickles by name, whatever its code, so the library cannot use this by default.
@@ -48,7 +54,7 @@ def traced_once(
 
     def replay(*arguments: Any) -> Any:
         results = exported.call(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(arguments[0]), results)
+        return jax.tree.unflatten(jax.tree.structure(arguments[0] if like is None else like), results)
 
     return replay
 

@@ -25,6 +25,12 @@ def test_help_imports_nothing_slow(line):
     assert "srjax.cli.parser" in imported and not imported & {"jax", "numpy", "pandas", "sklearn"}
 
 
+def test_operators_are_a_list_or_auto():
+    parse = build_parser().parse_args
+    chosen = [parse(["fit", "log.csv", "--operators", each]).operators for each in ("auto", "+,pow")]
+    assert chosen == ["auto", ["+", "pow"]]
+
+
 def test_the_examples_in_the_help_are_valid_commands():
     for example in "\n".join(_EXAMPLES.values()).splitlines():
         words = shlex.split(example.strip().partition("  ")[0])
@@ -51,22 +57,27 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_pa
         "PYTHONIOENCODING": "ascii",
         "JAX_LOG_COMPILES": "1",
     }
-    first, second = (run_srjax("fit log.csv --target 2 --generations 10", **settings) for _ in range(2))
+    line = "fit log.csv --target 2 --generations 10 --operators +,*,sin"
+    first, second = (run_srjax(line, **settings) for _ in range(2))
     assert (first.returncode, second.returncode) == (0, 0), second.stderr[-2000:]
     assert first.stdout.startswith(r"\u03b8 = ") and second.stdout == first.stdout
     assert "cache hit" not in first.stderr
     assert "cache hit for 'jit_replay'" in second.stderr
     compiled = re.findall(r"Finished XLA compilation of jit\((\w+)", second.stderr)
-    assert set(compiled) == {"replay", "computed_once"}  # the search, and the probes of XLA's options
-    assert len(list((tmp_path / "cache" / "srjax").glob("trace-*"))) == 1
+    assert set(compiled) == {"replay", "computed_once"}  # stored traces, and the probes of XLA's options
+    assert (
+        len(list((tmp_path / "cache" / "srjax").glob("trace-*"))) == 3
+    )  # a member, an epoch's end, the final fit
 
     entry = min((tmp_path / "cache" / "srjax").iterdir(), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
-    third = run_srjax("fit log.csv --target 2 --generations 10", **settings)
+    third = run_srjax(line, **settings)
     assert third.stdout == first.stdout and "warning" not in third.stderr and entry.stat().st_size > 100
 
 
 def test_a_call_from_python_leaves_the_process_alone(cli, log):
+    import jax  # noqa: F401  (it sets a variable of its own when it is first imported)
+
     before = dict(os.environ)
     assert cli("fit log.csv --target absent").code == 1
     assert dict(os.environ) == before

@@ -72,7 +72,7 @@ def test_a_custom_operator_computes_in_float64():
     ("choices", "message"),
     [
         (["sine"], r"Unknown operator 'sine'. Choose from \+ - \* / sin"),
-        ("+-", "must be a list"),
+        ("+-", "or a list such as"),
         ([], "empty"),
         ([Operator("sin", 1, jnp.cos)], "built-in"),
         ([Operator("my op", 1, jnp.cos)], "ASCII letters"),

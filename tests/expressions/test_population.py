@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from srjax.experiments.benchmarks import throughput
 from srjax.expressions import population
+from srjax.expressions.interpreter import ByLevel, Sequential
 from srjax.expressions.operators import resolve_operators
 from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import Prefix, decode, encode
@@ -41,7 +42,7 @@ def encoded(trees):
 
 
 def in_numpy(trees):
-    rows = [decode(Prefix(*row), OPERATORS)[0] for row in zip(*trees, strict=True)]
+    rows = [decode(Prefix(*row), OPERATORS)[0] for row in zip(*trees[:3], strict=True)]
     return np.array([evaluate_numpy(tree, X) for tree in rows])
 
 
@@ -89,6 +90,16 @@ def test_the_benchmarks_baseline_agrees_with_numpy():
     with enable_x64(True):
         values = jax.jit(partial(throughput.plain_interpreter, operators=OPERATORS))(trees, COLUMNS.copy())
     np.testing.assert_allclose(values, in_numpy(trees), rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_the_benchmark_evaluates_its_trees_rightly_with_the_searchs_interpreter(batched):
+    trees = throughput.random_population(50, OPERATORS)
+    interpreter = ByLevel(OPERATORS, False, throughput._WIDTHS) if batched else Sequential(OPERATORS, False)
+    with enable_x64(True):
+        evaluate = partial(throughput.interpreted, interpreter=interpreter, slopes=False)
+        values = jax.jit(evaluate)(trees, COLUMNS)
+    np.testing.assert_allclose(values, in_numpy(trees), rtol=1e-9, atol=1e-9)
 
 
 measure = jax.jit(partial(population.subtrees, operators=OPERATORS))

@@ -14,8 +14,9 @@ NUMPYS = np.linalg.lstsq(VECTORS.T, TARGET)[0]
 
 def fit(vectors, target=TARGET, leading=None):
     def steps(vectors, target):
-        white = whitener(product(vectors, vectors.T))
-        return solve(vectors[:leading], white[:leading, :leading], target)
+        chosen = jax.numpy.arange(len(vectors)) < (leading or len(vectors))
+        coefficients, residual, _ = solve(vectors, whitener(product(vectors, vectors.T)), target, chosen)
+        return coefficients[:leading], residual
 
     with enable_x64(True):
         return jax.device_get(jax.jit(steps)(vectors, target))

@@ -1,5 +1,6 @@
 """What a GPU needs of each algorithm, checked without one."""
 
+import functools
 import re
 
 import jax
@@ -8,19 +9,25 @@ import numpy as np
 import pytest
 
 from srjax import SymbolicRegressor, regressor
+from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
-from srjax.search import lanes
+from srjax.search import fitter, lanes
+from srjax.search.exchange.effort import WITH_VIEWS
 
 ALGORITHMS = ["exchange", "sngp", "mggp"]
-OPERATORS = ("+", "-", "*", "sin", "cos", "sign")
-X = np.random.default_rng(0).uniform(-2, 2, (60, 3))
-y = np.exp(X[:, 0] * X[:, 1] / 3) + np.abs(X[:, 2])  # out of the operators' reach, so that seeds differ
+X = np.random.default_rng(0).uniform(-2, 2, (100, 3))
+y = np.tanh(X @ np.random.default_rng(1).normal(size=(3, 5))).sum(1)  # too long to find, so that seeds differ
+QUICKLY_COMPILED = {**compiler_options("cpu"), "xla_backend_optimization_level": 0}
+TILE_FUNCTION = functools.cache(lanes.tile_function)  # the same function is traced once
 
 
 def fit(algorithm):
-    return SymbolicRegressor(
-        algorithm, OPERATORS, generations=6, n_runs=3, random_state=0, verbose=False
-    ).fit(X, y)
+    """The default search goes past its first epoch, where scouts are written back and places change."""
+    with_views = {"operators": ("+", "*", "/", "exp"), "max_features": 4, "population_size": 64}
+    settings = (
+        {**with_views, "generations": WITH_VIEWS.epoch + 2} if algorithm == "exchange" else {"generations": 6}
+    )
+    return SymbolicRegressor(algorithm, **settings, n_runs=3, random_state=0, verbose=False).fit(X, y)
 
 
 def host_calls(module):
@@ -32,7 +39,7 @@ def host_calls(module):
 @pytest.fixture(scope="module")
 def as_on_accelerator():
     """Fits with the accelerator's schedule under a transfer guard, and keeps what the fit compiled."""
-    fits, compile_tile = {}, lanes._compiled
+    fits, compile_tile = {}, lanes._shared_program
 
     def fitted(algorithm):
         if algorithm not in fits:
@@ -40,10 +47,12 @@ def as_on_accelerator():
             with pytest.MonkeyPatch.context() as patch:
                 for module in (lanes, regressor):
                     patch.setattr(module, "is_batched", lambda devices: True)
-                patch.setattr(lanes, "_compiled", lambda *tile: compiled.append(tile) or compile_tile(*tile))
                 patch.setattr(
-                    lanes, "compiler_options", lambda platform: {"xla_backend_optimization_level": 0}
+                    lanes, "_shared_program", lambda *tile: compiled.append(tile) or compile_tile(*tile)
                 )
+                patch.setattr(lanes, "tile_function", TILE_FUNCTION)
+                for module in (lanes, fitter):
+                    patch.setattr(module, "compiler_options", lambda platform: QUICKLY_COMPILED)
                 # The context manager would guard this thread alone, and the search runs in others.
                 before = jax.config.jax_transfer_guard
                 jax.config.update("jax_transfer_guard", "disallow")
@@ -70,14 +79,14 @@ def test_the_generation_loop_lowers_for_cuda_and_never_calls_the_host(as_on_acce
     _, [(plan, batched, _, structure, leaves)] = as_on_accelerator(algorithm)
     assert batched
     with enable_x64(True):
-        shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves])
-        tile = lanes.tile_function(plan, batched=True)
-        exported = jax.export.export(jax.jit(tile), platforms=["cuda"])(*shapes)
+        shapes = jax.tree.unflatten(structure, leaves)
+        exported = jax.export.export(jax.jit(TILE_FUNCTION(plan, batched)), platforms=["cuda"])(*shapes)
+    module = exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert {result.shape[0] for result in exported.out_avals} == {3}
-    assert "stablehlo.while" in exported.mlir_module()
+    assert "stablehlo.while" in module
     assert not exported.ordered_effects and not exported.unordered_effects
-    assert host_calls(exported.mlir_module()) == []
+    assert host_calls(module) == []
 
 
 def test_a_host_callback_would_be_noticed():

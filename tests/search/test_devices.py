@@ -62,7 +62,15 @@ def totals(count):
 
 def advance(some, lane_bytes=1):
     algorithm = Counting(lane_bytes, sharded=min(len(some), jax.local_device_count()) > 1)
-    run_lanes(algorithm, some, lanes.search_devices(), max_time=None, verbose=False)
+    run_lanes(
+        algorithm,
+        some,
+        lanes.search_devices(),
+        max_time=None,
+        verbose=False,
+        save=None,
+        while_compiling=lambda: None,
+    )
 
 
 def search(**settings):

@@ -182,14 +182,24 @@ def test_a_finished_checkpoint_may_be_read_only(tmp_path):
     assert regressor(checkpoint=tmp_path / "fit.npz", generations=2).fit(X, Y).model_ == expected
 
 
-@pytest.mark.parametrize("algorithm", ["exchange", "sngp", "mggp"])
-def test_a_checkpoint_of_format_1_opens_whole(algorithm, tmp_path, chunks):
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+GRID = np.array(list(itertools.product(range(-2, 3), range(-2, 3), range(4))), float)
+ON_GRID = (GRID[:, 0] * GRID[:, 1]) % 3 + GRID[:, 2] ** 2
+
+
+@pytest.mark.parametrize("name", ["1-exchange", "1-sngp", "1-mggp", "2-exchange"])
+def test_a_checkpoint_of_every_format_opens_whole(name, tmp_path, chunks):
     """Each file holds a finished fit of these whole numbers. The model beside it is what that fit gave."""
-    fixtures = Path(__file__).parents[1] / "fixtures"
-    grid = np.array(list(itertools.product(range(-2, 3), range(-2, 3), range(4))), float)
-    y = (grid[:, 0] * grid[:, 1]) % 3 + grid[:, 2] ** 2
-    path = shutil.copy(fixtures / f"checkpoint-1-{algorithm}.npz", tmp_path)
-    fitted = regressor(algorithm=algorithm, generations=10, checkpoint=path).fit(grid, y)
+    path = shutil.copy(FIXTURES / f"checkpoint-{name}.npz", tmp_path)
+    fitted = regressor(algorithm=name[2:], generations=10, checkpoint=path).fit(GRID, ON_GRID)
     assert chunks.firsts == []
-    expected = srjax.load(fixtures / f"checkpoint-1-{algorithm}.json")
-    np.testing.assert_allclose(fitted.predict(grid), expected.predict(grid), atol=1e-6)
+    expected = srjax.load(FIXTURES / f"checkpoint-{name}.json")
+    np.testing.assert_allclose(fitted.predict(GRID), expected.predict(GRID), atol=1e-6)
+
+
+def test_a_checkpoint_of_format_1_resumes_from_its_models(tmp_path, chunks):
+    path = shutil.copy(FIXTURES / "checkpoint-1-exchange.npz", tmp_path)
+    resumed = regressor(generations=40, checkpoint=path).fit(GRID, ON_GRID).model_
+    assert min(chunks.firsts) == 10
+    assert resumed.rmse <= srjax.load(FIXTURES / "checkpoint-1-exchange.json").rmse
+    assert regressor(generations=40, checkpoint=path).fit(GRID, ON_GRID).model_ == resumed  # now in format 2

@@ -65,7 +65,7 @@ def runner(name, count):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lanes, "is_batched", lambda devices: count > 1)
         tiles = lanes.TileRunner(algorithm, count, SPACE.columns, jax.devices()[:1])
-    tiles.compile(algorithm.start(problem, 0, None), problem)
+    tiles.compile(algorithm.start(problem, 0, None), problem, meanwhile=lambda: None)
     return tiles
 
 
@@ -222,9 +222,9 @@ def test_a_fit_resumes_from_a_checkpoint(name, tmp_path):
 @both
 def test_another_seed_budget_or_data_needs_no_compilation(name):
     estimator(name, generations=3).fit(X, LAW)
-    before = lanes._compiled.cache_info().misses
+    before = lanes._shared_program.cache_info().misses
     estimator(name, generations=5, n_runs=2).set_params(random_state=1).fit(X[:50] + 1, OUT_OF_REACH[:50])
-    assert lanes._compiled.cache_info().misses == before
+    assert lanes._shared_program.cache_info().misses == before
 
 
 START = Model([Equation(0.0, (1.0,), (Variable(0),))], ["x0", "x1", "x2"], ["y"])
@@ -245,7 +245,7 @@ REFUSED = [
 
 @pytest.mark.parametrize(("name", "changes", "message"), REFUSED)
 def test_impossible_settings_are_refused_before_any_compilation(name, changes, message, monkeypatch):
-    monkeypatch.setattr(lanes, "_compiled", None)
+    monkeypatch.setattr(lanes, "_shared_program", None)
     with pytest.raises(ValueError, match=message):
         estimator(name, **changes).fit(X, LAW)
 

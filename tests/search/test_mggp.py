@@ -36,7 +36,7 @@ def trees_of(genes):
     """Checks that each array is exactly one legal tree, and then padding."""
     prefix, trees = genes.as_prefix(np.float64), []
     for k in range(len(genes.code)):
-        (tree,) = decode(Prefix(*(field[k] for field in prefix)), OPERATORS)
+        (tree,) = decode(Prefix(*(field[k] for field in prefix[:3])), OPERATORS)
         np.testing.assert_array_equal(encode([tree], OPERATORS, NODES).code, genes.code[k])
         assert depth(tree) < MAX_DEPTH
         assert {node.column for node in walk(tree) if isinstance(node, Variable)} <= {0, 2, 3}

@@ -46,3 +46,10 @@ def test_a_damaged_trace_heals(scale, tmp_path):
 
 def test_a_folder_that_was_deleted_costs_only_time(scale, tmp_path):
     assert scale(2, folder=tmp_path / "gone")
+
+
+def test_a_result_may_have_a_layout_of_its_own(tmp_path):
+    arguments = (jnp.arange(3.0),)
+    for function in (lambda x: {"sum": x.sum(), "twice": 2 * x}, None):  # the second time, from the file
+        replay = traces.traced_once(function, arguments, 0, "cpu", tmp_path, like={"sum": 0, "twice": 0})
+        assert replay(*arguments)["twice"].tolist() == [0, 2, 4]

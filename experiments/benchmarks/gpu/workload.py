@@ -6,12 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from srjax.expressions.operators import resolve_operators
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.regressor import SymbolicRegressor
 from srjax.search.algorithm import Algorithm, Request
-from srjax.search.run import planner
+from srjax.search.run import operators_for, planner
 
 RUNS, ROWS, VARIABLES = 30, 1000, 3
 
@@ -24,7 +23,9 @@ def data() -> tuple[Float[np.ndarray, "rows variables"], Float[np.ndarray, " row
     return X, y + rng.normal(0, 0.01 * y.std(), ROWS)
 
 
-def first_call(name: str, generations: int | None) -> tuple[Algorithm, tuple[Any, ...]]:
+def first_call(
+    name: str, generations: int | None, *, batched: bool = True
+) -> tuple[Algorithm, tuple[Any, ...]]:
     """The algorithm as `fit` plans it on a GPU, and the first arguments of its `tile_function`."""
     defaults, (X, y) = SymbolicRegressor(name), data()
     space = SearchSpace(
@@ -35,7 +36,7 @@ def first_call(name: str, generations: int | None) -> tuple[Algorithm, tuple[Any
         defaults.precision,
     )
     request = Request(
-        resolve_operators(defaults.operators),
+        operators_for(name, defaults.operators),
         defaults.max_features,
         defaults.max_depth,
         defaults.population_size,
@@ -46,11 +47,11 @@ def first_call(name: str, generations: int | None) -> tuple[Algorithm, tuple[Any
         variables=len(space.sources),
         columns=len(space.columns),
         rows=space.rows,
-        batched=True,
+        batched=batched,
     )
     algorithm, problem = planner(name)(request), space.problem(0)
     lanes = [
-        (algorithm.start(problem, seed, None), problem._replace(columns=None), np.uint32(seed))
+        (algorithm.start(problem, seed, None), problem.without_columns(), np.uint32(seed))
         for seed in range(RUNS)
     ]
     stacked = jax.tree.map(lambda *each: np.stack(each), *lanes)

@@ -4,7 +4,6 @@ Each family is a CSV file beside this one. A column is written `name low..high u
 it is uniform in the logarithm. A column that the formula does not name is idle.
 """
 
-# ruff: noqa: F722
 import csv
 import zlib
 from dataclasses import dataclass, replace

@@ -1,6 +1,5 @@
 """The value and the size of a formula, read by Python's parser so that the truth owes nothing to srjax."""
 
-# ruff: noqa: F722
 import ast
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any

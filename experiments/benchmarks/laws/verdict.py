@@ -1,6 +1,5 @@
 """Whether a model is the law: true on new rows, and about as short."""
 
-# ruff: noqa: F722
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,9 +1,13 @@
-"""The exchange search: improve one model by the best of many cheaply forecast moves.
+"""The exchange search: a population of models, each improved by the best of many cheaply predicted moves.
 
-A generation breeds candidates from cached subtrees, forecasts the criterion after every move that they offer,
-makes the most promising one, tunes the constants, and keeps the result if it really is better.
+In a generation, each member breeds candidates from subtrees whose values are at hand, predicts the criterion
+after every move that they offer, makes the most promising one, tunes the constants, and keeps the result if
+it really is better. After an epoch of generations, members that have fallen behind give up their place.
 """
 
+from srjax.expressions.operators import OPERATORS
 from srjax.search.exchange.search import plan
 
-__all__ = ["plan"]
+AUTO_OPERATORS = tuple(OPERATORS)
+
+__all__ = ["AUTO_OPERATORS", "plan"]

@@ -1,189 +1,345 @@
-"""Drawing a population of candidates: their uses, their parents and their constants.
+"""Drawing candidates: their uses, their parents and their constants.
 
-The probabilities were chosen on the problems of `srjax.experiments.benchmarks.generated_problems`.
+Constants are drawn to suit the values that they act on, whatever the units, so a generation holds many starts
+for each form. The odds were chosen on the tuning problems of `srjax.experiments.benchmarks`.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
+from srjax.expressions.grammar import Grammar
 from srjax.expressions.kernels import computed_once
-from srjax.expressions.prefix import Operators, pick, positions
-from srjax.fitting.problem import Problem
-from srjax.fitting.tuning import Layout
-from srjax.search.draws import Dice
-from srjax.search.exchange.candidates import (
-    Candidates,
-    Operand,
-    Use,
-    block_codes,
-    code_of,
-    scale_matters,
-    sum_code,
-)
-from srjax.search.exchange.parents import OUTLINE, Parents, Pool
+from srjax.expressions.prefix import POWER, Shape, pick, positions
+from srjax.search.draws import Draws
+from srjax.search.exchange.candidates import Candidates, Join, Operand, Use, block_codes, joined
+from srjax.search.exchange.parents import OUTLINE, Parents
 
-DRAWS = 32
-_SAMPLE = 32  # rows that stand for a parent's values
-_USES_ALONE = (0.15, 0.4, 0.1)  # chances of TERM, ADD and MODULATE for a parent alone; REPLACE has the rest
-_USES_BRED = (0.5, 0.15, 0.05)
-_FROM_VARIABLES, _FROM_MODEL = 0.45, 0.4  # the pool has the rest
-_OF_OUTLINE = 0.15  # chance that a new term with a function applies it to the model's outline
-_SHIFTED = 0.4  # chance that a function's argument gets a shift; each of two operands has half of it
+DRAWS = 56  # for each candidate
+WINDOW = 32  # consecutive rows, which are in a random order, that stand for all
 
 
-class _Blocks(NamedTuple):
-    """What is fixed about each candidate."""
+@dataclass(frozen=True)
+class Odds:
+    # Of being a term, an addend and a replacement. Modulating has the rest.
+    uses_alone: tuple[float, ...] = (0.15, 0.4, 0.35)
+    uses_bred: tuple[float, ...] = (0.5, 0.15, 0.3)
+    uses_alone_with_powers: tuple[float, ...] = (0.15, 0.3, 0.3)
+    uses_bred_with_powers: tuple[float, ...] = (0.42, 0.18, 0.3)
+    uses_logarithm: tuple[float, ...] = (0.3, 0.07, 0.08)
+    divides: float = 0.4  # of a modulation
+    exponentiates: float = 0.25
+    raises_itself: float = 0.25  # the power that modulates a node is one of that node
+    frees_constant: float = 0.2  # a lone addend or modulation is a number
+    # Where a parent comes from. The pool has the rest.
+    variable: float = 0.45
+    model: float = 0.35
+    donor: float = 0.08
+    plain_variable: float = 0.75  # in a plain generation, where the model has the rest
+    kin: float = 0.4  # a new term is bred from parts of one old term
+    inherits: float = 0.6  # a replacement takes over an operand of the node, and does not wrap the node
+    outline: float = 0.15  # a new term's function acts on the model's outline
+    # Joins
+    bare_product: float = 0.4
+    bare_sum: float = 0.05
+    factor: float = 0.25
+    plain_factor: float = 0.6
+    inner_sum: float = 0.3
+    inner_product: float = 0.1
+    weighted: float = 0.75  # the second operand has a constant factor
+    constant_operand: float = 0.3  # one operand of a binary operator is a number
+    # An operand's exponent
+    first_reciprocal: float = 0.1
+    exp_reciprocal: float = 0.3
+    second_reciprocal: float = 0.3
+    square: float = 0.12
+    offset: float = 0.4  # under such an exponent; a factor has half of it
+    # A function's argument
+    keeps_constants: float = 0.2  # those that its parent has in the model
+    inherits_constants: float = 0.5
+    stretched: float = 0.6
+    far_stretched: float = 0.15  # as for many periods, or a narrow peak
+    shifted: float = 0.4
+    beyond_data: float = 0.2  # a shift puts the argument's zero there
+    at_worst_row: float = 0.25  # or else at the row with the window's largest residual
+    above_data: float = 0.2  # a pole lies above the argument's values, and not below
+    real_exponent: float = 0.2
 
-    code: np.ndarray
-    alone: np.ndarray
-    unary: np.ndarray
-    binary: np.ndarray
-    scale_matters: np.ndarray
+
+ODDS = Odds()
+_EXPONENTS = (-1, -1, -1, -1, 2, 2, -2, 3, 0.5, 0.5, -0.5, -0.5, 1.5, 4)
 
 
 class _Lineage(NamedTuple):
-    use: jax.Array
-    site: jax.Array
-    first: jax.Array
-    second: jax.Array
-    inherits: jax.Array  # its first parent is an operand of the node that it replaces
+    use: Int[Array, " candidates"]
+    site: Int[Array, " candidates"]
+    first: Int[Array, " candidates"]
+    second: Int[Array, " candidates"]
+    join: Int[Array, " candidates"]
+    inherits: Bool[Array, " candidates"]  # its first parent is an operand of the node that it replaces
+    as_it_is: Bool[Array, " candidates"]  # its first parent takes no constant and no exponent
 
 
-def breed(
-    dice: Dice,
-    plain: jax.Array,
-    parents: Parents,
-    layout: Layout,
-    pool: Pool,
-    bank: jax.Array,
-    problem: Problem,
-    operators: Operators,
-) -> Candidates:
+class _Range(NamedTuple):
+    """Of some values in the window."""
+
+    low: Float[Array, " candidates"]
+    high: Float[Array, " candidates"]
+    pivot: Float[Array, " candidates"]  # one of them
+
+    @property
+    def spread(self) -> Float[Array, " candidates"]:
+        return self.high - self.low
+
+
+def window(values: Float[Array, "*vectors points"], start: Int[Array, ""]) -> Float[Array, "*vectors window"]:
+    return lax.dynamic_slice_in_dim(values, start, WINDOW, -1 % values.ndim, allow_negative_indices=False)
+
+
+class Breeder:
     """A `plain` generation has only terms without constants, mostly of variables: the form of most laws."""
-    code = block_codes(operators, dice.size)
-    arity = np.array([0, *(operator.arity for operator in operators)])[code]
-    blocks = _Blocks(code, arity == 0, arity == 1, arity == 2, scale_matters(operators)[code])
-    lineage = computed_once(_lineage(dice, plain, blocks, layout, pool, problem))
-    samples = [
-        pick(bank[:, :_SAMPLE], pick(parents.row, parent))
-        for parent in (lineage.first, lineage.second, len(problem.allowed) + lineage.site)
-    ]
-    spreads = [sample.max(1) - sample.min(1) for sample in samples[:2]]
 
-    def pivot(parent: jax.Array, spread: jax.Array, beyond: float) -> jax.Array:
-        """Where a shift puts the parent's zero: at a data point, or now and then beyond the data."""
-        value = pick(
-            bank.ravel(), pick(parents.row, parent) * bank.shape[1] + dice.below(len(problem.target))
+    def __init__(
+        self, draws: Draws, count: int, plain: Bool[Array, ""], parents: Parents, grammar: Grammar
+    ) -> None:
+        self.draws, self.plain, self.parents, self.grammar = draws, plain, parents, grammar
+        self.code = code = block_codes(grammar, count)
+        arity = np.array([0, *(operator.arity for operator in grammar.operators)])[code]
+        self.bare, self.unary, self.binary = arity == 0, arity == 1, arity == 2
+        self.scale_matters, self.singular = grammar.scale_matters[code], grammar.is_singular[code]
+
+    def breed(
+        self,
+        shape: Shape,
+        allowed: Bool[Array, " columns"],
+        samples: Float[Array, "parents window"],
+        residual: Float[Array, " window"],
+    ) -> Candidates:
+        draws, lineage = self.draws, computed_once(self._lineage(shape, allowed))
+        join, worst = lineage.join, jnp.abs(residual).argmax().astype(jnp.int32)
+
+        def range_of(values: Float[Array, "candidates window"]) -> _Range:
+            row = jnp.where(draws.chance(ODDS.at_worst_row), worst, draws.below(WINDOW))
+            pivot = jnp.where(jnp.arange(WINDOW) == row[:, None], values, 0).sum(1)
+            return _Range(values.min(1), values.max(1), pivot)
+
+        raw = [pick(samples, parent) for parent in (lineage.first, lineage.second)]
+        ranges = computed_once([range_of(each) for each in raw])
+        is_factor = (join == Join.PRODUCT) | (join == Join.FACTOR)
+        first, second = computed_once(
+            (
+                self._operand(
+                    lineage.first,
+                    ranges[0],
+                    ~lineage.as_it_is,
+                    np.where(self._is("exp"), ODDS.exp_reciprocal, ODDS.first_reciprocal),
+                    join == Join.PRODUCT,
+                ),
+                self._operand(
+                    lineage.second,
+                    ranges[1],
+                    join != Join.NONE,
+                    ODDS.second_reciprocal,
+                    is_factor | (join == Join.SECOND),
+                ),
+            )
         )
-        return value + dice.chance(beyond) * (4 * dice.uniform() - 2) * spread
+        p, q = first.applied(raw[0], self.grammar), second.applied(raw[1], self.grammar)
+        if self.grammar.has_powers:
+            p, q = computed_once((p, q))
+            ranges = [_Range(each.min(1), each.max(1), each[:, 0]) for each in (p, q)]
+        weight = computed_once(self._weight(join, *ranges))
+        argument = computed_once(range_of(joined(p, q, join, weight)))
+        exponent = self._exponent()
+        scale, shift = self._scale_and_shift(lineage, first, argument, exponent)
 
-    first = _first_operand(
-        dice, plain, blocks, lineage, parents, spreads[0], pivot(lineage.first, spreads[0], 0.2)
-    )
-    first = _imitating(dice, first, blocks.alone & (lineage.use == Use.REPLACE), samples[0], samples[2])
+        constant = self.binary & (lineage.use != Use.REPLACE) & draws.chance(ODDS.constant_operand)
+        level = weight * (ranges[1].pivot + second.offset * (not self.grammar.has_powers))
+        first = Operand(*(jnp.where(constant, *each) for each in zip((0, 0, 1), first, strict=True)))
+        scale = jnp.where(constant, jnp.where(self.scale_matters, level, 1), scale)
+        return Candidates(
+            jnp.asarray(self.code),
+            exponent,
+            scale,
+            shift * ~constant,
+            first,
+            second,
+            weight,
+            join,
+            lineage.use,
+            lineage.site,
+        )
 
-    can_add, can_multiply = sum_code(operators)[0] > 0, code_of("*", operators) > 0
-    multiplied = (
-        blocks.unary & can_multiply & (lineage.use != Use.REPLACE) & dice.chance(jnp.where(plain, 0.6, 0.25))
-    )
-    summed = blocks.unary & can_add & ~multiplied & dice.chance(0.4)
-    matched = dice.log_uniform(0.03, 1.5) * spreads[0] / spreads[1]
-    weighted = (summed | (blocks.binary & blocks.scale_matters)) & ~plain & dice.chance(0.75)
-    scale = jnp.where(summed & dice.chance(0.5), -1, 1) * jnp.where(weighted, matched, 1)
-    scale = jnp.where(summed, scale * first.scale, scale * (blocks.binary | multiplied))
-    level = pivot(lineage.second, spreads[1], 0.5) * scale
-    second = Operand(
-        lineage.second, scale, jnp.where(blocks.binary & ~plain & dice.chance(_SHIFTED / 2), -level, 0)
-    )
+    def _is(self, name: str) -> Bool[np.ndarray, " candidates"]:
+        return (self.code > 0) & (self.code == self.grammar.code(name))
 
-    # One operand of a quotient, a minimum or a maximum may be a constant.
-    constant = (
-        blocks.binary & (code != code_of("*", operators)) & (lineage.use != Use.REPLACE) & dice.chance(0.3)
-    )
-    zero = jnp.int32(0)
-    number = Operand(zero, jnp.where(blocks.scale_matters, level + second.shift, 1), zero)
-    first = jax.tree.map(lambda new, old: jnp.where(constant, new, old), number, first)
-    return Candidates(jnp.asarray(code), first, second, summed, multiplied, lineage.use, lineage.site)
+    def _join(self) -> Int[Array, " candidates"]:
+        can_add, can_multiply = self.grammar.sum[0] > 0, self.grammar.code("*") > 0
+        factor = self.unary * can_multiply * jnp.where(self.plain, ODDS.plain_factor, ODDS.factor)
+        summed = can_add * np.where(self.bare, ODDS.bare_sum, ODDS.inner_sum)
+        product = can_multiply * np.where(self.bare, ODDS.bare_product, ODDS.inner_product)
+        joins = jnp.array([Join.FACTOR, Join.SUM, Join.PRODUCT, Join.NONE], jnp.int32)
+        return jnp.where(
+            self.binary, Join.SECOND, pick(joins, self.draws.category([factor, summed, product]))
+        )
 
+    def _use(self, alone: Bool[Array, " candidates"]) -> Int[Array, " candidates"]:
+        grammar, draws = self.grammar, self.draws
+        lone, bred = (
+            (ODDS.uses_alone_with_powers, ODDS.uses_bred_with_powers)
+            if grammar.has_powers
+            else (ODDS.uses_alone, ODDS.uses_bred)
+        )
+        raises = self._is("log") & grammar.tunes_exponents
+        chances = zip(lone, bred, ODDS.uses_logarithm, strict=True)
+        use = draws.category([jnp.where(alone, a, np.where(raises, c, b)) for a, b, c in chances])
+        way = draws.category(
+            [ODDS.divides * grammar.has_powers, ODDS.exponentiates * (grammar.code("exp") > 0)]
+        )
+        modulation = pick(jnp.array([Use.DIVIDE, Use.EXPONENTIATE, Use.MULTIPLY], jnp.int32), way)
+        return jnp.where(use < Use.MULTIPLY, use, jnp.where(raises, Use.RAISE, modulation))
 
-def _lineage(
-    dice: Dice, plain: jax.Array, blocks: _Blocks, layout: Layout, pool: Pool, problem: Problem
-) -> _Lineage:
-    columns, shape = len(problem.allowed), layout.shape
-    used, variables = (shape.size > 0).sum(dtype=jnp.int32), positions(problem.allowed, columns)
-    site = dice.below(used)
-    thresholds = np.where(blocks.alone[:, None], np.cumsum(_USES_ALONE), np.cumsum(_USES_BRED))
-    use = (dice.uniform()[:, None] > thresholds).sum(1, dtype=jnp.int32)
-    # Adding to a root, or replacing it, is what a term does already.
-    use = jnp.where(
-        plain | (used == 0) | ((pick(shape.level, site) == 0) & (use != Use.MODULATE)), Use.TERM, use
-    )
+    def _parent(self, allowed: Bool[Array, " columns"]) -> Int[Array, " candidates"]:
+        parents, plain = self.parents, self.plain
+        source = self.draws.category(
+            [
+                jnp.where(plain, ODDS.plain_variable, ODDS.variable),
+                jnp.where(plain, 1, ODDS.model),
+                ODDS.donor,
+            ]
+        )
+        counts = jnp.array(
+            [allowed.sum(dtype=jnp.int32), parents.model_count, parents.donor_count, parents.pool_count]
+        )
+        source = jnp.where(pick(counts, source) > 0, source, 0)
+        place = self.draws.below(pick(counts, source))
+        starts = jnp.array([0, parents.model_at, parents.donor_at, parents.pool_at], jnp.int32)
+        variable = pick(positions(allowed, len(allowed)), jnp.minimum(place, len(allowed) - 1))
+        return jnp.where(source == 0, variable, pick(starts, source) + place)
 
-    def parent() -> jax.Array:
-        source = dice.uniform() * jnp.where(plain, 0.6, 1)
-        from_pool = (source > _FROM_VARIABLES + _FROM_MODEL) & (pool.added > 0)
-        from_model = (source > _FROM_VARIABLES) & (used > 0)
-        choices = jnp.where(from_model, used, problem.allowed.sum(dtype=jnp.int32))
-        place = dice.below(jnp.where(from_pool, jnp.minimum(pool.added, OUTLINE), choices))
-        elsewhere = jnp.where(from_model, columns + place, pick(variables, jnp.minimum(place, columns - 1)))
-        return jnp.where(from_pool, columns + len(shape.size) + place, elsewhere)
+    def _lineage(self, shape: Shape, allowed: Bool[Array, " columns"]) -> _Lineage:
+        draws, parents, at = self.draws, self.parents, self.parents.model_at
+        used, join = parents.model_count, self._join()
+        site, use = draws.below(used), self._use(self.bare & (join == Join.NONE))
+        # Adding to a root, or replacing it, is what a term does already.
+        as_term = self.plain | (used == 0) | ((pick(shape.level, site) == 0) & (use < Use.MULTIPLY))
+        use = jnp.where(as_term, Use.TERM, use)
+        replaces, is_term, which = use == Use.REPLACE, use == Use.TERM, draws.uniform()
+        itself = (use == Use.RAISE) & draws.chance(ODDS.raises_itself)
+        pointless = jnp.where(
+            join == Join.FACTOR, replaces | (use == Use.RAISE), self.bare & is_term & (join == Join.SUM)
+        )
+        join = jnp.where(pointless | itself, Join.NONE, join)
+        alone, use = self.bare & (join == Join.NONE), jnp.where(itself, Use.RAISE_ITSELF, use)
 
-    # Two parts of one term make a variant of it.
-    kin = (use == Use.TERM) & (used > 0) & ~plain & dice.chance(0.4)
-    term, which = pick(shape.root, site), dice.uniform()
-    first = jnp.where(kin & (which < 0.75), columns + site, parent())
-    second = jnp.where(kin & (which > 0.25), columns + term + dice.below(pick(shape.size, term)), parent())
-    # A replacement grows from what it replaces: it wraps the node, or takes over one of its operands.
-    replaces = use == Use.REPLACE
-    inherits = replaces & (pick(shape.size, site) > 1) & (blocks.alone | dice.chance(0.6))
-    operand = jnp.where(which < 0.5, site + 1, pick(layout.schedule.second, site))
-    first = jnp.where(inherits, columns + operand, jnp.where(replaces & ~blocks.alone, columns + site, first))
-    # Adding or multiplying by the column of ones frees the node's shift or scale.
-    frees = blocks.alone & (use != Use.TERM) & ~replaces & (which < 0.2)
-    whole = (
-        blocks.unary & (use == Use.TERM) & ~plain & (pool.extent.size[OUTLINE] > 1) & dice.chance(_OF_OUTLINE)
-    )
-    first = jnp.where(whole, columns + len(shape.size) + OUTLINE, first)
-    return _Lineage(use, site, jnp.where(frees, 0, first), second, inherits)
+        # Two parts of one term make a variant of it.
+        kin = is_term & (used > 0) & ~self.plain & draws.chance(ODDS.kin)
+        term = pick(shape.root, site)
+        first = jnp.where(itself | (kin & (which < 0.75)), at + site, self._parent(allowed))
+        sibling = at + term + draws.below(pick(shape.size, term))
+        second = jnp.where(kin & (which > 0.25), sibling, self._parent(allowed))
+        # A replacement grows from what it replaces: it wraps the node, or takes over one of its operands.
+        inherits = replaces & (pick(shape.size, site) > 1) & (alone | draws.chance(ODDS.inherits))
+        operand = jnp.where(which < 0.5, site + 1, pick(shape.last, site))
+        first = jnp.where(inherits, at + operand, jnp.where(replaces & ~alone, at + site, first))
+        # Adding or multiplying by the column of ones frees the node's shift or scale.
+        frees = alone & ~is_term & ~replaces & (which < ODDS.frees_constant)
+        has_outline = parents.extent.size[parents.pool_at + OUTLINE] > 1
+        whole = (
+            ~alone
+            & is_term
+            & ~self.plain
+            & has_outline
+            & draws.chance(ODDS.outline * (self.unary | self.grammar.has_powers))
+        )
+        first = jnp.where(frees, 0, jnp.where(whole, parents.pool_at + OUTLINE, first))
+        as_it_is = frees | itself | (inherits & alone)
+        return _Lineage(use, site, first, jnp.where(join == Join.NONE, 0, second), join, inherits, as_it_is)
 
+    def _pole(self, values: _Range) -> Float[Array, " candidates"]:
+        """A place outside the values, about as far from them as one of them is from that end."""
+        above = self.draws.chance(jnp.where(values.high < 0, 1 - ODDS.above_data, ODDS.above_data))
+        end = jnp.where(above, values.high, values.low)
+        gap = (jnp.abs(values.pivot - end) + 0.02 * values.spread) * self.draws.log_uniform(0.1, 5)
+        return end + jnp.where(above, gap, -gap)
 
-def _first_operand(
-    dice: Dice,
-    plain: jax.Array,
-    blocks: _Blocks,
-    lineage: _Lineage,
-    parents: Parents,
-    spread: jax.Array,
-    pivot: jax.Array,
-) -> Operand:
-    """As it is, or with the constants that it has in the model, or scaled and shifted to suit its range."""
-    own = parents.nodes.take(pick(parents.start, lineage.first))
-    keeps_own = jnp.where(
-        blocks.alone, lineage.inherits, blocks.unary & ~plain & dice.chance(0.2 + 0.3 * lineage.inherits)
-    )
-    stretched = blocks.unary & blocks.scale_matters & ~plain & dice.chance(0.6)
-    stretch = dice.log_uniform(1, 16)
-    scale = jnp.where(stretched, stretch / jnp.where(keeps_own, 4, spread), 1) * jnp.where(
-        keeps_own, own.scale, 1
-    )
-    shifted = ~blocks.alone & ~plain & dice.chance(_SHIFTED * np.where(blocks.binary, 0.5, 1))
-    return Operand(
-        lineage.first,
-        scale,
-        scale * jnp.where(keeps_own, own.shift / own.scale, jnp.where(shifted, -pivot, 0)),
-    )
+    def _zero(self, values: _Range) -> Float[Array, " candidates"]:
+        """One of the values, or now and then a place beyond them."""
+        return (
+            values.pivot
+            + self.draws.chance(ODDS.beyond_data) * (4 * self.draws.uniform() - 2) * values.spread
+        )
 
+    def _operand(
+        self,
+        parent: Int[Array, " candidates"],
+        values: _Range,
+        may_change: Bool[Array, " candidates"],
+        reciprocal: Any,
+        offset_matters: Bool[Array, " candidates"],
+    ) -> Operand:
+        exponent, zero = jnp.ones_like(values.low), self._zero(values)
+        if self.grammar.has_powers:
+            way = jnp.where(may_change, self.draws.category([reciprocal, ODDS.square]), 2)
+            exponent = pick(jnp.array([-1, 2, 1], zero.dtype), way)
+            zero = jnp.where(exponent < 0, self._pole(values), zero)
+        chance = jnp.where(exponent == 1, offset_matters * ODDS.offset / 2, ODDS.offset)
+        return Operand(
+            parent, jnp.where(may_change & ~self.plain & self.draws.chance(chance), -zero, 0), exponent
+        )
 
-def _imitating(
-    dice: Dice, operand: Operand, stands_in: jax.Array, values: jax.Array, replaced: jax.Array
-) -> Operand:
-    """A parent that takes a node's place alone may get the scale, the shift or both that resemble it most."""
-    way = jnp.where(stands_in, dice.uniform(), 1)
-    scaled, shifted = way < 0.5, (way > 0.2) & (way < 0.6)
-    centred = values - jnp.where(shifted, values.mean(1), 0)[:, None]
-    scale = jnp.where(scaled, (centred * replaced).sum(1) / (centred**2).sum(1), operand.scale)
-    shift = jnp.where(shifted, replaced.mean(1) - scale * values.mean(1), jnp.where(scaled, 0, operand.shift))
-    return Operand(operand.parent, scale, shift)
+    def _weight(
+        self, join: Int[Array, " candidates"], first: _Range, second: _Range
+    ) -> Float[Array, " candidates"]:
+        summed = join == Join.SUM
+        weighted = (
+            (summed | (self.binary & self.scale_matters)) & ~self.plain & self.draws.chance(ODDS.weighted)
+        )
+        matched = self.draws.log_uniform(0.03, 1.5) * first.spread / second.spread
+        return jnp.where(summed & self.draws.chance(0.5), -1, 1) * jnp.where(weighted, matched, 1)
+
+    def _exponent(self) -> Float[Array, " candidates"]:
+        draws, step = self.draws, self.grammar.exponent_step
+        exponent = draws.one_of([each for each in _EXPONENTS if not step or each % step == 0])
+        if self.grammar.tunes_exponents:
+            real = jnp.sign(exponent) * draws.log_uniform(0.2, 5)
+            exponent = jnp.where(~self.plain & draws.chance(ODDS.real_exponent), real, exponent)
+        return jnp.where(self._is(POWER.name), exponent, 1)
+
+    def _scale_and_shift(
+        self, lineage: _Lineage, first: Operand, argument: _Range, exponent: Float[Array, " candidates"]
+    ) -> tuple[Float[Array, " candidates"], Float[Array, " candidates"]]:
+        """None, or those that the parent has in the model, or some that suit the argument's range."""
+        draws, is_exp = self.draws, self._is("exp")
+        own = self.parents.nodes.take(pick(self.parents.start, lineage.first))
+        varies = ~self.bare & ~self.plain & ~lineage.as_it_is
+        keeps = draws.chance(jnp.where(lineage.inherits, ODDS.inherits_constants, ODDS.keeps_constants))
+        keeps &= varies & self.unary & (first.exponent == 1) & (lineage.join != Join.PRODUCT)
+
+        stretched = (
+            varies & self.unary & self.scale_matters & draws.chance(np.where(is_exp, 0.9, ODDS.stretched))
+        )
+        stretch = draws.log_uniform(1, 16)
+        is_peak = first.exponent == 2
+        far = draws.chance(jnp.where(is_peak, 0.7, ODDS.far_stretched * self.grammar.has_powers))
+        stretch *= jnp.where(far & ~keeps, jnp.where(is_peak, stretch, 1) * draws.log_uniform(1, 10), 1)
+        scale = jnp.where(stretched, stretch / jnp.where(keeps, 4, argument.spread), 1)
+        decays = is_exp & ~keeps & draws.chance(jnp.where(is_peak, 1, 0.65))
+
+        has_pole = self.singular & self.unary & ~((exponent > 1) & (exponent % 1 == 0))
+        zero = jnp.where(has_pole, self._pole(argument), self._zero(argument))
+        shifted = (
+            varies
+            & ~keeps
+            & ~is_exp
+            & draws.chance(ODDS.shifted * np.where(self.binary, 0.5, 1 + 0.4 * self.singular))
+        )
+        zero = jnp.where(shifted, zero, 0)
+        # A root or a logarithm needs its argument on the positive side.
+        flips = decays | (has_pole & ~keeps & ~lineage.as_it_is & (argument.high < zero))
+        scale *= jnp.where(flips, -1, 1)
+        return scale * jnp.where(keeps, own.scale, 1), scale * jnp.where(keeps, own.shift, -zero)

@@ -1,7 +1,7 @@
 """Candidates: an operator applied to one or two parents. Their values cost one pass, and no interpreter.
 
-Each operator has a fixed block of the population, so evaluation has no branches. Only the few candidates that
-are kept ever get a prefix array.
+Each operator has a fixed block of the candidates, so evaluation has no branches. Only the few that are kept
+ever get a prefix array.
 """
 
 from enum import IntEnum
@@ -10,186 +10,205 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
+from srjax.expressions.grammar import Grammar
 from srjax.expressions.kernels import computed_once
-from srjax.expressions.operators import Operator
-from srjax.expressions.prefix import Operators, Prefix, pick, splice
-from srjax.fitting.problem import Problem
-from srjax.fitting.tuning import Layout, Workspace
-from srjax.search.exchange.parents import POOL_NODES, Extent, Parents
+from srjax.expressions.prefix import POWER, Prefix, pick, splice
+from srjax.fitting import criterion
+from srjax.search.exchange.parents import Extent, Parents
 
-_SHARE_ALONE = 0.35  # of the population, which is a parent with no operator
+# The share of candidates with no operator, and how the operators divide the rest. Where there are powers,
+# they, logarithms and exponentials make most laws. Any other operator has a weight of 1.
+_BARE_SHARE, _BARE_SHARE_WITH_POWERS = 0.55, 0.4
+_WEIGHTS_WITH_POWERS = {
+    POWER.name: 4.0,
+    "log": 3.5,
+    "exp": 3.0,
+    "abs": 0.6,
+    "sign": 0.8,
+    "min": 0.6,
+    "max": 0.6,
+}
 
-# A new node as (code, scale, shift, is present), and the (start, length) of old nodes that follow it.
-Piece = tuple[tuple[Any, Any, Any, Any], tuple[Any, Any]]
+# A new node as (code, scale, shift, exponent, is present), and the (start, length) of old nodes that follow
+# it.
+Piece = tuple[tuple[Any, Any, Any, Any, Any], tuple[Any, Any]]
 
 
 class Use(IntEnum):
-    """What a candidate g would do to the model, at a node n, with c a fitted constant."""
+    """What a candidate g would do to the model, at a node n, with c a fitted constant.
 
-    TERM = 0  # join it, or take the place of one of its terms
+    The last five *modulate* n, and are the same to first order.
+    """
+
+    TERM = 0  # join the model, or take the place of one of its terms
     ADD = 1  # n + c g
-    MODULATE = 2  # n (1 + c g)
-    REPLACE = 3  # g in the place of n
+    REPLACE = 2  # g in the place of n
+    MULTIPLY = 3  # n (1 + c g)
+    DIVIDE = 4  # n / (1 - c g)
+    EXPONENTIATE = 5  # n exp(c g)
+    RAISE = 6  # n h^c, where g is log(h)
+    RAISE_ITSELF = 7  # n^(1 + c), where g is log(n)
+
+
+class Join(IntEnum):
+    """The part of the second operand q, beside the first p, under a unary operator f or none."""
+
+    NONE = 0  # f(scale p + shift)
+    SUM = 1  # f(scale (p + weight q) + shift)
+    PRODUCT = 2  # f(scale p q + shift)
+    FACTOR = 3  # f(scale p + shift) q
+    SECOND = 4  # f(scale p + shift, weight q), for a binary operator
 
 
 class Operand(NamedTuple):
-    """``scale * parent + shift``, without the parent's own scale and shift. A scale of 0 means absent."""
+    """``(parent + offset) ** exponent``, without the parent's own scale and shift. It is 1, -1 or 2."""
 
-    parent: jax.Array
-    scale: jax.Array
-    shift: jax.Array
+    parent: Int[Array, "*candidates"]
+    offset: Float[Array, "*candidates"]
+    exponent: Float[Array, "*candidates"]
+
+    def applied(
+        self, raw: Float[Array, "candidates points"], grammar: Grammar
+    ) -> Float[Array, "candidates points"]:
+        base, exponent = raw + self.offset[:, None], self.exponent[:, None]
+        if not grammar.has_powers:
+            return base
+        return jnp.where(exponent < 0, 1 / base, base * jnp.where(exponent == 2, base, 1))
 
 
 class Candidates(NamedTuple):
-    """With operands p and q, each is p alone, op(p), op(p + q), op(p) * q or op(p, q)."""
-
-    code: jax.Array  # 0 for p alone
+    code: Int[Array, "*candidates"]  # of f; 0 for none
+    exponent: Float[Array, "*candidates"]  # 1 unless f is a power
+    scale: Float[Array, "*candidates"]
+    shift: Float[Array, "*candidates"]
     first: Operand
     second: Operand
-    summed: jax.Array
-    multiplied: jax.Array
-    use: jax.Array
-    site: jax.Array
+    weight: Float[Array, "*candidates"]
+    join: Int[Array, "*candidates"]
+    use: Int[Array, "*candidates"]
+    site: Int[Array, "*candidates"]
 
-    def take(self, index: jax.Array) -> "Candidates":
+    def take(self, index: Int[Array, "..."]) -> "Candidates":
         return jax.tree.map(lambda field: pick(field, index), self)
 
 
-def code_of(name: str, operators: Operators) -> int:
-    """0 if there is no such operator."""
-    return next((k + 1 for k, operator in enumerate(operators) if operator.name == name), 0)
-
-
-def sum_code(operators: Operators) -> tuple[int, int]:
-    """The code that adds two subtrees, and the sign that the second then needs."""
-    return (plus, 1) if (plus := code_of("+", operators)) else (code_of("-", operators), -1)
-
-
-def is_sum(code: Any, operators: Operators) -> Any:
-    return (code > 0) & ((code == code_of("+", operators)) | (code == code_of("-", operators)))
-
-
-def scale_matters(operators: Operators) -> np.ndarray:
-    """By code, whether scaling an operand does more than scale and shift the result: not for `sign`."""
-    x, y = np.array([[0.3, 0.7, 1.1, 1.9], [1.7, 0.4, 1.3, 0.8]])
-
-    def matters(operator: Operator) -> bool:
-        if operator.numpy is None:
-            return True
-        plain, scaled = (operator.numpy(*(factor * x, y)[: operator.arity]) for factor in (1, 2))
-        vectors = np.nan_to_num([np.ones(4), plain, scaled])
-        return bool(np.linalg.matrix_rank(vectors, tol=1e-9) > np.linalg.matrix_rank(vectors[:2], tol=1e-9))
-
-    with np.errstate(all="ignore"):
-        return np.array([False, *map(matters, operators)])
-
-
-def block_codes(operators: Operators, population: int) -> np.ndarray:
-    """The operator of each candidate. Sums get no block: they arise where candidates are used."""
-    shares = {
-        k: 2 if k == code_of("*", operators) else 1
-        for k in range(1, len(operators) + 1)
-        if not is_sum(k, operators)
+def block_codes(grammar: Grammar, count: int) -> Int[np.ndarray, " {count}"]:
+    """The operator of each candidate. Sums and products need no block, since they are joins."""
+    known = _WEIGHTS_WITH_POWERS if grammar.has_powers else {}
+    weights = {
+        code: known.get(operator.name, 1.0)
+        for code, operator in enumerate(grammar.operators, 1)
+        if operator.name not in ("+", "-", "*")
     }
-    counts = {
-        code: int(population * (1 - _SHARE_ALONE) * share / sum(shares.values()))
-        for code, share in shares.items()
-    }
-    return np.repeat([0, *counts], [population - sum(counts.values()), *counts.values()]).astype(np.int32)
+    each = count * (1 - (_BARE_SHARE_WITH_POWERS if grammar.has_powers else _BARE_SHARE))
+    counts = {code: max(int(each * weight / sum(weights.values())), 1) for code, weight in weights.items()}
+    return np.repeat([0, *counts], [count - sum(counts.values()), *counts.values()]).astype(np.int32)
 
 
-def extent_of(candidates: Candidates, parents: Parents) -> Extent:
-    def of(operand: Operand) -> Extent:
-        size, height, constants = (pick(field, operand.parent) for field in parents.extent)
-        constants += (jnp.abs(operand.scale) != 1).astype(jnp.int32) + (operand.shift != 0)
-        return Extent(*(field * (operand.scale != 0) for field in (size, height, constants)))
+def joined(
+    p: Float[Array, "candidates points"],
+    q: Float[Array, "candidates points"],
+    join: Int[Array, " candidates"],
+    weight: Float[Array, " candidates"],
+) -> Float[Array, "candidates points"]:
+    """The argument of f, before its scale and shift."""
+    join = join[:, None]
+    return jnp.where(join == Join.PRODUCT, p * q, jnp.where(join == Join.SUM, p + weight[:, None] * q, p))
 
-    first, second = of(candidates.first), of(candidates.second)
-    above = (candidates.code > 0).astype(jnp.int32) + candidates.summed + candidates.multiplied
-    height = above + jnp.maximum(first.height, second.height - candidates.multiplied)
-    return Extent(above + first.size + second.size, height, first.constants + second.constants)
 
-
-def fill_effects(
-    buffer: jax.Array,
+def evaluate(
+    buffer: Float[Array, "candidates points"],
     candidates: Candidates,
-    parents: Parents,
-    model: Prefix,
-    layout: Layout,
-    workspace: Workspace,
-    problem: Problem,
-    operators: Operators,
-) -> jax.Array:
-    """Fill (population, rows) with how each candidate would change the weighted output, to first order."""
-    site, use = candidates.site, candidates.use
-    site_scale = jnp.where(pick(layout.shape.level, site) == 0, 1, pick(model.scale, site))
-    # Whatever the use, the change is slope * (g * (gain + modulation * node) - removal * node).
-    modulation, removal = (jnp.where(use == each, site_scale, 0) for each in (Use.MODULATE, Use.REPLACE))
-    factors = jnp.where(use < Use.MODULATE, 1, removal), modulation, removal
-    rows = (
-        pick(parents.row, candidates.first.parent),
-        jnp.where(candidates.second.scale == 0, 0, pick(parents.row, candidates.second.parent)),
-        jnp.where(use < Use.MODULATE, 0, pick(layout.schedule.row, site)),
-        jnp.where(use == Use.TERM, 0, pick(layout.slope_row, site)),
-    )
-    rows, factors = computed_once((rows, factors))
+    values: Float[Array, "parents points"],
+    grammar: Grammar,
+    batched: bool,
+) -> Float[Array, "candidates points"]:
+    def block(code: int, some: Candidates) -> Float[Array, "block points"]:
+        p, q = (each.applied(pick(values, each.parent), grammar) for each in (some.first, some.second))
+        if code == 0:
+            return joined(p, q, some.join, some.weight)
+        operator, scale, shift = grammar.operators[code - 1], some.scale[:, None], some.shift[:, None]
+        if operator.arity == 2:
+            return operator.in_search(p * scale + shift, q * some.weight[:, None])
+        argument = joined(p, q, some.join, some.weight) * scale + shift
+        result = operator.in_search(argument, *[some.exponent[:, None]] * (operator is POWER))
+        return result * jnp.where(some.join[:, None] == Join.FACTOR, q, 1)
 
-    def block(code: int, part: slice) -> jax.Array:
-        arrays = (workspace.bank,) * 3 + (workspace.slopes,)
-        p, q, node, slope = (
-            pick(array, row[part])[:, : buffer.shape[1]] for array, row in zip(arrays, rows, strict=True)
+    codes = np.unique(block_codes(grammar, len(buffer)), return_index=True, return_counts=True)
+    blocks = {
+        start: block(
+            code, jax.tree.map(lambda field, part=slice(start, start + count): field[part], candidates)
         )
-        one, (gain, modulation, removal) = jax.tree.map(
-            lambda field: field[part, None], (candidates, factors)
-        )
-        g, q = p * one.first.scale + one.first.shift, q * one.second.scale + one.second.shift
-        if code and operators[code - 1].arity == 2:
-            g = operators[code - 1].in_search(g, q)
-        elif code:
-            g = operators[code - 1].in_search(g + jnp.where(one.summed, q, 0)) * jnp.where(
-                one.multiplied, q, 1
-            )
-        return (g * (gain + modulation * node) - removal * node) * slope * problem.root_weights
-
-    # Block by block and in place: XLA does not vectorise what it fuses with a concatenation.
-    blocks = np.unique(block_codes(operators, len(site)), return_index=True, return_counts=True)
-    for code, start, count in np.transpose(blocks).tolist():
-        buffer = jax.lax.dynamic_update_slice_in_dim(
-            buffer, block(code, slice(start, start + count)), start, 0
-        )
+        for code, start, count in np.transpose(codes).tolist()
+    }
+    if batched:
+        return computed_once(jnp.concatenate(list(blocks.values())))
+    # Block by block and in place: on a CPU, XLA does not vectorise what it fuses with a concatenation.
+    for start, result in blocks.items():
+        buffer = jax.lax.dynamic_update_slice_in_dim(buffer, result, start, 0)
     return buffer
 
 
-def pieces_of(one: Candidates, parents: Parents, scale: Any, shift: Any, operators: Operators) -> list[Piece]:
-    """One candidate's tree, with this scale and shift at its root."""
-    plus, sign = sum_code(operators)
-    alone = one.code == 0
+def extent_of(candidates: Candidates, parents: Parents, grammar: Grammar) -> Extent:
+    def of(operand: Operand) -> Extent:
+        size, height, constants, cost = (pick(field, operand.parent) for field in parents.extent)
+        raised = operand.exponent != 1
+        cost += criterion.power_cost(operand.exponent)
+        return Extent(size + raised, height + raised, constants + (operand.offset != 0), cost)
 
-    def operand(parent: jax.Array, scale: jax.Array, shift: jax.Array) -> Piece:
-        start, present = pick(parents.start, parent), scale != 0
-        tail = (pick(parents.extent.size, parent) - 1) * present
-        return (pick(parents.nodes.code, start), scale, shift, present), (start + 1, tail)
+    join = candidates.join
+    first, second = (
+        of(candidates.first),
+        Extent(*(each * (join != Join.NONE) for each in of(candidates.second))),
+    )
+    links = ((join != Join.NONE) & (join != Join.SECOND)).astype(jnp.int32)
+    above = links + (candidates.code > 0)
+    own = Prefix(candidates.code, candidates.scale, candidates.shift, candidates.exponent)
+    constants = (
+        own.has_scale.astype(jnp.int32) + own.has_shift + own.has_exponent + (abs(candidates.weight) != 1)
+    )
+    cost = criterion.node_cost(own.code, own.exponent, grammar) + criterion.NODE_COST * links
+    return Extent(
+        above + first.size + second.size,
+        above + jnp.maximum(first.height, second.height - (join == Join.FACTOR)),
+        constants + first.constants + second.constants,
+        cost + first.node_cost + second.node_cost,
+    )
 
-    outer_scale, outer_shift = jnp.where(alone, scale, 1), jnp.where(alone, shift, 0)
-    return [
-        ((jnp.where(one.multiplied, code_of("*", operators), one.code), scale, shift, ~alone), (0, 0)),
-        ((jnp.where(one.multiplied, one.code, plus), 1, 0, one.summed | one.multiplied), (0, 0)),
-        operand(one.first.parent, one.first.scale * outer_scale, one.first.shift * outer_scale + outer_shift),
-        operand(one.second.parent, one.second.scale * jnp.where(one.summed, sign, 1), one.second.shift),
+
+def tree_of(one: Candidates, parents: Parents, grammar: Grammar, nodes: int) -> Prefix:
+    plus, sign = grammar.sum
+    times, summed = grammar.code("*"), one.join == Join.SUM
+    inside = summed | (one.join == Join.PRODUCT)
+
+    def operand(which: Operand, scale: Any, shift: Any, present: Any) -> list[Piece]:
+        start, raised = pick(parents.start, which.parent), which.exponent != 1
+        root, tail = parents.nodes.take(start), (pick(parents.extent.size, which.parent) - 1) * present
+        own_scale, own_shift = jnp.where(raised, 1, scale), jnp.where(raised, 0, shift)
+        return [
+            ((grammar.code(POWER.name), scale, shift, which.exponent, present & raised), (0, 0)),
+            (
+                (root.code, own_scale, own_shift + own_scale * which.offset, root.exponent, present),
+                (start + 1, tail),
+            ),
+        ]
+
+    pieces: list[Piece] = [
+        ((times, 1, 0, 1, one.join == Join.FACTOR), (0, 0)),
+        ((one.code, 1, 0, one.exponent, one.code > 0), (0, 0)),
+        ((jnp.where(summed, plus, times), one.scale, one.shift, 1, inside), (0, 0)),
+        *operand(one.first, jnp.where(inside, 1, one.scale), jnp.where(inside, 0, one.shift), True),
+        *operand(one.second, one.weight * jnp.where(summed, sign, 1), 0, one.join != Join.NONE),
     ]
+    return assemble(parents.nodes, pieces, nodes)
 
 
 def assemble(old: Prefix, pieces: list[Piece], nodes: int) -> Prefix:
     *new, _ = zip(*(node for node, _ in pieces), strict=True)
     source = Prefix(*(jnp.concatenate([a, jnp.array(b, a.dtype)]) for a, b in zip(old, new, strict=True)))
-    slices = [each for k, (node, tail) in enumerate(pieces) for each in ((len(old.code) + k, node[3]), tail)]
+    slices = [each for k, (node, tail) in enumerate(pieces) for each in ((len(old.code) + k, node[-1]), tail)]
     starts, lengths = (jnp.array(field, jnp.int32) for field in zip(*slices, strict=True))
     source, starts, lengths = computed_once((source, starts, lengths))
     return splice(source, starts, lengths, nodes)
-
-
-def pool_trees(some: Candidates, parents: Parents, operators: Operators) -> Prefix:
-    return jax.vmap(
-        lambda one: assemble(parents.nodes, pieces_of(one, parents, 1, 0, operators), POOL_NODES)
-    )(some)

@@ -1,106 +1,86 @@
-"""Changes to the model: grafting a candidate, pruning, and freeing constants."""
+"""Moves as changes to a model's array: grafting a candidate, and doing without parameters."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
 
-from srjax.expressions.kernels import computed_once
-from srjax.expressions.prefix import Operators, Prefix, Shape, pick, positions
-from srjax.fitting.criterion import inner_constants
+from srjax.expressions.grammar import Grammar
+from srjax.expressions.kernels import computed_once, select
+from srjax.expressions.prefix import POWER, Prefix, pick
 from srjax.fitting.least_squares import product
-from srjax.fitting.tuning import by_node, distance_to_plain, move_constants
-from srjax.search.exchange.candidates import (
-    Candidates,
-    Piece,
-    Use,
-    assemble,
-    code_of,
-    is_sum,
-    pieces_of,
-    scale_matters,
-    sum_code,
-)
-from srjax.search.exchange.forecast import Current, Forecast
-from srjax.search.exchange.parents import Parents
-
-_NUDGE = 2.0**-20  # makes a constant of plain structure, and changes no value that matters
+from srjax.fitting.parameters import Kind, distance_to_plain, move_constants, plain_constants
+from srjax.search.exchange.candidates import Candidates, Piece, Use, assemble
+from srjax.search.exchange.effects import Placement
+from srjax.search.exchange.scoring import Current, Prediction
 
 
 def graft(
-    index: jax.Array,
-    forecast: Forecast,
-    current: Current,
+    index: Int[Array, ""],
+    tree: Prefix,
     candidates: Candidates,
-    parents: Parents,
-    operators: Operators,
+    placements: Placement,
+    prediction: Prediction,
+    current: Current,
+    grammar: Grammar,
 ) -> Prefix:
-    """The model with a candidate put to its use, and its other constants moved to make up for that."""
-    layout, model = current.layout, current.fit.prefix
-    one, site, nodes = candidates.take(index), pick(forecast.moves.site, index), len(model.code)
-    adds, modulates, replaces = (one.use == use for use in (Use.ADD, Use.MODULATE, Use.REPLACE))
-    keeps = adds | modulates
-    frees = keeps & (one.code == 0) & (one.first.parent == 0)
-    amount = pick(forecast.coefficient, index) / pick(model.scale, pick(layout.shape.root, site))
-    step = product(pick(forecast.coordinates, index), current.fit.white)
-    model = computed_once(move_constants(model, layout, jnp.where(one.use == Use.TERM, 0, step)))
+    """The model with a candidate, whose array is `tree`, put to its use. Other constants make up for that."""
+    shape, model = current.structure.shape, current.fit.prefix
+    one, placement = jax.tree.map(lambda field: pick(field, index), (candidates, placements))
+    site, nodes = pick(prediction.moves.site, index), len(model.code)
+    is_term, adds, replaces, multiplies, divides, exponentiates, raises, raises_itself = (
+        one.use == use for use in Use
+    )
+    amount = pick(prediction.coefficient, index) / pick(model.scale, pick(shape.root, site))
+    step = product(pick(prediction.coordinates, index), current.fit.inverse_factor)
+    model = computed_once(move_constants(model, current.structure, jnp.where(is_term, 0, step)))
 
-    # A modulated node becomes amount * node * (g + 1 / amount), so without that shift it is a product.
-    code, scale, shift = model.take(site)
-    plus, sign = sum_code(operators)
-    join = jnp.where(adds, plus, code_of("*", operators)), jnp.where(adds, 1, scale * amount), shift * ~adds
-    kept_scale = jnp.where(adds, scale, jnp.where(frees, scale * (1 + amount), 1))
-    kept_shift = jnp.where(frees, shift + jnp.where(adds, amount, 0), shift * adds)
-    new_scale = jnp.where(adds, amount * sign, jnp.where(replaces, scale, 1))
-    new_shift = jnp.where(modulates, 1 / amount, shift * replaces)
+    old, top, centre = model.take(site), tree.take(jnp.int32(0)), placement.centre
+    frees = ~is_term & ~replaces & (one.code == 0) & (one.first.parent == 0)
+    keeps = ~(is_term | replaces | raises_itself)
+    # With g - centre as h: n (1 + c h) is c n (h + 1/c), and n / (1 - c h) is -n / c / (h - 1/c).
+    factor = jnp.where(multiplies, amount, jnp.where(divides, -1 / amount, jnp.exp(-amount * centre)))
+    plus, sign = grammar.sum
+    link: tuple[Any, ...] = select(adds, (plus, 1.0, 0.0), (grammar.code("*"), old.scale * factor, old.shift))
+    freed = old.scale * jnp.where(adds, 1, 1 + amount), old.shift + jnp.where(adds, amount, 0)
+    kept = select(frees, freed, select(adds, (old.scale, old.shift), (1.0, 0.0)))
+    scale = jnp.where(adds, amount * sign, jnp.where(exponentiates, amount, 1))
+    shift = jnp.where(multiplies, 1 / amount - centre, jnp.where(divides, -1 / amount - centre, 0))
+    scale, shift = select(replaces, (placement.scale, placement.shift), (scale, shift))
+    scale, shift = select(raises_itself, link[1:], (scale, shift))
+    power = grammar.code(POWER.name)
+    code, exponent = select(raises | raises_itself, (power, amount + raises_itself), (top.code, top.exponent))
+    wrapper = select(divides, (power, 1, 0, -1.0), (grammar.code("exp"), 1, 0, 1.0))
 
     # A new term's site is the first padding, or one past the last node.
-    size = jnp.where(site < nodes, pick(layout.shape.size, site), 0)
-    at, nothing = len(parents.nodes.code), (0, 1, 0, False)
+    size = jnp.where(site < nodes, pick(shape.size, site), 0)
     pieces: list[Piece] = [
-        (nothing, (at, site)),
-        ((*join, keeps & ~frees), (0, 0)),
-        ((code, kept_scale, kept_shift, keeps), (at + site + 1, (size - 1) * keeps)),
-        *(
-            ((*node[:3], node[3] & ~frees), tail)
-            for node, tail in pieces_of(one, parents, new_scale, new_shift, operators)
+        ((0, 1, 0, 1, False), (0, site)),
+        ((*link, 1, keeps & ~frees), (0, 0)),
+        ((old.code, *kept, old.exponent, keeps), (site + 1, (size - 1) * keeps)),
+        ((*wrapper, (divides | exponentiates) & ~frees), (0, 0)),
+        (
+            (code, scale * top.scale, scale * top.shift + shift, exponent, ~frees),
+            (nodes + 1, (jnp.count_nonzero(tree.code) - 1) * ~frees),
         ),
-        (nothing, (at + site + size, nodes - site - size)),
+        ((0, 1, 0, 1, False), (site + size, nodes - site - size)),
     ]
-    return assemble(jax.tree.map(jnp.append, parents.nodes, model), pieces, nodes)
+    return assemble(jax.tree.map(jnp.append, model, tree), pieces, nodes)
 
 
-def prune(unwanted: jax.Array, current: Current) -> Prefix:
-    """The model without some parameters: their terms go, and their constants become plain structure."""
-    layout, shape, model, white = current.layout, current.layout.shape, current.fit.prefix, current.fit.white
-    snapped = unwanted & layout.is_inner
-    distance = distance_to_plain(model, layout) * pick(model.scale, pick(shape.root, layout.node))
-    pull = distance / jnp.sum(white**2, 0)
-    moved = move_constants(
-        model, layout, product(product(white, jnp.where(snapped & jnp.isfinite(pull), pull, 0)), white)
+def prune(unwanted: Bool[Array, " parameters"], current: Current) -> tuple[Prefix, Bool[Array, " nodes"]]:
+    """The model with some constants made plain, and the nodes that stay when some terms go."""
+    structure, model, inverse_factor = current.structure, current.fit.prefix, current.fit.inverse_factor
+    pull = distance_to_plain(model, structure) / jnp.sum(inverse_factor**2, 0)
+    pull = jnp.where(unwanted & structure.is_inner & jnp.isfinite(pull), pull, 0)
+    moved = move_constants(model, structure, product(product(inverse_factor, pull), inverse_factor))
+    plain = plain_constants(model)
+    constants = (
+        jnp.where(structure.by_node(unwanted, kind), default, value)
+        for kind, default, value in zip(
+            (Kind.SCALE, Kind.SHIFT, Kind.EXPONENT), plain[1:], moved[1:], strict=True
+        )
     )
-    scale = jnp.where(
-        by_node(layout, 1, snapped & ~layout.is_shift), jnp.where(model.scale < 0, -1, 1), moved.scale
-    )
-    shift = jnp.where(by_node(layout, 1, snapped & layout.is_shift), 0, moved.shift)
-    stays = (shape.size > 0) & (pick(by_node(layout, 1, unwanted & layout.is_linear), shape.root) == 0)
-    model, stays = computed_once((Prefix(model.code, scale, shift), stays))
-    return model.take(positions(stays, len(stays))).cut_to(stays.sum())
-
-
-def loosen(
-    model: Prefix, shape: Shape, scales: jax.Array, shifts: jax.Array, parameters: int, operators: Operators
-) -> Prefix:
-    """Let tuning move the scales and shifts of the chosen nodes, where they matter and there is room."""
-    above = model.take(jnp.maximum(shape.parent, 0))
-    matters = pick(jnp.asarray(scale_matters(operators)), jnp.maximum(above.code, 0))
-    is_summand = is_sum(above.code, operators)
-    is_argument = (shape.level > 0) & matters & ~is_summand
-    scales &= (is_argument | ((shape.level > 0) & is_summand & ~above.has_scale)) & ~is_sum(
-        model.code, operators
-    )
-    scales, shifts = computed_once((scales & ~model.has_scale, shifts & is_argument & ~model.has_shift))
-    fits = (inner_constants(model, shape) + shape.is_root + scales + shifts).sum() + 1 < parameters
-    return Prefix(
-        model.code,
-        model.scale * jnp.where(scales & fits, 1 + _NUDGE, 1),
-        jnp.where(shifts & fits, _NUDGE, model.shift),
-    )
+    dropped = pick(structure.by_node(unwanted, Kind.COEFFICIENT), structure.shape.root)
+    return Prefix(model.code, *constants), ~dropped

@@ -107,7 +107,7 @@ class MGGP:
         best = np.lexsort((sizes, state.fits.error))[0]
         genes = [Genes(*(each[place] for each in state.pool)) for place in state.members[best]]
         trees = [
-            decode(gene.as_prefix(np.float64), self.breeder.operators) or [Constant(0)] for gene in genes
+            decode(gene.as_prefix(np.float64), self.breeder.operators) or [Constant(0.0)] for gene in genes
         ]
         return findings_of([tree for (tree,) in trees], LinearFit(*(each[best] for each in state.fits)))
 

@@ -79,7 +79,9 @@ class SNGP:
 
     def start(self, problem: Problem, seed: int, features: tuple[Expression, ...] | None) -> SNGPState:
         layout, dtype = self.layout, problem.target.dtype
-        population = layout.random_population(problem.allowed, self.settings.leaf_probability, seed, dtype)
+        population = layout.random_population(
+            np.asarray(problem.allowed), self.settings.leaf_probability, seed, dtype
+        )
         fit = LinearFit.of_the_mean(layout.nodes - layout.identities, dtype)
         status = Status(np.ones((), dtype), np.False_)
         return SNGPState(status, population, population, population, fit, np.zeros(layout.nodes, np.float32))

@@ -1,0 +1,262 @@
+"""Evaluation and differentiation of a prefix array on vectors of rows. Only operator nodes cost work.
+
+A forward sweep gives each node's raw value, and a reverse sweep each node's *slope*: the derivative of its
+tree's raw value by the node's value. There are two schedules with the same results. `Sequential` takes one
+node a step, with real branches, which suits a CPU. `ByLevel` takes a whole level a step, with no branch and
+no loop, which suits an accelerator and `vmap`.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from srjax.expressions.approximations import fast_log
+from srjax.expressions.kernels import computed_once
+from srjax.expressions.operators import Operator
+from srjax.expressions.population import put, repeat
+from srjax.expressions.prefix import POWER, Operators, Prefix, Shape, leaf_code, pick, positions
+
+
+class Workspace(NamedTuple):
+    values: Float[Array, "vectors points"]  # the data's columns, then raw values
+    slopes: Float[Array, "slopes points"]  # the first, for the roots, holds ones
+
+
+class Schedule(NamedTuple):
+    """The order of the operator nodes, and where a workspace holds each node's vectors."""
+
+    order: Int[Array, " steps"]
+    length: Int[Array, ""]  # the steps that are used
+    last: Int[Array, " nodes"]  # a node's last operand
+    value_row: Int[Array, " nodes"]
+    slope_row: Int[Array, " nodes"]
+    last_slope_row: Int[Array, " nodes"]  # of a node's second operand, or of its exponent
+
+
+@dataclass(frozen=True)
+class _Interpreter:
+    operators: Operators
+    exact: bool  # the true functions, and not the search's approximations
+
+    def _apply(self, operator: Operator, *arguments: Float[Array, "..."]) -> Float[Array, "..."]:
+        if self.exact:
+            return jnp.asarray(operator.function(*arguments), arguments[0].dtype)
+        return operator.in_search(*arguments)
+
+    def _arguments(
+        self, operator: Operator, prefix: Prefix, node: Int[Array, "*nodes"], operands: list[Any]
+    ) -> list[Float[Array, "..."]]:
+        if operator is POWER:
+            return [operands[0], pick(prefix.exponent, node)[..., None]]
+        return operands[: operator.arity]
+
+    def _pull_back(
+        self,
+        operator: Operator,
+        arguments: list[Any],
+        raw: Float[Array, "*shape"],
+        slope: Float[Array, "*shape"],
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The slopes of a node's first and last arguments."""
+        if operator is POWER:  # from the known value, since a power is dear
+            base, exponent = arguments
+            logarithm = (jnp.log if self.exact else fast_log)(jnp.abs(base))
+            return slope * exponent * raw / base, slope * raw * logarithm
+        results = jax.vjp(partial(self._apply, operator), *arguments)[1](slope)
+        return results[0], results[-1]
+
+
+def _affine(prefix: Prefix, node: Int[Array, "*nodes"], raw: Float[Array, "*nodes points"]) -> Array:
+    return raw * pick(prefix.scale, node)[..., None] + pick(prefix.shift, node)[..., None]
+
+
+def _column(code: Int[Array, "*nodes"]) -> Int[Array, "*nodes"]:
+    return jnp.maximum(leaf_code(code), 0)
+
+
+@dataclass(frozen=True)
+class Sequential(_Interpreter):
+    batched: ClassVar[bool] = False
+
+    def schedule(self, code: Int[Array, " nodes"], shape: Shape, columns: int) -> Schedule:
+        nodes, is_operator = len(code), code > 0
+        index = jnp.arange(nodes, dtype=jnp.int32)
+        return Schedule(
+            positions(is_operator, nodes),
+            is_operator.sum(dtype=jnp.int32),
+            shape.last,
+            value_row=jnp.where(is_operator, columns + index, _column(code)),
+            slope_row=jnp.where(shape.level > 0, 1 + index, 0),
+            last_slope_row=jnp.where(shape.last > index + 1, 1 + shape.last, 1 + nodes + index),
+        )
+
+    def workspace(self, columns: Float[Array, "columns points"], nodes: int) -> Workspace:
+        slopes = jnp.ones((1 + 2 * nodes, columns.shape[1]), columns.dtype)
+        return Workspace(jnp.pad(columns, ((0, nodes), (0, 0))), slopes)
+
+    def _arguments_of(
+        self, operator: Operator, prefix: Prefix, schedule: Schedule, node: Int[Array, ""], values: Array
+    ) -> list[Float[Array, "..."]]:
+        children = (node + 1, pick(schedule.last, node))[: operator.arity]
+        operands = [
+            _affine(prefix, child, pick(values, pick(schedule.value_row, child))) for child in children
+        ]
+        return self._arguments(operator, prefix, node, operands)
+
+    def forward(self, prefix: Prefix, schedule: Schedule, workspace: Workspace) -> Workspace:
+        def visit(done: Int[Array, ""], values: Float[Array, "vectors points"]) -> Array:
+            node = pick(schedule.order, schedule.length - 1 - done)
+
+            def branch(operator: Operator) -> Float[Array, " points"]:
+                return self._apply(operator, *self._arguments_of(operator, prefix, schedule, node, values))
+
+            raw = lax.switch(pick(prefix.code, node) - 1, [partial(branch, each) for each in self.operators])
+            return put(values, pick(schedule.value_row, node), raw)
+
+        return workspace._replace(values=repeat(schedule.length, visit, workspace.values))
+
+    def sweep(self, prefix: Prefix, schedule: Schedule, workspace: Workspace) -> Workspace:
+        values = self.forward(prefix, schedule, workspace).values
+
+        def visit(done: Int[Array, ""], slopes: Float[Array, "slopes points"]) -> Array:
+            node = pick(schedule.order, done)
+            row = pick(schedule.slope_row, node)
+            scale = jnp.where(row == 0, 1, pick(prefix.scale, node))
+
+            def branch(operator: Operator) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
+                arguments = self._arguments_of(operator, prefix, schedule, node, values)
+                raw = pick(values, pick(schedule.value_row, node))
+                return self._pull_back(operator, arguments, raw, pick(slopes, row) * scale)
+
+            branches = [partial(branch, each) for each in self.operators]
+            first, last = lax.switch(pick(prefix.code, node) - 1, branches)
+            return put(put(slopes, node + 2, first), pick(schedule.last_slope_row, node), last)
+
+        return Workspace(values, repeat(schedule.length, visit, workspace.slopes))
+
+    def copy_rows(
+        self,
+        target: Float[Array, "slots points"],
+        at: int,
+        source: Float[Array, "vectors points"],
+        rows: Int[Array, " nodes"],
+        count: Int[Array, ""],
+    ) -> Float[Array, "slots points"]:
+        """`target` with the first `count` of `source[rows]` written from `at` on."""
+        return repeat(count, lambda k, target: put(target, at + k, pick(source, pick(rows, k))), target)
+
+
+@dataclass(frozen=True)
+class ByLevel(_Interpreter):
+    widths: tuple[int, ...]  # room for the operator nodes of each level, from the roots down
+    batched: ClassVar[bool] = True
+
+    def schedule(self, code: Int[Array, " nodes"], shape: Shape, columns: int) -> Schedule:
+        index, widths = jnp.arange(len(code), dtype=jnp.int32), np.array(self.widths, np.int32)
+        level = jnp.minimum(shape.level, len(widths) - 1)
+        start, width = (
+            pick(jnp.asarray(each), level) for each in (widths.cumsum(dtype=np.int32) - widths, widths)
+        )
+        rank = jnp.minimum(rank_in_level(code, shape), width - 1)
+        is_in_slot = (code > 0) & (start + rank == jnp.arange(widths.sum())[:, None])
+        # A level's slopes are those of all first operands, then those of all last ones.
+        first_slope_row, parent = 1 + 2 * start + rank, jnp.maximum(shape.parent, 0)
+        slope_row = pick(first_slope_row, parent) + jnp.where(index == parent + 1, 0, pick(width, parent))
+        return Schedule(
+            jnp.where(is_in_slot, jnp.minimum(index, len(code) - 2), 0).max(1),
+            (code > 0).sum(dtype=jnp.int32),
+            shape.last,
+            value_row=jnp.where(code > 0, columns + start + rank, _column(code)),
+            slope_row=jnp.where(shape.level > 0, slope_row, 0),
+            last_slope_row=first_slope_row + width,
+        )
+
+    def workspace(self, columns: Float[Array, "columns points"], nodes: int) -> Workspace:
+        """Only the columns: every sweep makes new arrays, which XLA need not write out in full."""
+        return Workspace(columns, jnp.ones_like(columns[:1]))
+
+    def _by_operator(self, code: Int[Array, " width"], results: list[Any]) -> Any:
+        chosen = results[0]
+        for k, result in enumerate(results[1:], 2):
+            chosen = jax.tree.map(partial(jnp.where, code[:, None] == k), result, chosen)
+        return chosen
+
+    def _operands(
+        self, prefix: Prefix, schedule: Schedule, level: int, columns: Array, below: Array
+    ) -> tuple[Int[Array, " width"], list[Float[Array, "width points"]]]:
+        """A level's nodes, and their first and last operands, given the raw values of the level below."""
+        end = sum(self.widths[: level + 1])
+        node, operands = schedule.order[end - self.widths[level] : end], []
+        for child in (node + 1, pick(schedule.last, node)):
+            code = pick(prefix.code, child)
+            slot = jnp.clip(pick(schedule.value_row, child) - len(columns) - end, 0, len(below) - 1)
+            raw = jnp.where(code[:, None] > 0, pick(below, slot), pick(columns, _column(code)))
+            operands.append(_affine(prefix, child, raw))
+        return node, operands
+
+    def _levels(self, prefix: Prefix, schedule: Schedule, columns: Array) -> list[Float[Array, "_ points"]]:
+        """The raw values of each level, from the roots down, and an empty one."""
+        levels = [jnp.zeros_like(columns[:1])]
+        for level in reversed(range(len(self.widths))):
+            node, operands = self._operands(prefix, schedule, level, columns, levels[0])
+            results = [
+                self._apply(each, *self._arguments(each, prefix, node, operands)) for each in self.operators
+            ]
+            levels.insert(0, computed_once(self._by_operator(pick(prefix.code, node), results)))
+        return levels
+
+    def forward(self, prefix: Prefix, schedule: Schedule, workspace: Workspace) -> Workspace:
+        levels = self._levels(prefix, schedule, workspace.values)
+        return workspace._replace(values=jnp.concatenate([workspace.values, *levels[:-1]]))
+
+    def sweep(self, prefix: Prefix, schedule: Schedule, workspace: Workspace) -> Workspace:
+        columns, levels = workspace.values, self._levels(prefix, schedule, workspace.values)
+        # Behind a barrier the operands are computed again, which is cheaper than keeping them in memory.
+        prefix, levels[:-1] = computed_once((prefix, levels[:-1]))
+        slopes, above, start = [workspace.slopes], workspace.slopes, 0
+        for level, raw in enumerate(levels[:-1]):
+            node, operands = self._operands(prefix, schedule, level, columns, levels[level + 1])
+            slope = pick(above, jnp.clip(pick(schedule.slope_row, node) - start, 0, len(above) - 1))
+            slope = slope * pick(prefix.scale, node)[:, None] if level else slope
+            results = [
+                self._pull_back(each, self._arguments(each, prefix, node, operands), raw, slope)
+                for each in self.operators
+            ]
+            sides = computed_once(self._by_operator(pick(prefix.code, node), results))
+            start, above = start + len(above), jnp.concatenate(sides)
+            slopes += sides
+        return Workspace(jnp.concatenate([columns, *levels[:-1]]), jnp.concatenate(slopes))
+
+    def copy_rows(
+        self,
+        target: Float[Array, "slots points"],
+        at: int,
+        source: Float[Array, "vectors points"],
+        rows: Int[Array, " nodes"],
+        count: Int[Array, ""],
+    ) -> Float[Array, "slots points"]:
+        wanted = jnp.arange(len(rows))[:, None] < count
+        written = jnp.where(wanted, pick(source, rows), target[at : at + len(rows)])
+        return lax.dynamic_update_slice_in_dim(target, written, at, 0)
+
+
+Interpreter = Sequential | ByLevel
+
+
+def rank_in_level(code: Int[Array, " nodes"], shape: Shape) -> Int[Array, " nodes"]:
+    """How many operator nodes come before each node on its level."""
+    index = jnp.arange(len(code), dtype=jnp.int32)
+    is_before = (code > 0) & (index < index[:, None]) & (shape.level == shape.level[:, None])
+    return is_before.sum(1, dtype=jnp.int32)
+
+
+def fits_levels(code: Int[Array, " nodes"], shape: Shape, widths: tuple[int, ...]) -> Bool[Array, ""]:
+    """Whether `ByLevel` has room for an array. A CPU obeys that too, so that both find the same models."""
+    room = pick(jnp.array([*widths, 0], jnp.int32), jnp.minimum(shape.level, len(widths)))
+    return ((code <= 0) | (rank_in_level(code, shape) < room)).all()

@@ -1,0 +1,83 @@
+"""A tuned model's loss, and what else takes a pass over its vectors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from srjax.expressions.grammar import Grammar
+from srjax.expressions.interpreter import Workspace
+from srjax.expressions.prefix import POWER, Prefix, pick, positions
+from srjax.fitting import criterion
+from srjax.fitting.least_squares import product
+from srjax.fitting.levenberg_marquardt import Fit
+from srjax.fitting.objective import Objective
+from srjax.fitting.parameters import Kind, Structure, jacobian
+
+_NODES_PER_SINGULAR = 6
+_GENTLE_POWER = 3
+_MOST_GROWTH = 100.0  # beyond the rows, that a model is credited with
+
+
+class Assessment(NamedTuple):
+    loss: Float[Array, ""]
+    # Orthonormal vectors that span the weighted Jacobian, but the last is the residual.
+    basis: Float[Array, "parameters rows"]
+
+
+def assess(
+    fit: Fit,
+    structure: Structure,
+    workspace: Workspace,
+    objective: Objective,
+    probe_weight: Float[Array, ""],
+    cost: Float[Array, ""],
+    grammar: Grammar,
+) -> Assessment:
+    rows = len(fit.residual)
+    vectors = jacobian(structure, workspace)
+    directions = product(fit.inverse_factor, vectors)
+    basis = objective.response(directions)
+    probe_variance = probe_weight * jnp.sum(directions[:, rows:] ** 2, 0)
+    # Where a model grows beyond its range on the rows, its doubt counts relative to that. Or no law of
+    # growth, however well supported, could match a model that levels off.
+    output = product(structure.coefficients(fit.prefix) * (structure.kind == Kind.COEFFICIENT), vectors)
+    low, high = output[:rows].min(), output[:rows].max()
+    probe_variance /= (
+        jnp.fmin(jnp.fmax(jnp.abs(2 * output[rows:] - low - high) / (high - low), 1), _MOST_GROWTH) ** 2
+    )
+    exponent = fit.prefix.exponent
+    is_steep = (grammar.is_any(fit.prefix.code, "exp") | (exponent < 0) | (exponent > _GENTLE_POWER)).any()
+    left_out = criterion.left_out_errors(fit.residual, jnp.sum(basis**2, 0), objective.count, is_steep)
+    loss = criterion.loss(left_out, probe_variance, objective.count)
+    if grammar.is_singular.any():
+        among_rows, nearby = _zeros_of_operands(fit.prefix, structure, workspace, rows, grammar)
+        loss += criterion.singularity_loss(among_rows, nearby, cost, objective.count)
+    return Assessment(jnp.where(jnp.isnan(loss), jnp.inf, loss), basis.at[-1].set(fit.residual))
+
+
+def _zeros_of_operands(
+    prefix: Prefix, structure: Structure, workspace: Workspace, rows: int, grammar: Grammar
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether a singular node's operand changes sign among the rows, and among all points.
+
+    Nodes beyond the few that there is room to examine count as singular nearby.
+    """
+    is_singular = pick(jnp.asarray(grammar.is_singular), jnp.maximum(prefix.code, 0))
+    room, count = len(prefix.code) // _NODES_PER_SINGULAR, is_singular.sum()
+    node = positions(is_singular, room)
+    own, operand = prefix.take(node), pick(structure.shape.last, node)
+    raw = pick(workspace.values, pick(structure.schedule.value_row, operand))
+    # One pass finds both signs: a negative value counts 1, and a positive one more than all rows can.
+    values = raw * pick(prefix.scale, operand)[:, None] + pick(prefix.shift, operand)[:, None]
+    base = values.shape[1] + 1
+    signs = jnp.where(values < 0, jnp.int32(1), jnp.where(values > 0, jnp.int32(base), 0))
+    on_rows = signs[:, :rows].sum(1, dtype=jnp.int32)
+    everywhere = on_rows + signs[:, rows:].sum(1, dtype=jnp.int32)
+    is_polynomial = grammar.is_any(own.code, POWER.name) & (own.exponent > 0) & (own.exponent % 1 == 0)
+    present = jnp.arange(room) < count
+    among_rows, nearby = (
+        (present & ~is_polynomial & (each % base > 0) & (each >= base)).any()
+        for each in (on_rows, everywhere)
+    )
+    return among_rows, nearby | (count > room)

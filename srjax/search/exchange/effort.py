@@ -1,0 +1,72 @@
+"""How long a run goes on: until its fit is exact, or until it has made no progress for a while.
+
+That while is short if the residuals look like noise, and long if they have structure that a law may explain.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from srjax.expressions.prefix import pick
+from srjax.fitting import criterion
+from srjax.fitting.problem import Problem
+from srjax.search.algorithm import Status
+from srjax.search.exchange.archive import Archive
+
+_LEAST_PROGRESS = 1.0  # of the criterion
+_NOISE_LIMIT = 3.5  # standard errors of the agreement between neighbouring residuals
+_MUTUAL_NEIGHBOURS = 1.5  # pairs that count twice raise its variance by about this
+_COST_OF_GRACE = 50.0  # an exact model is given its cost squared over this in generations
+
+
+class Progress(NamedTuple):
+    idle: Int[Array, ""]  # generations since the best score last fell
+    is_noise: Bool[Array, ""]  # since then, some member's residuals have looked like noise
+    may_give_up: Bool[Array, ""]  # a number of generations that the user gave is used in full
+
+
+@dataclass(frozen=True)
+class Effort:
+    members: int
+    epoch: int  # generations, as are the rest
+    generations: int
+    patience_with_noise: int
+    patience: int
+
+    def after_epoch(
+        self,
+        progress: Progress,
+        before: Archive,
+        after: Archive,
+        structure: Float[Array, ""],
+        generations: Int[Array, ""],
+    ) -> tuple[Progress, Status]:
+        """`structure` is the least that any member left in its residuals."""
+        best, advanced = after.scores.argmin(), after.scores.min() < before.scores.min() - _LEAST_PROGRESS
+        idle, error = jnp.where(advanced, 0, progress.idle + generations), pick(after.errors, best)
+        is_noise = (progress.is_noise & ~advanced) | (structure < _NOISE_LIMIT)
+        gives_up = progress.may_give_up & (
+            idle >= jnp.where(is_noise, self.patience_with_noise, self.patience)
+        )
+        # A long exact model may hide a short one, so it is given more time.
+        grace = jnp.minimum(pick(after.costs, best) ** 2 / _COST_OF_GRACE, self.patience)
+        finished = jnp.where(error < criterion.exact_error(error.dtype), idle >= grace, gives_up)
+        return Progress(idle, is_noise, progress.may_give_up), Status(error, finished)
+
+
+# Without powers there are no views, and a sum of terms gains more from depth than from breadth.
+FOR_SUMS = Effort(members=2, epoch=20, generations=300, patience_with_noise=40, patience=100)
+WITH_VIEWS = Effort(members=8, epoch=16, generations=480, patience_with_noise=96, patience=240)
+
+
+def structure_in(residual: Float[Array, " rows"], problem: Problem) -> Float[Array, ""]:
+    """How much neighbouring residuals agree, in standard errors. By signs, lest a few large ones decide."""
+    signs = jnp.sign(residual)
+    agreement = (signs * pick(signs, problem.neighbours)).sum(1) * lax.rsqrt(
+        _MUTUAL_NEIGHBOURS * problem.row_count
+    )
+    counts = problem.allowed | (jnp.arange(len(agreement)) == 0)
+    return jnp.where(signs.any(), jnp.where(counts, agreement, 0).max(), jnp.inf)

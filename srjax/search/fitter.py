@@ -1,0 +1,281 @@
+"""Compiled execution of the final fit, for the orders of many models at a time."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import lru_cache
+from itertools import count
+from pathlib import Path
+from threading import Lock
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import SingleDeviceSharding
+
+from srjax.expressions.grammar import Grammar
+from srjax.expressions.interpreter import ByLevel, Sequential
+from srjax.expressions.kernels import compiler_options
+from srjax.expressions.operators import OPERATORS, POW
+from srjax.expressions.precision import enable_x64
+from srjax.expressions.prefix import POWER, Operators, Prefix, encode
+from srjax.fitting.blas import single_threaded_blas
+from srjax.fitting.final.drafts import TUNING_ROWS, Draft, Fitted, Order, Steps, Work
+from srjax.fitting.final.finishing import is_rough
+from srjax.fitting.final.program import Batch, Program, Rows, Tuned
+from srjax.fitting.parameters import Kind
+from srjax.fitting.space import SearchSpace
+from srjax.fitting.table import Table, mean_and_spread
+from srjax.search.traces import traced_once
+
+Result = TypeVar("Result")
+
+_EVALUATIONS = 24
+_ROW_COUNTS = (384, 1024, 3072, TUNING_ROWS)
+_MOST_VALUES = 2**24  # nodes times rows, over all models that are fitted at one time
+_MODELS, _MODELS_IF_BATCHED = 8, 32
+_COMPILING = Lock()
+
+
+class _Room(NamedTuple):
+    """What a compiled program can hold. It starts where most models fit, and doubles if one does not."""
+
+    nodes: int
+    parameters: int
+    levels: int = 8  # these two matter on an accelerator only
+    width: int = 16
+
+    def grown_to(self, needed: "_Room") -> "_Room":
+        pairs = zip(self, needed, strict=True)
+        return _Room(*(next(own << k for k in count() if own << k >= least) for own, least in pairs))
+
+
+class Fitter:
+    """With `powers`, quotients and roots are powers, as in the default search. Without, trees stay."""
+
+    def __init__(
+        self,
+        table: Table,
+        space: SearchSpace,
+        operators: Operators,
+        device: Any,
+        *,
+        powers: bool,
+        batched: bool,
+    ) -> None:
+        self.table, self.space, self.device, self.batched = table, space, device, batched
+        self.grammar = _grammar(operators, powers, batched)
+        self.columns = next(16 << 2 * k for k in count() if 16 << 2 * k >= len(space.columns))
+        self.tunes, nodes = powers or is_rough(space, table), 128 if powers else 512
+        few_columns = self.columns == 16
+        # By whether the program tunes. A large table and the paper's algorithms need the other.
+        self.rooms = {
+            True: _Room(nodes, 40 if few_columns else 80),
+            False: _Room(nodes, 20 if few_columns else 64),
+        }
+        head = table.head(TUNING_ROWS)
+        self.moments = [mean_and_spread(y, head.weights) for y in head.Y.T]
+        self._executables: dict[tuple[_Room, bool], Any] = {}
+        self._first_rows: dict[tuple[int, int], Rows] = {}
+
+    def compile_in_background(self) -> None:
+        """A failure shows when the program is first needed."""
+        worker = ThreadPoolExecutor(1, thread_name_prefix="srjax")
+        if self.tunes:
+            worker.submit(self._executable, self.rooms[True], True)
+        if not self.tunes or len(self.table.X) > TUNING_ROWS:
+            worker.submit(self._executable, self.rooms[False], False)
+        worker.shutdown(wait=False)
+
+    def run(self, jobs: Sequence[Steps[Result]]) -> list[Result]:
+        """Advance the jobs side by side, with orders of one kind as one batch."""
+        results: dict[int, Result] = {}
+        replies: dict[int, Any] = dict.fromkeys(range(len(jobs)))
+        with single_threaded_blas():
+            while replies:
+                orders: dict[tuple[int, Work], dict[int, Order]] = defaultdict(dict)
+                for k, reply in replies.items():
+                    try:
+                        order = jobs[k].send(reply)
+                        orders[order.rows, order.work][k] = order
+                    except StopIteration as end:
+                        results[k] = end.value
+                replies = {}
+                for (rows, work), alike in orders.items():
+                    fits = self._fit([each for order in alike.values() for each in order.drafts], rows, work)
+                    replies |= {k: [next(fits) for _ in order.drafts] for k, order in alike.items()}
+        return [results[k] for k in range(len(jobs))]
+
+    def _fit(self, drafts: list[Draft], rows: int, work: Work) -> Iterator[Fitted]:
+        prefixes = [encode(draft.features, self.grammar.operators, None) for draft in drafts]
+        # A model's room depends on it alone, and so does its fit, whatever else is in the batch.
+        smallest = self.rooms[work != Work.SOLVE]
+        rooms = [smallest.grown_to(self._needs(*each)) for each in zip(drafts, prefixes, strict=True)]
+        fits: dict[int, Fitted] = {}
+        for room in set(rooms):
+            members, size = [k for k, own in enumerate(rooms) if own == room], self._shape(room)[0]
+            for tile in (members[start : start + size] for start in range(0, len(members), size)):
+                own = [drafts[k] for k in tile], [prefixes[k] for k in tile]
+                fits.update(zip(tile, self._fit_tile(*own, room, rows, work), strict=True))
+        return (fits[k] for k in range(len(drafts)))
+
+    def _needs(self, draft: Draft, prefix: Prefix) -> _Room:
+        tunable = np.count_nonzero([abs(prefix.scale) != 1, prefix.shift != 0, prefix.exponent % 0.5 != 0])
+        parameters = 2 + len(draft.features) + (0 if draft.pinned is None else int(tunable))  # one is spare
+        widths = [0] * (len(prefix.code) + 1)
+        pending: list[int] = []
+        for code in prefix.code.tolist() if self.batched else ():
+            level = pending.pop() if pending else 0
+            if code > 0:
+                widths[level] += 1
+                pending += [level + 1] * self.grammar.operators[code - 1].arity
+        return _Room(len(prefix.code), parameters, widths.index(0), max(widths))
+
+    def _shape(self, room: _Room) -> tuple[int, int]:
+        """The models and the rows of one call."""
+        wanted = next(each for each in _ROW_COUNTS if each >= min(len(self.table.X), TUNING_ROWS))
+        vectors = room.levels * room.width if self.batched else room.nodes
+        fitting = [each for each in _ROW_COUNTS if each <= wanted and each * vectors <= _MOST_VALUES]
+        rows = max(fitting, default=_ROW_COUNTS[0])
+        if not self.batched:
+            return _MODELS, rows
+        return max(1, min(_MODELS_IF_BATCHED, _MOST_VALUES // (rows * vectors))), rows
+
+    def _executable(self, room: _Room, tunes: bool) -> Any:
+        if (room, tunes) not in self._executables:
+            operators, widths = self.grammar.operators, (room.width,) * room.levels
+            interpreter = ByLevel(operators, True, widths) if self.batched else Sequential(operators, True)
+            program = Program(self.grammar, interpreter, room.parameters, tunes)
+            (models, rows), probes = self._shape(room), self.space.columns.shape[1] - self.space.rows
+            sizes = models, room.nodes, self.columns, rows, probes
+            with _COMPILING:
+                self._executables[room, tunes] = _compiled(program, self.device, *sizes)
+        return self._executables[room, tunes]
+
+    def _fit_tile(
+        self, drafts: list[Draft], prefixes: list[Prefix], room: _Room, rows: int, work: Work
+    ) -> list[Fitted]:
+        executable, (size, block) = self._executable(room, work != Work.SOLVE), self._shape(room)
+        rows = min(rows, len(self.table.X), rows if work == Work.SOLVE else block)
+        batch = _batch(drafts, prefixes, size, room.nodes)
+        counts = np.int32(len(drafts)), np.int32(_EVALUATIONS if work == Work.TUNE else 1)
+        fits: list[Fitted] = []
+        for start in range(0, rows, block):
+            part = slice(start, min(start + block, rows))
+            root_weights = np.sqrt(self.table.weights[part])
+            target: Any = np.zeros((size, block))
+            for k, draft in enumerate(drafts):
+                offset, _, spread = self._units(draft)
+                scaled = (self.table.Y[part, draft.output] - offset) / spread
+                target[k, : len(scaled)] = scaled * root_weights
+            # These transfers are meant, and `device_put` would take longer than the fit.
+            with enable_x64(True), jax.transfer_guard("allow"):
+                tuned = executable(batch._replace(target=target), self._rows(part, block), *counts)
+                tuned = list(map(np.asarray, tuned))
+            new = [
+                self._fitted(draft, prefix, Tuned(*(field[k] for field in tuned)), len(root_weights))
+                for k, (draft, prefix) in enumerate(zip(drafts, prefixes, strict=True))
+            ]
+            fits = list(map(_merged, fits, new)) if fits else new
+        return fits
+
+    def _rows(self, part: slice, room: int) -> Rows:
+        if part.start == 0 and (part.stop, room) in self._first_rows:
+            return self._first_rows[part.stop, room]
+        space, table = self.space, self.table
+        X, weights, probes = table.X[part], table.weights[part], space.columns[:, space.rows :]
+        columns = np.ones((self.columns, room + probes.shape[1]))
+        values = space.in_search_units(Table(X, table.Y[part], weights)).X.T
+        columns[1 : 1 + len(values), :room] = (
+            values if len(X) == room else values[:, np.arange(room) % len(X)]
+        )
+        columns[: len(probes), room:] = probes
+        plain = np.isin(np.arange(self.columns), range(1, 1 + X.shape[1]))
+        root_weights = np.pad(np.sqrt(weights), (0, room - len(X)))
+        rows = jax.device_put(Rows(columns, root_weights, np.float64(len(X)), plain), self.device)  # type: ignore[arg-type]
+        if part.start == 0:
+            self._first_rows[part.stop, room] = rows
+        return rows
+
+    def _units(self, draft: Draft) -> tuple[float, float, float]:
+        """What is subtracted from the target, its mean, and what it is divided by."""
+        mean, spread = self.moments[draft.output]
+        return mean * draft.has_intercept, mean, spread or abs(mean) or 1.0
+
+    def _fitted(self, draft: Draft, start: Prefix, tuned: Any, rows: int) -> Fitted:
+        kind, node, root = tuned.places[:, tuned.places[0] != Kind.ABSENT]
+        score, parameter_loss = tuned.scores.tolist()
+        return Fitted(
+            draft,
+            Prefix(start.code, *tuned.constants[:, : len(start.code)]),
+            self.grammar.operators,
+            kind,
+            node,
+            np.searchsorted(node[kind == Kind.COEFFICIENT], root, side="right"),
+            tuned.triangle[:, [*range(len(kind)), -1]],
+            tuned.left_out[:rows],
+            score,
+            parameter_loss,
+            rows,
+            *self._units(draft),
+        )
+
+
+@lru_cache(maxsize=32)
+def _grammar(operators: Operators, powers: bool, batched: bool) -> Grammar:
+    """A CPU takes one branch a node, so one program can serve every list of built-in operators."""
+    chosen = tuple(dict.fromkeys([*([] if batched else OPERATORS.values()), *operators]))
+    if not powers:
+        return Grammar(tuple(dict.fromkeys([*chosen, OPERATORS["+"], OPERATORS["*"]])), None)
+    merged = Grammar.of(tuple(dict.fromkeys([*chosen, OPERATORS["+"], OPERATORS["*"], POW])))
+    general = [POW] if POW in chosen else []  # rewriting may give an exponent that is no number
+    return Grammar((*merged.operators[:-1], *general, POWER), merged.exponent_step)
+
+
+def _batch(drafts: list[Draft], prefixes: list[Prefix], size: int, nodes: int) -> Batch:
+    code, constants = np.zeros((size, nodes), np.int32), np.ones((size, 3, nodes))
+    pinned, has_intercept = np.zeros(constants.shape, bool), np.ones(size, bool)
+    constants[:, 1] = 0
+    for k, (draft, prefix) in enumerate(zip(drafts, prefixes, strict=True)):
+        code[k, : len(prefix.code)], constants[k, :, : len(prefix.code)] = prefix.code, prefix[1:]
+        has_intercept[k], pinned[k] = draft.has_intercept, draft.pinned is None
+        for value in draft.pinned or ():
+            pinned[k] |= np.abs(constants[k]) == value
+    return Batch(code, constants, pinned, has_intercept, None)  # type: ignore[arg-type]
+
+
+def _merged(fitted: Fitted, block: Fitted) -> Fitted:
+    triangle = np.linalg.qr(np.concatenate([fitted.triangle, block.triangle]), mode="r")
+    return replace(fitted, triangle=np.asarray(triangle), rows=fitted.rows + block.rows)
+
+
+@lru_cache(maxsize=32)
+def _compiled(
+    program: Program, device: Any, models: int, nodes: int, columns: int, rows: int, probes: int
+) -> Any:
+    def array(dtype: type, *shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=SingleDeviceSharding(device))
+
+    with enable_x64(True):
+        constants, count = (models, 3, nodes), array(np.int32)
+        batch = Batch(
+            array(np.int32, models, nodes),
+            array(np.float64, *constants),
+            array(bool, *constants),
+            array(bool, models),
+            array(np.float64, models, rows),
+        )
+        shared = Rows(
+            array(np.float64, columns, rows + probes),
+            array(np.float64, rows),
+            array(np.float64),
+            array(bool, columns),
+        )
+        function: Any = program.__call__
+        arguments = (batch, shared, count, count)
+        if folder := os.environ.get("_SRJAX_TRACES"):  # set by the command line
+            layout = Tuned._make(Tuned._fields)
+            function = traced_once(function, arguments, program, device.platform, Path(folder), like=layout)
+        return jax.jit(function).lower(*arguments).compile(compiler_options(device.platform))

@@ -1,0 +1,54 @@
+"""The shapes in the types are true. As a script, this file traces every compiled program under a checker.
+
+The checker has to be there before srjax is imported, and it slows every call, so it has its own process.
+"""
+
+import subprocess
+import sys
+
+
+def test_the_compiled_programs_have_the_shapes_that_their_types_state():
+    traced = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
+    assert traced.returncode == 0, traced.stderr[-4000:]
+    assert traced.stdout.split() == ["exchange", "sngp", "mggp", "final", "noticed"]
+
+
+def trace_everything():
+    import jax
+    import jaxtyping
+    import numpy as np
+
+    jax.config.update("jax_enable_x64", True)
+    checker = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"  # an int is a float
+    jaxtyping.install_import_hook(["srjax.expressions", "srjax.fitting", "srjax.search"], checker)
+    from srjax.experiments.benchmarks.gpu.workload import first_call
+    from srjax.expressions.grammar import Grammar
+    from srjax.expressions.interpreter import ByLevel
+    from srjax.expressions.operators import resolve_operators
+    from srjax.fitting.final.program import Batch, Program, Rows
+    from srjax.fitting.least_squares import whitener
+    from srjax.search.lanes import tile_function
+
+    # The default search's schedules differ in their interpreter, and the final fit below has the other one.
+    for name, batched in (("exchange", False), ("sngp", True), ("mggp", True)):
+        algorithm, arguments = first_call(name, None, batched=batched)
+        jax.eval_shape(tile_function(algorithm, batched), *arguments)
+        assert algorithm.findings(jax.tree.map(lambda lanes: lanes[0], arguments[0]))
+        print(name)
+
+    grammar = Grammar.of(resolve_operators(["+", "*", "pow", "sin"]))
+    program = Program(grammar, ByLevel(grammar.operators, True, (4, 4)), parameters=10, tunes=True)
+    constants, flags = np.ones((2, 3, 24)), np.ones((2, 3, 24), bool)
+    batch = Batch(np.zeros((2, 24), np.int32), constants, flags, np.ones(2, bool), np.ones((2, 50)))
+    rows = Rows(np.ones((7, 60)), np.ones(50), np.float64(50), np.ones(7, bool))
+    jax.eval_shape(program, batch, rows, np.int32(2), np.int32(5))
+    print("final")
+
+    try:
+        whitener(jax.numpy.ones((2, 3)))
+    except jaxtyping.TypeCheckError:
+        print("noticed")
+
+
+if __name__ == "__main__":
+    trace_everything()
