@@ -141,7 +141,7 @@ def _swing_up(folder: Path, seed: int, quiet: bool) -> None:
     import jax
 
     from srjax.experiments import swing_up
-    from srjax.search import hosts
+    from srjax.search.runtime import hosts
 
     leads = jax.process_index() == 0
     if hosts.from_first(folder.exists()):

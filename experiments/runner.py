@@ -20,7 +20,7 @@ from srjax.data.formulas import csv_text
 from srjax.experiments.cells import Cell, Job, jobs_of, title
 from srjax.experiments.measuring import Data, measure, runs_of, settings_of
 from srjax.experiments.records import Folder, Record, summarise
-from srjax.search import hosts
+from srjax.search.runtime import hosts
 
 
 @dataclass(frozen=True)

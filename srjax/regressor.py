@@ -21,10 +21,10 @@ from srjax.model.front import Front
 from srjax.model.labels import Names, by_label, matched
 from srjax.model.model import Model
 from srjax.search.algorithm import Request
-from srjax.search.fitter import Fitter
-from srjax.search.lanes import is_batched, search_devices
 from srjax.search.results import Results
 from srjax.search.run import operators_for, planner, search
+from srjax.search.runtime.fitter import Fitter
+from srjax.search.runtime.lanes import is_batched, search_devices
 
 _AS_FLOATS = {"dtype": np.float64, "ensure_all_finite": False}
 

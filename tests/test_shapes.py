@@ -27,7 +27,7 @@ def trace_everything():
     from srjax.expressions.operators import resolve_operators
     from srjax.fitting.final.program import Batch, Program, Rows
     from srjax.fitting.least_squares import whitener
-    from srjax.search.lanes import tile_function
+    from srjax.search.runtime.lanes import tile_function
 
     # The default search's schedules differ in their interpreter, and the final fit below has the other one.
     for name, batched in (("exchange", False), ("sngp", True), ("mggp", True)):

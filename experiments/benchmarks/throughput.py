@@ -24,7 +24,7 @@ from srjax.expressions.population import repeat
 from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import ONE, PADDING, Operators, Prefix, arities, leaf_code, pick, shape_of
 from srjax.fitting.least_squares import product
-from srjax.search.lanes import is_batched, search_devices
+from srjax.search.runtime.lanes import is_batched, search_devices
 
 OPERATOR_SETS = (("+", "-", "*", "sin"), ("+", "-", "*", "sin", "cos", "tanh", "sign"))
 _NODES, _VARIABLES, _LEVELS = 32, 3, 6  # the default depth allows that many nested operators

@@ -30,7 +30,7 @@ def use_compile_cache(*, traces: bool = False) -> None:
         prune(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         if traces:
-            os.environ["_SRJAX_TRACES"] = str(folder)  # for search/traces.py
+            os.environ["_SRJAX_TRACES"] = str(folder)  # for search/runtime/traces.py
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

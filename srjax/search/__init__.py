@@ -1,1 +1,1 @@
-"""The search algorithms and the driver that runs them."""
+"""The search algorithms, and the runtime that executes them."""

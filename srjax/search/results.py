@@ -15,7 +15,7 @@ from srjax.model.equation import Equation
 from srjax.model.front import Front
 from srjax.model.model import Model
 from srjax.search.algorithm import Finding
-from srjax.search.fitter import Fitter
+from srjax.search.runtime.fitter import Fitter
 
 _SURPRISE = 3.0  # a model whose error grows by more on the rows that the search did not see is unsound
 

@@ -19,10 +19,10 @@ from srjax.expressions.prefix import Operators
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.space import SearchSpace
 from srjax.model.model import Model
-from srjax.search import hosts
 from srjax.search.algorithm import Algorithm, Finding, Request
-from srjax.search.checkpoint import Checkpoint
-from srjax.search.driver import Lane, generations_left, run_lanes
+from srjax.search.runtime import hosts
+from srjax.search.runtime.checkpoint import Checkpoint
+from srjax.search.runtime.driver import Lane, generations_left, run_lanes
 
 
 @dataclass(frozen=True)

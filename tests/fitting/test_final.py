@@ -14,7 +14,7 @@ from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.model import Model
 from srjax.model.terms import parse_term
-from srjax.search.fitter import Fitter
+from srjax.search.runtime.fitter import Fitter
 
 ALL, NAMES = tuple(OPERATORS.values()), ["x", "y", "z"]
 x, y, z = map(Variable, range(3))

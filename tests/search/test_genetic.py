@@ -15,11 +15,11 @@ from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.search import lanes
 from srjax.search.algorithm import Request
 from srjax.search.genetic.fitting import LinearFit, centred, findings_of, refit
 from srjax.search.mggp.settings import MGGPSettings
 from srjax.search.run import planner
+from srjax.search.runtime import lanes
 from srjax.search.sngp.settings import SNGPSettings
 
 COMMON = {"operators": ("+", "-", "*", "sin"), "max_features": 4, "max_depth": 4}

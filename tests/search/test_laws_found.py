@@ -6,7 +6,7 @@ import pytest
 import srjax
 from srjax.experiments.benchmarks.laws.collection import load
 from srjax.experiments.benchmarks.laws.verdict import judge
-from srjax.search import lanes
+from srjax.search.runtime import lanes
 
 ROWS = 120
 X = np.random.default_rng(0).uniform(-2, 2, (ROWS, 3))

@@ -22,7 +22,7 @@ from srjax.experiments.benchmarks.gpu.trips import count_trips, labelled
 from srjax.experiments.benchmarks.gpu.workload import RUNS, data, first_call
 from srjax.expressions.precision import enable_x64
 from srjax.regressor import SymbolicRegressor
-from srjax.search.lanes import search_devices, tile_function
+from srjax.search.runtime.lanes import search_devices, tile_function
 
 ALGORITHMS = ("exchange", "sngp", "mggp")
 

@@ -16,7 +16,7 @@ import jaxlib
 
 from srjax.files import write_atomically
 
-_SOURCE = Path(__file__).parents[1]
+_SOURCE = Path(__file__).parents[2]
 
 
 def traced_once(

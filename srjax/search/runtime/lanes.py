@@ -15,8 +15,8 @@ from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Algorithm, HasMembers
-from srjax.search.members import MemberThreads
-from srjax.search.traces import traced_once
+from srjax.search.runtime.members import MemberThreads
+from srjax.search.runtime.traces import traced_once
 
 _FALLBACK_MEMORY = 2**31
 _COMPILING = Lock()

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import srjax
-from srjax.search import driver, lanes
+from srjax.search.runtime import driver, lanes
 
 X = np.random.default_rng(0).uniform(-2, 2, (100, 3))
 Y = np.exp(np.sin(X[:, 0] * X[:, 1])) + np.log(3 + X[:, 2])
@@ -115,7 +115,7 @@ def test_ctrl_c_during_compilation_gives_the_linear_model(monkeypatch, interrupt
 
 KILLED_FIT = f"""
 import os, numpy as np, srjax
-from srjax.search import checkpoint, driver
+from srjax.search.runtime import checkpoint, driver
 driver._SAVE_SECONDS, save = 0, checkpoint.Checkpoint.save
 
 def save_and_die(file, lanes):
@@ -182,7 +182,7 @@ def test_a_finished_checkpoint_may_be_read_only(tmp_path):
     assert regressor(checkpoint=tmp_path / "fit.npz", generations=2).fit(X, Y).model_ == expected
 
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 GRID = np.array(list(itertools.product(range(-2, 3), range(-2, 3), range(4))), float)
 ON_GRID = (GRID[:, 0] * GRID[:, 1]) % 3 + GRID[:, 2] ** 2
 

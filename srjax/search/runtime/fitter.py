@@ -28,7 +28,7 @@ from srjax.fitting.final.program import Batch, Program, Rows, Tuned
 from srjax.fitting.parameters import Kind
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table, mean_and_spread
-from srjax.search.traces import traced_once
+from srjax.search.runtime.traces import traced_once
 
 Result = TypeVar("Result")
 

@@ -17,9 +17,9 @@ import pytest
 
 from srjax import SymbolicRegressor
 from srjax.fitting.problem import Problem
-from srjax.search import hosts, lanes
 from srjax.search.algorithm import Status
-from srjax.search.driver import Lane, run_lanes
+from srjax.search.runtime import hosts, lanes
+from srjax.search.runtime.driver import Lane, run_lanes
 
 X = np.random.default_rng(0).uniform(-2, 2, (60, 3))
 y = np.exp(X[:, 0] * X[:, 1] / 3) + np.abs(X[:, 2])  # out of the operators' reach, so that seeds differ

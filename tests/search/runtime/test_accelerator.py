@@ -11,8 +11,8 @@ import pytest
 from srjax import SymbolicRegressor, regressor
 from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
-from srjax.search import fitter, lanes
 from srjax.search.exchange.effort import WITH_VIEWS
+from srjax.search.runtime import fitter, lanes
 
 ALGORITHMS = ["exchange", "sngp", "mggp"]
 X = np.random.default_rng(0).uniform(-2, 2, (100, 3))

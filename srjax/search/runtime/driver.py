@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Algorithm
-from srjax.search.lanes import TileRunner
+from srjax.search.runtime.lanes import TileRunner
 
 _POLL_SECONDS = 0.1  # a blocking wait would hide Ctrl-C on Windows
 _SAVE_SECONDS = 2.0

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from srjax.expressions.precision import enable_x64
-from srjax.search.driver import Lane
+from srjax.search.runtime.driver import Lane
 
 
 def own_share(lanes: Sequence[Lane]) -> Sequence[Lane]:

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from srjax.search import traces
+from srjax.search.runtime import traces
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from jaxtyping import Shaped
 from srjax.expressions.operators import BASIC_OPERATORS
 from srjax.files import cause_of, require_writable, write_atomically
 from srjax.search.algorithm import Algorithm
-from srjax.search.driver import Lane
+from srjax.search.runtime.driver import Lane
 
 FORMAT, VERSION = "srjax-checkpoint", 2
 

@@ -1,0 +1,1 @@
+"""What runs a search: the driver, compiled programs, devices and hosts, checkpoints and stored traces."""
