@@ -25,9 +25,8 @@ class Rules:
 
     @classmethod
     def of(cls, regressor: Any, columns: Columns) -> Self:
-        operators = resolve_operators(
-            regressor.operators, BASIC_OPERATORS
-        )  # revisions do not guard against poles
+        # Revisions do not guard against poles, so for them "auto" means the basic operators.
+        operators = resolve_operators(regressor.operators, BASIC_OPERATORS)
 
         def terms(setting: Any) -> list[list[Expression]]:
             texts = (for_output(setting, output) or () for output in columns.outputs)
