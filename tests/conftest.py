@@ -31,6 +31,17 @@ def shared_data():
 
 
 @pytest.fixture
+def compiled_quickly():
+    """For a short run of a program that no other test uses. It compiles a third faster, and runs slowly."""
+    import jax  # only after the cache's folder is set
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def fill_disk(monkeypatch):
     """Once it is called, every write fails as on a full disk."""
 

@@ -17,6 +17,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import srjax
 from srjax.expressions.tree import Call, Constant, evaluate_numpy
+from srjax.fitting import space
 
 rng = np.random.default_rng(0)
 X, X_TEST = rng.uniform(-2, 2, (100, 3)), rng.uniform(-2, 2, (200, 3))
@@ -49,9 +50,11 @@ def two_outputs():
     return regressor(n_runs=2).fit(X, Y), Y
 
 
-# The checks bring tables of five sizes, and few operators compile in a third of the time.
 @parametrize_with_checks([regressor(generations=10, operators=("+", "*"))])
-def test_scikit_learns_checks(estimator, check):
+def test_scikit_learns_checks(estimator, check, monkeypatch):
+    # Their tables have six shapes. Padded to one, they compile once.
+    monkeypatch.setattr(space, "_ROW_COUNTS", (384,))
+    monkeypatch.setattr(space, "_COLUMN_STEP", 32)
     check(estimator)
 
 

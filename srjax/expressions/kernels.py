@@ -30,12 +30,15 @@ _CPU_OPTIONS = {
 }
 
 
-@cache
 def compiler_options(platform: str) -> dict[str, Any]:
     """Options for one compilation, so that no global setting changes. Those that XLA refuses are left out."""
-    return {name: value for name, value in _CPU_OPTIONS.items() if platform == "cpu" and _works(name, value)}
+    options = dict(_CPU_OPTIONS) if platform == "cpu" else {}
+    if options and jax.config.read("jax_disable_most_optimizations"):  # which our level would override
+        options["xla_backend_optimization_level"] = 0
+    return {name: value for name, value in options.items() if _works(name, value)}
 
 
+@cache
 def _works(name: str, value: Any) -> bool:
     try:
         jax.jit(computed_once).lower(jax.ShapeDtypeStruct((), "int32")).compile({name: value})

@@ -22,7 +22,7 @@ from srjax.fitting.table import Table, mean_and_spread
 from srjax.model.equation import Equation
 
 # Padding to a few shapes lets most data sets share compiled code. The search sees no more rows than the last.
-_ROW_COUNTS = (64, 128, 256, 384, 512, 768, 1024, 1536, 2048)
+_ROW_COUNTS = (128, 256, 384, 512, 768, 1024, 1536, 2048)
 _COLUMN_STEP = 8
 _PROBES = 32
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import srjax
 
 LOGS = Path(__file__).parents[1] / "data" / "logs"
-FIT = "--states position,speed --inputs force --one-step --generations 5"
+FIT = "--states position,speed --inputs force --one-step --generations 5 --operators +,-,*"
 
 
 @pytest.mark.parametrize("name", ["modelica_events.csv", "rostopic_ns.csv"])

@@ -56,6 +56,7 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_pa
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
         "PYTHONIOENCODING": "ascii",
         "JAX_LOG_COMPILES": "1",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     }
     line = "fit log.csv --target 2 --generations 10 --operators +,*,sin"
     first, second = (run_srjax(line, **settings) for _ in range(2))
@@ -65,9 +66,8 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_pa
     assert "cache hit for 'jit_replay'" in second.stderr
     compiled = re.findall(r"Finished XLA compilation of jit\((\w+)", second.stderr)
     assert set(compiled) == {"replay", "computed_once"}  # stored traces, and the probes of XLA's options
-    assert (
-        len(list((tmp_path / "cache" / "srjax").glob("trace-*"))) == 3
-    )  # a member, an epoch's end, the final fit
+    traces = list((tmp_path / "cache" / "srjax").glob("trace-*"))
+    assert len(traces) == 3  # a member, an epoch's end and the final fit
 
     entry = min((tmp_path / "cache" / "srjax").iterdir(), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])

@@ -69,8 +69,8 @@ def test_a_fit_with_unprotected_operators_and_awkward_names(run_export, tmp_path
     X = rng.uniform([0.1, -2, 0.5], [3, 2, 4], (100, 3))
     y = np.sqrt(X[:, 0]) * X[:, 1] + np.log(X[:, 2]) / X[:, 0] + rng.normal(0, 0.01, 100)
     frame = pd.DataFrame(X, columns=["lambda", "θ [rad]", '"); x("'])
-    operators = ("+", "*", "/", "sqrt", "log")
-    estimator = srjax.SymbolicRegressor(operators=operators, random_state=0, verbose=False).fit(frame, y)
+    estimator = srjax.SymbolicRegressor(random_state=0, verbose=False).fit(frame, y)
+    assert "log(" in str(estimator.model_) and "/" in str(estimator.model_)
     assert len(estimator.front_) > 2
     for member in estimator.front_:
         predicted = member.predict(frame)

@@ -43,7 +43,9 @@ def test_an_outlier_buys_no_spike_that_explodes_beside_the_data():
         assert np.abs(model.predict(wider) - wider[:, 0] - np.sin(wider[:, 1])).max() < 10, model
 
 
-def test_a_list_of_operators_binds():
+def test_a_list_of_operators_binds(
+    compiled_quickly,
+):
     x = np.abs(X) + 0.5
     assert not {"/", "^"} & set(str(fit(x, x[:, 0] / x[:, 1], operators=("+", "sin")).model_))
 

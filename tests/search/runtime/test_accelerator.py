@@ -9,25 +9,33 @@ import numpy as np
 import pytest
 
 from srjax import SymbolicRegressor, regressor
-from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
+from srjax.search.exchange import search
 from srjax.search.exchange.effort import WITH_VIEWS
-from srjax.search.runtime import fitter, lanes
+from srjax.search.runtime import lanes
+
+pytestmark = pytest.mark.usefixtures("compiled_quickly")
 
 ALGORITHMS = ["exchange", "sngp", "mggp"]
 X = np.random.default_rng(0).uniform(-2, 2, (100, 3))
 y = np.tanh(X @ np.random.default_rng(1).normal(size=(3, 5))).sum(1)  # too long to find, so that seeds differ
-QUICKLY_COMPILED = {**compiler_options("cpu"), "xla_backend_optimization_level": 0}
 TILE_FUNCTION = functools.cache(lanes.tile_function)  # the same function is traced once
 
 
 def fit(algorithm):
     """The default search goes past its first epoch, where scouts are written back and places change."""
-    with_views = {"operators": ("+", "*", "/", "exp"), "max_features": 4, "population_size": 64}
+    with_views = {
+        "operators": ("+", "*", "/", "exp"),
+        "max_features": 4,
+        "max_depth": 5,
+        "population_size": 64,
+    }
     settings = (
         {**with_views, "generations": WITH_VIEWS.epoch + 2} if algorithm == "exchange" else {"generations": 6}
     )
-    return SymbolicRegressor(algorithm, **settings, n_runs=3, random_state=0, verbose=False).fit(X, y)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "_LEVELS", (5, 5))  # the batched program repeats its code for every level
+        return SymbolicRegressor(algorithm, **settings, n_runs=3, random_state=0, verbose=False).fit(X, y)
 
 
 def host_calls(module):
@@ -51,8 +59,6 @@ def as_on_accelerator():
                     lanes, "_shared_program", lambda *tile: compiled.append(tile) or compile_tile(*tile)
                 )
                 patch.setattr(lanes, "tile_function", TILE_FUNCTION)
-                for module in (lanes, fitter):
-                    patch.setattr(module, "compiler_options", lambda platform: QUICKLY_COMPILED)
                 # The context manager would guard this thread alone, and the search runs in others.
                 before = jax.config.jax_transfer_guard
                 jax.config.update("jax_transfer_guard", "disallow")
