@@ -8,7 +8,7 @@ NEWEST := $(VENV)-newest
 PYTEST := -m pytest --numprocesses=2 --dist=loadfile
 # A notebook, and the tests that lean most on the versions of JAX, NumPy and pandas.
 QUICK := "tests/test_notebooks.py::test_a_notebook_is_stored_clean_and_runs[first_model]" \
-	tests/cli/test_process.py tests/cli/test_logs.py tests/data tests/dynamics/test_simulation.py tests/search/test_mggp.py
+	tests/cli/test_process.py tests/data tests/dynamics/test_simulation.py tests/search/test_mggp.py
 
 .PHONY: demo test test-colab test-versions lint
 
