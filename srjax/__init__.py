@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from srjax.search.mggp.settings import MGGPSettings
     from srjax.search.sngp.settings import SNGPSettings
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "NARX",
     "ODE",
