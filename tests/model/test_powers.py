@@ -94,3 +94,8 @@ def test_a_negative_base_with_a_whole_exponent_has_a_slope(build, derivative):
     np.testing.assert_allclose(slopes, [-32 - 3 / 16 + 80, 101, 0.37 * 3**-0.63])
     np.testing.assert_array_equal(at_zero, [0, 0])
     assert float(by_exponent) == pytest.approx(2**1.5 * np.log(2))
+
+
+def test_a_file_of_format_3():
+    model = srjax.load(Path(__file__).parents[1] / "fixtures" / "model-version-3.json")
+    np.testing.assert_allclose(model.predict([[7.0]]), [2.5 * 7**0.37])
