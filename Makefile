@@ -8,15 +8,18 @@ NEWEST := $(VENV)-newest
 PYTEST := -m pytest --numprocesses=2 --dist=loadfile
 # A notebook, and the tests that lean most on the versions of JAX, NumPy and pandas.
 QUICK := "tests/test_notebooks.py::test_a_notebook_is_stored_clean_and_runs[first_model]" \
-	tests/cli/test_process.py tests/data tests/dynamics/test_simulation.py tests/search/test_mggp.py
+	tests/cli/test_process.py tests/data tests/dynamics/test_simulation.py
 
-.PHONY: demo test test-colab test-versions lint
+.PHONY: demo test test-slow test-colab test-versions lint
 
 demo: $(VENV)/core.installed
 	$(BIN)/srjax fit examples/pendulum.csv --states angle,velocity --inputs voltage --seed 0 --output $(VENV)/pendulum.json
 
 test: $(VENV)/test.installed
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/test.installed
+	$(BIN)/python $(PYTEST) -m slow
 
 test-colab: $(COLAB)/test.installed
 	$(COLAB)/bin/python $(PYTEST) $(QUICK)

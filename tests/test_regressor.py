@@ -273,6 +273,7 @@ def test_a_suggested_term_is_used_only_where_it_helps():
     assert found == speed * sympy.exp(angle * load)
 
 
+@pytest.mark.slow
 def test_unprotected_and_custom_operators_in_float32():
     softplus = srjax.Operator("softplus", 1, jax.nn.softplus)
     positive, positive_test = X + 2.2, X_TEST + 2.3

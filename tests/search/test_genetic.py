@@ -155,6 +155,7 @@ def test_a_run_does_not_depend_on_where_it_was_paused(name):
 
 
 @both
+@pytest.mark.slow
 def test_a_run_is_the_same_alone_as_in_a_batch_of_thirty(name):
     stops, algorithm = [2 * STRIDE[name], 4 * STRIDE[name]], runner(name, 1).algorithm
     together = list(history(name, range(30), stops))[-1]
@@ -170,6 +171,7 @@ def test_a_run_is_the_same_alone_as_in_a_batch_of_thirty(name):
 
 
 @both
+@pytest.mark.slow
 def test_a_finished_lane_stays_as_it_is_while_others_go_on(name):
     tiles, problem, stop = runner(name, 30), SPACE.problem(0), STRIDE[name]
     states = next(history(name, range(30), [stop]))

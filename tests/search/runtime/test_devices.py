@@ -182,31 +182,37 @@ def test_a_default_device_confines_the_search(sharded):
     assert sharded["chosen"] == [2]
 
 
+@pytest.mark.slow
 def test_both_processes_get_the_runs_of_one_device(processes, on_one_device):
     for report in processes:
         np.testing.assert_allclose(report["predictions"], on_one_device, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_processes_without_a_seed_agree(processes):
     assert processes[0]["unseeded"] == processes[1]["unseeded"]
 
 
 @pytest.mark.parametrize(("count", "shares"), [(1, [1, 0]), (7, [4, 3])])
+@pytest.mark.slow
 def test_processes_split_the_lanes_and_gather_them_in_float64(processes, count, shares):
     assert [report[f"advanced {count}"] for report in processes] == shares
     for report in processes:
         np.testing.assert_allclose(report[f"totals {count}"], totals(count), rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_all_processes_learn_that_one_was_interrupted(processes):
     assert [(report["interrupted 1"], report["interrupted 7"]) for report in processes] == [(False, True)] * 2
 
 
+@pytest.mark.slow
 def test_processes_with_different_work_all_refuse(processes):
     for report in processes:
         assert all("their data or settings differ" in message for message in report["refusals"])
 
 
+@pytest.mark.slow
 def test_only_the_first_process_writes_a_sweep(processes, folder, on_one_device):
     assert processes[0]["swept"] == pytest.approx(
         np.median(np.sqrt(np.square(on_one_device - y).mean(axis=1)))

@@ -76,6 +76,7 @@ def test_max_time_ends_a_search(chunks, ticking_clock):
     assert fitted.score(X, Y) > 0.9
 
 
+@pytest.mark.slow
 def test_a_million_rows_need_a_few_copies_of_the_data_at_most(ticking_clock):
     many = np.random.default_rng(0).uniform(-2, 2, (1_000_000, 3))
     y = many[:, 0] * np.sin(1.3 * many[:, 1]) + 0.1 * np.random.default_rng(1).normal(size=len(many))
