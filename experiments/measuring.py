@@ -3,19 +3,29 @@
 import dataclasses
 import hashlib
 import time
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from sklearn.base import clone
 
+from srjax.dynamics.base import DynamicModel
 from srjax.experiments.cells import Job, title
 from srjax.model.model import Model
 from srjax.regressor import SymbolicRegressor
 
 _NO_EFFECT_ON_A_RUN = ("n_runs", "n_jobs", "random_state", "verbose")
+
+
+class Measures(NamedTuple):
+    """Of one run on one cell."""
+
+    train_rmse: float
+    rmse: float
+    model: Model | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,73 +56,145 @@ class Data:
         names = getattr(splits[0], "input_names", None)
         return cls(arrays[0][0], Y_train, arrays[0][2], Y_test, names)
 
-    def digest(self) -> str:
-        digest = hashlib.sha256()
-        for array in (self.X_train, self.Y_train, self.X_test, self.Y_test):
-            digest.update(repr(array.shape).encode() + array.astype("<f8").tobytes())
-        return digest.hexdigest()[:16]
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """The training data come first."""
+        return [self.X_train, self.Y_train, self.X_test, self.Y_test]
+
+    def fit(self, estimator: Any, job: Job) -> None:
+        y = self.Y_train if len(job) > 1 else self.Y_train[:, 0]
+        if not isinstance(estimator, SymbolicRegressor):
+            estimator.fit(self.X_train, y)
+            return
+        inputs = self.input_names or ()
+        names = [f"next_{cell.variable}" if cell.variable in inputs else cell.variable for cell in job]
+        estimator.fit(self.X_train, y, input_names=self.input_names, output_names=names)
+
+    def measures(self, model: Any, job: Job) -> list[Measures]:
+        train, test = _rmse(model, self.X_train, self.Y_train), _rmse(model, self.X_test, self.Y_test)
+        if not isinstance(model, Model):
+            return [Measures(*each, None) for each in zip(train, test, strict=True)]
+        names = model.output_names
+        parts = [Model([each], model.input_names, [names[k]]) for k, each in enumerate(model.equations)]
+        return list(map(Measures, train, test, parts))
 
 
-def settings_of(estimator: Any, data: Data) -> dict[str, Any]:
+@dataclasses.dataclass(frozen=True)
+class Recordings:
+    """A job's data for a dynamic model: for training and for the test, its outputs, inputs and times."""
+
+    training: tuple[Any, Any, Any]
+    test: tuple[Any, Any, Any]
+
+    @classmethod
+    def of(cls, job: Job, splits: Sequence[Sequence[Any]]) -> "Recordings":
+        each = []
+        for cell, split in zip(job, splits, strict=True):
+            if len(split) not in (4, 6):
+                raise ValueError(
+                    f"The data of '{cell}' has {len(split)} parts. For a dynamic model, give "
+                    "(y_train, u_train, y_test, u_test), and then t_train and t_test if there are times."
+                )
+            y, u, y_test, u_test, t, t_test = (*split, None, None)[:6]
+            each.append(cls((y, u, t), (y_test, u_test, t_test)))
+        if len(set(map(_digest, each))) > 1:
+            raise ValueError(f"The variables of '{title(job)}' have different recordings. Give all to each.")
+        return each[0]
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        parts = (part for part in (*self.training, *self.test) if part is not None)
+        lists = (part if isinstance(part, list | tuple) and np.ndim(part[0]) else [part] for part in parts)
+        return [np.atleast_1d(np.asarray(each, float)) for own in lists for each in own]
+
+    def fit(self, estimator: Any, job: Job) -> None:
+        y, u, t = self.training
+        estimator.fit(y, u, t=t)
+
+    def measures(self, model: Any, job: Job) -> list[Measures]:
+        """Of free runs. A cell whose variable names no output stands for all of them."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The free run blew up")  # It shows as a missing error.
+            errors = np.array(
+                [model.validate(y, u, t=t).free_run.rmse for y, u, t in (self.training, self.test)]
+            )
+        names, shown, results = model.output_names_, model.model_ and model._displayed(), []
+        for cell in job:
+            own = [names.index(cell.variable)] if cell.variable in names else list(range(len(names)))
+            part = shown and Model(
+                [shown.equations[k] for k in own], shown.input_names, [shown.output_names[k] for k in own]
+            )
+            train, test = np.sqrt(np.square(errors[:, own]).mean(1))
+            results.append(Measures(train, test, part))
+        return results
+
+
+def data_for(estimator: Any, job: Job, splits: Sequence[Sequence[Any]]) -> Data | Recordings:
+    return (Recordings if isinstance(estimator, DynamicModel) else Data).of(job, splits)
+
+
+def _digest(data: Data | Recordings) -> str:
+    digest = hashlib.sha256()
+    for array in data.arrays:
+        digest.update(repr(array.shape).encode() + array.astype("<f8").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def settings_of(estimator: Any, data: Data | Recordings) -> dict[str, Any]:
     """All that decides a run besides its seed, as JSON."""
     parameters = {
         name: _described(value)
-        for name, value in estimator.get_params().items()
+        for name, value in _complete(estimator).get_params().items()
         if name.rpartition("__")[2] not in _NO_EFFECT_ON_A_RUN
     }
-    return {**parameters, "estimator": _described(estimator), "data digest": data.digest()}
+    return {**parameters, "estimator": _described(estimator), "data digest": _digest(data)}
 
 
 def runs_of(estimator: Any, runs: int) -> int:
     """An estimator that takes no seed would only repeat itself."""
-    return runs if _seed_parameters(estimator) else 1
+    return runs if _seed_parameters(_complete(estimator)) else 1
 
 
-def measure(job: Job, estimator: Any, data: Data, runs: int, seed: int) -> dict[str, Any]:
+def measure(job: Job, estimator: Any, data: Data | Recordings, runs: int, seed: int) -> dict[str, Any]:
     started, cpu_started = time.perf_counter(), time.process_time()
     models = _fit(job, estimator, data, runs, seed)
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
-    train = np.array([_rmse(model, data.X_train, data.Y_train) for model in models])
-    test = np.array([_rmse(model, data.X_test, data.Y_test) for model in models])
-    cells = []
-    for k, cell in enumerate(job):
-        equations = [
-            Model([model.equations[k]], model.input_names, [model.output_names[k]]) if len(job) > 1 else model
-            for model in models
-            if isinstance(model, Model)
-        ]
+    cells, by_cell = [], zip(*(data.measures(model, job) for model in models), strict=True)
+    for cell, own in zip(job, by_cell, strict=True):
+        train, test, equations = zip(*own, strict=True)
         measures = {
-            "rmse": _finite_or_none(test[:, k]),
-            "train_rmse": _finite_or_none(train[:, k]),
-            "size": [equation.size for equation in equations],
-            "equations": [str(equation) for equation in equations],
+            "rmse": _finite_or_none(test),
+            "train_rmse": _finite_or_none(train),
+            "size": [equation.size for equation in equations if equation],
+            "equations": [str(equation) for equation in equations if equation],
         }
         cells.append({**cell._asdict(), **measures})
     devices = dict(Counter(device.device_kind for device in jax.devices()))
     return {"runs": runs, "seconds": seconds, "cpu_seconds": cpu_seconds, "devices": devices, "cells": cells}
 
 
-def _fit(job: Job, estimator: Any, data: Data, runs: int, seed: int) -> list[Any]:
-    y = data.Y_train if len(job) > 1 else data.Y_train[:, 0]
+def _fit(job: Job, estimator: Any, data: Data | Recordings, runs: int, seed: int) -> list[Any]:
+    estimator = _complete(estimator)
+    search = estimator.regressor if isinstance(estimator, DynamicModel) else estimator
+    prefix = "" if search is estimator else "regressor__"
 
     def fitted(state: int, **parameters: Any) -> Any:
-        copy = clone(estimator).set_params(**dict.fromkeys(_seed_parameters(estimator), state), **parameters)
-        if isinstance(copy, SymbolicRegressor):
-            names = [
-                f"next_{cell.variable}" if cell.variable in (data.input_names or ()) else cell.variable
-                for cell in job
-            ]
-            copy.set_params(verbose=False)
-            copy.fit(data.X_train, y, input_names=data.input_names, output_names=names)
-        else:
-            copy.fit(data.X_train, y)
+        quiet = {f"{prefix}verbose": False} if isinstance(search, SymbolicRegressor) else {}
+        seeds = dict.fromkeys(_seed_parameters(estimator), state)
+        data.fit(copy := clone(estimator).set_params(**seeds, **quiet, **parameters), job)
         if getattr(copy, "interrupted_", False):
             raise KeyboardInterrupt  # a search that was cut short is not this cell's result
         return copy
 
-    if "n_runs" in estimator.get_params():
-        return list(fitted(seed, n_runs=runs).runs_)
+    if "n_runs" in search.get_params():
+        return list(fitted(seed, **{f"{prefix}n_runs": runs}).runs_)
     return [fitted(int(state)) for state in np.random.SeedSequence(seed).generate_state(runs)]
+
+
+def _complete(estimator: Any) -> Any:
+    """With the default regressor spelt out, so that it can take seeds."""
+    is_open = isinstance(estimator, DynamicModel) and estimator.regressor is None
+    return clone(estimator).set_params(regressor=SymbolicRegressor()) if is_open else estimator
 
 
 def _seed_parameters(estimator: Any) -> list[str]:
@@ -124,7 +206,7 @@ def _rmse(model: Any, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
         return np.sqrt(np.square(np.reshape(model.predict(X), Y.shape) - Y).mean(axis=0))
 
 
-def _finite_or_none(errors: np.ndarray) -> list[float | None]:
+def _finite_or_none(errors: Sequence[float]) -> list[float | None]:
     return [float(error) if np.isfinite(error) else None for error in errors]
 
 

@@ -18,7 +18,7 @@ from tqdm import tqdm
 import srjax
 from srjax.data.formulas import csv_text
 from srjax.experiments.cells import Cell, Job, jobs_of, title
-from srjax.experiments.measuring import Data, measure, runs_of, settings_of
+from srjax.experiments.measuring import data_for, measure, runs_of, settings_of
 from srjax.experiments.records import Folder, Record, summarise
 from srjax.search.runtime import hosts
 
@@ -66,9 +66,12 @@ def sweep(
 
     Args:
         cells: For example from `grid`.
-        load: Gives a cell's ``(X_train, y_train, X_test, y_test)``, the same each time.
+        load: Gives a cell's ``(X_train, y_train, X_test, y_test)``, the same each time. For a dynamic model
+            it gives ``(y_train, u_train, y_test, u_test)`` as for `fit`, and optionally t_train and t_test.
         estimator: Gives a cell's scikit-learn regressor. One with `n_runs` fits all seeds in one batch, one
-            with only `random_state` is fitted once for each seed, and any other just once.
+            with only `random_state` is fitted once for each seed, and any other just once. It may be a
+            `StateSpace`, `NARX` or `ODE`, whose regressor then takes the seeds, and whose errors are those of
+            free runs: of the output that the cell's variable names, or else of all.
         out: The folder for the results.
         runs: Seeds for each cell.
         seed: Decides them.
@@ -114,14 +117,13 @@ def run_sweep(
     verbose = verbose and leads
     hosts.require_same(hashlib.sha256(json.dumps([jobs, int(runs), conditions]).encode()).digest(), "sweep")
 
-    def data_of(job: Job) -> Data:
-        return Data.of(job, [load(cell) for cell in job])
+    def data_of(job: Job, model: Any) -> Any:
+        return data_for(model, job, [load(cell) for cell in job])
 
     def task_of(job: Job) -> _Task:
-        data, regressor = data_of(job), estimator(job[0])
-        return _Task(
-            job, regressor, settings_of(regressor, data), runs_of(regressor, int(runs)), *data.X_train.shape
-        )
+        data = data_of(job, model := estimator(job[0]))
+        rows, inputs = (*data.arrays[0].shape, 1)[:2]
+        return _Task(job, model, settings_of(model, data), runs_of(model, int(runs)), rows, inputs)
 
     def saved_runs(some: Sequence[_Task]) -> np.ndarray:
         counts = [folder.saved_runs(task.job, task.settings) if leads else 0 for task in some]
@@ -150,7 +152,9 @@ def run_sweep(
                 if saved_runs([task])[0] < task.runs:  # another sweep may have got here first
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", "The search was interrupted")
-                        record = measure(task.job, task.estimator, data_of(task.job), task.runs, int(seed))
+                        record = measure(
+                            task.job, task.estimator, data_of(task.job, task.estimator), task.runs, int(seed)
+                        )
                     if leads:
                         folder.save(task.job, {"conditions": conditions, "settings": task.settings, **record})
                 bar.update(task.cost)

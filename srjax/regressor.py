@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, is_dataclass
+from functools import cache
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -22,10 +23,11 @@ from srjax.model.labels import Names, by_label, matched
 from srjax.model.model import Model
 from srjax.search.algorithm import Request
 from srjax.search.results import Results
-from srjax.search.run import operators_for, planner, search
+from srjax.search.run import Conduct, Searched, declares, operators_for, planner, search
 from srjax.search.runtime.fitter import Fitter
 from srjax.search.runtime.lanes import is_batched, search_devices
 
+INTERRUPTED = "The search was interrupted. The model is the best that it had found."
 _AS_FLOATS = {"dtype": np.float64, "ensure_all_finite": False}
 
 
@@ -116,6 +118,15 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 
         X is (rows, inputs), and y is (rows,) or (rows, outputs). Names default to those of pandas objects.
         """
+        self._fit(X, y, sample_weight, input_names, output_names, is_prelude=False)
+        if self.interrupted_:
+            warnings.warn(INTERRUPTED, stacklevel=2)
+        return self
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any, *, is_prelude: bool
+    ) -> Searched:
+        """A prelude to a search on trajectories may end early."""
         self._check_numbers()
         plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         given = (
@@ -166,23 +177,23 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             rows=space.rows,
             batched=is_batched(devices),
         )
-        algorithm, is_default = plan(request), self.algorithm == "exchange"
-        fitter = Fitter(table, space, operators, devices[0], powers=is_default, batched=request.batched)
+        algorithm, reshapes = plan(request), declares(self.algorithm, "RESHAPES", False)
+        fitter = Fitter(table, space, operators, devices[0], powers=reshapes, batched=request.batched)
+        conduct = Conduct(
+            devices, self.max_time, self.verbose, self.checkpoint, cache(lambda: self._identity(table))
+        )
         outcome = search(
             algorithm,
             space,
-            devices,
+            conduct,
             runs=self.n_runs,
             seed=int(check_random_state(self.random_state).randint(2**32, dtype=np.uint32)),
             start=start,
-            max_time=self.max_time,
-            verbose=self.verbose,
-            checkpoint=self.checkpoint,
-            identity=lambda: self._identity(table),
             while_compiling=fitter.compile_in_background,
+            suffices=declares(self.algorithm, "has_start") if is_prelude else None,
         )
         self._results = Results(
-            outcome.findings, fitter, operators, inputs, outputs, start, simplifies=is_default
+            outcome.findings, fitter, operators, inputs, outputs, start, simplifies=reshapes
         )
         self.model_, self.interrupted_, self._target_shape = (
             self._results.model,
@@ -192,11 +203,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         self._target_names = Names.of(outputs, tables[1])
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
-        if outcome.interrupted:
-            warnings.warn(
-                "The search was interrupted. The model is the best that it had found.", stacklevel=2
-            )
-        return self
+        return Searched(request, space, conduct, outcome)
 
     def predict(self, X: Any) -> np.ndarray:
         """The outputs, shaped as y was. A DataFrame's columns are matched by name."""

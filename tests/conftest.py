@@ -16,9 +16,10 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Compiling takes most of the time, so the workers and their child processes share what they compile."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if "SRJAX_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="srjax-tests-")
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ.update(SRJAX_CACHE="on", XDG_CACHE_HOME=folder.name)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder.name, "jax"))
         config.add_cleanup(folder.cleanup)
 
 

@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "files",
+    "cache_folder",
     "data",
     "expressions",
     "model",
@@ -132,6 +133,7 @@ def test_the_product_uses_all_that_it_defines(product):
     plugs = {
         "plan",
         "AUTO_OPERATORS",
+        "RESHAPES",
         "source",
         "EXTENSIONS",
         "NAMED_AFTER_FILE",

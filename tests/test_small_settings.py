@@ -68,8 +68,11 @@ def test_a_fit_to_rows(chosen, target, rows):
             check(model, chosen, X[:rows], chosen["max_features"])
 
 
+@pytest.mark.parametrize("with_terms", [False, pytest.param(True, marks=pytest.mark.slow)])
 @given(SMALL, st.sampled_from([srjax.StateSpace, srjax.ODE]), st.sampled_from([None, 1, 4]))
-def test_a_fit_to_a_recording(chosen, kind, horizon):
+def test_a_fit_to_a_recording(with_terms, chosen, kind, horizon):
+    if not with_terms:  # each set of them has a program of its own
+        chosen |= {"required_terms": chosen["required_terms"] and ["x1"], "suggested_terms": None}
     x, u = np.full((60, 2), 0.3), X[:, 0]
     for k in range(59):
         x[k + 1] = x[k, 0] + 0.1 * x[k, 1], 0.9 * x[k, 1] - 0.5 * np.sin(1.3 * x[k, 0]) + 0.4 * u[k]

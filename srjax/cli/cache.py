@@ -1,80 +1,36 @@
-"""JAX's cache of compiled code, in the user's cache folder."""
+"""JAX's own cache, for the small programs that the library does not keep, such as a model's simulation."""
 
 import contextlib
 import os
 import re
-import stat
 import sys
-from pathlib import Path
+from collections.abc import Iterator
 
-MAX_BYTES = 500 * 2**20
+from srjax.cache_folder import cache_folder, prune, usable_folder
 
 
-def use_compile_cache(*, traces: bool = False) -> None:
+def use_compile_cache() -> None:
     """Point JAX at the cache, before it is imported. The user's own JAX settings win."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = cache_folder()
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what is stored there gets executed
-        except (OSError, RuntimeError):  # no home folder, or a read-only one: compile each time
-            return
-        if doubt := _doubt_about(folder):
-            print(
-                f"warning: Going without the cache, since it holds code that gets executed and {doubt}. "
-                "To use one, set XDG_CACHE_HOME to a folder that only you can write to.",
-                file=sys.stderr,
-            )
-            return
-        if not os.access(folder, os.W_OK):
+        folder = usable_folder(lambda message: print(f"warning: {message}", file=sys.stderr))
+        if folder is None:
+            os.environ["SRJAX_CACHE"] = "off"  # or the library would warn again
             return
         prune(folder)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        if traces:
-            os.environ["_SRJAX_TRACES"] = str(folder)  # for search/runtime/traces.py
+    else:
+        os.environ.setdefault("SRJAX_CACHE", "off")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
-def cache_folder() -> Path:
-    if base := os.environ.get("XDG_CACHE_HOME") or (os.name == "nt" and os.environ.get("LOCALAPPDATA")):
-        home = Path(base)
-    else:
-        home = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-    return (home / "srjax").resolve()  # so that the folder that is checked is the one that is used
-
-
-def _doubt_about(folder: Path) -> str | None:
-    """How another user could have put code into the folder, or could swap it for one of their own."""
-    if sys.platform == "win32":  # modes mean nothing there, and the folder lies in the user's own profile
-        return None
-    is_closed = not folder.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH)
-    for path in (*folder.parents, folder, *folder.glob("*")):
-        try:
-            status = path.lstat()
-        except OSError:  # pruned meanwhile
-            continue
-        is_above = folder.is_relative_to(path) and path != folder
-        if status.st_uid not in (os.geteuid(), *[0] * is_above):
-            return f"{path} belongs to another user"
-        shared = status.st_mode & stat.S_IWOTH or (
-            status.st_mode & stat.S_IWGRP and not _is_private(status.st_gid)
-        )
-        # In a sticky folder such as /tmp, nobody can move what is not theirs.
-        is_shielded = status.st_mode & stat.S_ISVTX if is_above else is_closed and path != folder
-        if shared and not is_shielded:
-            return f"other users can write to {path}"
-    return None
-
-
-def _is_private(group: int) -> bool:
-    """Many systems give each user a group of their own, and let it write to all their files."""
-    import grp
-    import pwd
-
+@contextlib.contextmanager
+def cache_turned_off() -> Iterator[None]:
+    before, os.environ["SRJAX_CACHE"] = os.environ.get("SRJAX_CACHE"), "off"
     try:
-        user, entry = pwd.getpwuid(os.geteuid()), grp.getgrgid(group)
-    except KeyError:
-        return False
-    return entry.gr_name == user.pw_name and set(entry.gr_mem) <= {user.pw_name}
+        yield
+    finally:
+        del os.environ["SRJAX_CACHE"]
+        os.environ.update({} if before is None else {"SRJAX_CACHE": before})
 
 
 def discard_damaged(warning: str) -> bool:
@@ -86,11 +42,3 @@ def discard_damaged(warning: str) -> bool:
                 entry.unlink(missing_ok=True)
             return True
     return False
-
-
-def prune(folder: Path, limit: int = MAX_BYTES) -> None:
-    """Delete the oldest entries beyond `limit` bytes."""
-    with contextlib.suppress(OSError):  # another fit may be pruning too
-        for entry in sorted(folder.glob("*-cache"), key=lambda each: -each.stat().st_mtime):
-            if (limit := limit - entry.stat().st_size) < 0:
-                entry.unlink()

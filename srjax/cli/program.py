@@ -7,9 +7,10 @@ import sys
 import warnings
 from argparse import ArgumentTypeError
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 
-from srjax.cli.cache import discard_damaged, use_compile_cache
+from srjax.cli.cache import cache_turned_off, discard_damaged, use_compile_cache
 from srjax.cli.parser import build_parser
 
 
@@ -18,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(arguments)
     if arguments is None:
         _set_up_process(cache=getattr(args, "cache", False))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), nullcontext() if getattr(args, "cache", True) else cache_turned_off():
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("ignore", DeprecationWarning)  # between libraries; some are UserWarnings too
         warnings.showwarning = _show_warning
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _set_up_process(*, cache: bool) -> None:
     if cache:
-        use_compile_cache(traces=True)
+        use_compile_cache()
     gc.set_threshold(100_000)  # by default, collecting during the imports takes half a second
     atexit.register(gc.freeze)  # collecting every imported object on the way out takes most of a second
     os.environ["MPLBACKEND"] = "Agg"

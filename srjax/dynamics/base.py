@@ -1,15 +1,21 @@
 """What the state-space, NARX and continuous-time models share."""
 
+import copy
 import os
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from srjax.dynamics.identification.fit import fit_by_simulation
+from srjax.dynamics.identification.outcomes import Outcome, Outcomes
+from srjax.dynamics.identification.task import Task
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.one_step import Bases, Columns, fit_regression, is_symbolic, predictor_of, with_bases
 from srjax.dynamics.recordings import Dataset, Recording
-from srjax.dynamics.selection import Outcome, Settings
 from srjax.dynamics.signals import require_count
 from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.dynamics.validation import Validation, compare
@@ -29,6 +35,9 @@ class DynamicModel(BaseEstimator, ABC):
     objective: str
     horizon: int | None
     validation_fraction: float
+    # These also serve a pickle that was made without them.
+    _outcomes: Outcomes | None = None
+    _layout: tuple[Columns, Bases] | None = None  # of a symbolic one-step fit
 
     @abstractmethod
     def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
@@ -60,24 +69,92 @@ class DynamicModel(BaseEstimator, ABC):
         self._require_fit()
         return self._depth
 
-    def _settings(self) -> Settings:
+    @cached_property
+    def front_(self) -> Front:
+        """The candidates that no other beats in both size and validation error, which is their `rmse`."""
+        self._require_fit()
+        return Front(self._named(each.model) for each in (self._outcome.front if self._outcome else ()))
+
+    @cached_property
+    def runs_(self) -> list[Self]:
+        """A whole fitted model for each of the regressor's `n_runs` seeds."""
+        self._require_fit()
+        runs: list[tuple[Model, Outcome | None]] = []
+        if self._outcomes is not None:
+            runs = [(each.model, each) for each in self._outcomes.runs]
+        elif self._layout is not None:
+            runs = [(with_bases(each, *self._layout), None) for each in self.regressor_.runs_]
+        twins = [copy.copy(self) for _ in runs or [self]]
+        for twin, (model, outcome) in zip(twins, runs, strict=False):
+            twin._outcomes = twin._layout = None
+            twin._take(predictor_of(model), outcome)
+        return twins
+
+    def _check_settings(self) -> None:
         if self.objective not in ("simulation", "one-step"):
             raise ValueError(f'objective must be "simulation" or "one-step", but got {self.objective!r}.')
         fraction = self.validation_fraction
         if not (isinstance(fraction, int | float) and 0 <= fraction < 1):
             raise ValueError(f"validation_fraction must be at least 0 and below 1, but got {fraction!r}.")
-        horizon = None if self.horizon is None else require_count(self.horizon, "horizon")
-        return Settings(horizon, fraction)
+        if self.horizon is not None:
+            require_count(self.horizon, "horizon")
+
+    def _fit_recordings(self, data: Dataset, regressor: Any, task: Task) -> None:
+        if self.objective == "simulation" and is_symbolic(regressor):
+            outcomes = fit_by_simulation(regressor, task)
+            self._adopt(data, regressor, task.lags, predictor_of(outcomes.best.model), outcomes)
+        else:
+            self._fit_rows(
+                data,
+                regressor,
+                task.lags,
+                *task.rows(task.recordings, task.lags),
+                task.columns(task.lags),
+                task.bases,
+            )
+
+    def _fit_rows(
+        self,
+        data: Dataset,
+        regressor: Any,
+        lags: Lags,
+        X: np.ndarray,
+        targets: np.ndarray,
+        columns: Columns,
+        bases: Bases,
+    ) -> None:
+        regressor, predictor = fit_regression(regressor, X, targets, columns, bases)
+        self._adopt(data, regressor, lags, predictor)
+        self._layout = (columns, bases) if is_symbolic(regressor) else None
 
     def _adopt(
-        self, data: Dataset, regressor: Any, predictor: Predictor, outcome: Outcome | None = None
+        self,
+        data: Dataset,
+        regressor: Any,
+        lags: Lags,
+        predictor: Predictor,
+        outcomes: Outcomes | None = None,
     ) -> None:
         self.output_names_, self.input_names_ = data.output_names, data.input_names
-        self.regressor_, self._predictor = regressor, predictor
-        self.model_ = predictor.estimator if isinstance(predictor.estimator, Model) else None
-        self.front_ = Front(each.model for each in outcome.front) if outcome else Front()
+        self.regressor_, self._offered_lags, self._outcomes, self._layout = regressor, lags, outcomes, None
+        self.interrupted_ = outcomes.interrupted if outcomes else getattr(regressor, "interrupted_", False)
+        self._prepare(data)
+        self._take(predictor, outcomes.best if outcomes else None)
+
+    def _prepare(self, data: Dataset) -> None:
+        """Note what all runs share."""
+
+    def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
+        """Become one run's model."""
+        self._predictor, self._outcome = predictor, outcome
+        self._lags = outcome.lags if outcome else self._offered_lags
+        self.model_ = self._named(predictor.estimator) if isinstance(predictor.estimator, Model) else None
         self.horizon_ = outcome.horizon if outcome else None
-        self._outcome = outcome
+        for name in ("front_", "runs_"):
+            self.__dict__.pop(name, None)
+
+    def _named(self, model: Model) -> Model:
+        return model
 
     def _require_fit(self) -> None:
         if not hasattr(self, "_predictor"):
@@ -165,7 +242,7 @@ class DynamicModel(BaseEstimator, ABC):
 
     def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[list[Recording], int]:
         given = self._window_in_steps(
-            self.window_ if window is None else require_count(window, "window", self.window_)
+            max(self.window_, 0 if window is None else require_count(window, "window", self._shortest_window))
         )
         recordings = [each for each in self._read(y, u, t) if len(each) > given]
         if not recordings:
@@ -173,6 +250,10 @@ class DynamicModel(BaseEstimator, ABC):
                 f"No recording goes beyond the {window or self.window_} sample(s) that the model starts from."
             )
         return recordings, given
+
+    @property
+    def _shortest_window(self) -> int:
+        return self.window_
 
     def _window_in_steps(self, window: int) -> int:
         return window

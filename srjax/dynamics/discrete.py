@@ -1,24 +1,21 @@
 """Fitting and simulation in discrete time. A state-space model is the case in which every lag is 1."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from srjax.dynamics.base import DynamicModel
-from srjax.dynamics.flows import DiscreteFlow
+from srjax.dynamics.identification.task import Task
 from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import (
     Columns,
     choose_bases,
-    fit_regression,
     fresh_copy,
-    is_symbolic,
-    predictor_of,
 )
 from srjax.dynamics.recordings import Dataset, Recording, block_means, read_recordings, split_at_pauses, thin
-from srjax.dynamics.selection import fit_by_simulation
 from srjax.dynamics.signals import as_series, require_count, require_finite
 from srjax.dynamics.simulation import broadcast_runs, run_discrete
 from srjax.dynamics.times import RateWarning, common_period, rate_mismatch
@@ -54,19 +51,17 @@ class DiscreteModel(DynamicModel):
         factor = require_count(self.decimate, "decimate")
         return replace(data, recordings=[thin(each, factor) for each in split_at_pauses(data.recordings)])
 
-    def _fit(self, data: Dataset, lags: Lags, columns: Columns) -> None:
-        settings, period = self._settings(), common_period(data.periods)
-        recordings = _long_enough(data.recordings, lags.depth)
+    def _fit(
+        self, data: Dataset, lags: Lags, columns: Callable[[Lags], Columns], widest: Lags | None = None
+    ) -> None:
+        self._check_settings()
+        recordings, period = _long_enough(data.recordings, lags.depth), common_period(data.periods)
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
-        X, targets = lags.table(recordings)
         latest = [lags.latest(output) for output in range(len(lags.outputs))]
-        bases = choose_bases(self.increments, regressor, X, targets, columns, latest)
-        if self.objective == "simulation" and is_symbolic(regressor):
-            outcome = fit_by_simulation(regressor, DiscreteFlow(lags), recordings, columns, bases, settings)
-            self._adopt(data, regressor, predictor_of(outcome.model), outcome)
-        else:
-            self._adopt(data, *fit_regression(regressor, X, targets, columns, bases))
-        self._lags, self._factor, self._period = lags, int(self.decimate), period
+        bases = choose_bases(self.increments, regressor, *lags.table(recordings), columns(lags), latest)
+        task = Task(recordings, lags, columns, bases, self.horizon, self.validation_fraction, widest)
+        self._fit_recordings(data, regressor, task)
+        self._factor, self._period = int(self.decimate), period
 
     def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
         data = read_recordings(

@@ -8,6 +8,8 @@ import numpy as np
 
 from srjax.dynamics.recordings import Recording
 
+PerSignal = tuple[tuple[int, ...], ...]
+
 
 @dataclass(frozen=True)
 class Lags:
@@ -19,6 +21,22 @@ class Lags:
     @classmethod
     def of_state_space(cls, states: int, inputs: int) -> "Lags":
         return cls(((1,),) * states, ((1,),) * inputs)
+
+    @classmethod
+    def of_orders(
+        cls,
+        ny: int,
+        nu: int,
+        count: int,
+        delays: Sequence[int],
+        outputs: PerSignal | None,
+        inputs: PerSignal | None,
+    ) -> "Lags":
+        """For `count` outputs. Lags that are given stand, whatever the order."""
+        return cls(
+            (tuple(range(1, ny + 1)),) * count if outputs is None else outputs,
+            tuple(tuple(range(delay, delay + nu)) for delay in delays) if inputs is None else inputs,
+        )
 
     @cached_property
     def columns(self) -> list[tuple[int, int]]:
@@ -32,6 +50,19 @@ class Lags:
 
     def names(self, signal_names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"{signal_names[signal]}[k{-lag or ''}]" for signal, lag in self.columns)
+
+    def first(self, of_outputs: int, of_inputs: int) -> "Lags":
+        """At most so many lags of each signal."""
+        return Lags(
+            tuple(each[:of_outputs] for each in self.outputs), tuple(each[:of_inputs] for each in self.inputs)
+        )
+
+    def joined(self, other: "Lags") -> "Lags":
+        both = [
+            tuple(sorted({*a, *b}))
+            for a, b in zip(self.outputs + self.inputs, other.outputs + other.inputs, strict=True)
+        ]
+        return Lags(tuple(both[: len(self.outputs)]), tuple(both[len(self.outputs) :]))
 
     def latest(self, output: int) -> int | None:
         """The column that holds the previous sample of `output`, if any."""

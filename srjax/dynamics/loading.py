@@ -53,7 +53,11 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
         if hold not in ("zero", "linear") or not (isinstance(step, float) and 0 < step < math.inf):
             raise ValueError("its input_hold or max_step is missing or not valid.")
         restored = ODE(input_hold=hold)
-        restored.input_hold_, restored.max_step_ = hold, step
+        lags, restored.input_hold_, restored.max_step_ = (
+            Lags.of_state_space(len(outputs), len(inputs)),
+            hold,
+            step,
+        )
         restored._unix_in_seconds = details.get("unix_in_seconds") is True
     else:
         factor, period = require_count(details.get("decimate"), "decimate"), details.get("period")
@@ -73,10 +77,10 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
             )
         if lags.depth * factor > _LONGEST_WINDOW:
             raise ValueError(f"its lags reach back more than {_LONGEST_WINDOW:,} samples.")
-        restored._lags, restored._factor, restored._period = lags, factor, period and float(period)
+        restored._factor, restored._period = factor, period and float(period)
     if columns != model.input_names:
         raise ValueError("its equations do not read the signals that it lists.")
-    restored._adopt(data, None, predictor_of(model))
+    restored._adopt(data, None, lags, predictor_of(model))
     return restored
 
 

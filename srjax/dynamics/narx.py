@@ -1,5 +1,6 @@
 """Input-output models: y[k] = g(y[k-1], ..., u[k-1], ...)."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from srjax.dynamics.discrete import DiscreteModel
-from srjax.dynamics.lags import Lags
+from srjax.dynamics.identification.outcomes import Outcome
+from srjax.dynamics.lags import Lags, PerSignal
 from srjax.dynamics.one_step import Columns, predictor_of
-from srjax.dynamics.orders import PerSignal, choose_lags
-from srjax.dynamics.recordings import read_recordings
+from srjax.dynamics.orders import LONGEST, LONGEST_LINEAR, choose_lags
+from srjax.dynamics.recordings import Dataset, read_recordings
 from srjax.dynamics.signals import as_floats, as_series, join_state_and_input, require_count, require_finite
-from srjax.dynamics.simulation import finish_runs
+from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.dynamics.times import period_of
 from srjax.expressions.tree import Variable, substitute, walk
 from srjax.model.export import Argument, Signature
@@ -26,7 +28,7 @@ class NARX(DiscreteModel):
 
     Args:
         ny: The number of past outputs, or the lags themselves, as in ``[1, 2, 12]``. For several outputs,
-            also one list for each, or a dict by name. None: chosen from the data, up to 10.
+            also one list for each, or a dict by name. None: chosen from the data, up to 20.
         nu: The same for the inputs. A number counts from `delay`; lags in a list stand as they are.
         regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
         delay: The shortest lag of the inputs, or one for each. With 0, u[k] acts on y[k].
@@ -36,11 +38,12 @@ class NARX(DiscreteModel):
         model_: The `Model` from lagged signals to outputs; None if the regressor has no equations.
         output_lags_, input_lags_: The lags of each signal.
         window_: How many samples `y_init` needs.
-        period_: As for `StateSpace`.
+        period_, runs_, interrupted_: As for `StateSpace`.
     """
 
     _kind = "narx"
     _letter = "y"
+    _chooses = False, False  # the lags of outputs and of inputs
 
     def __init__(
         self,
@@ -105,11 +108,26 @@ class NARX(DiscreteModel):
         if not lags.columns:
             raise ValueError("ny and nu leave the model nothing to read. Make one of them at least 1.")
         signals = data.output_names + data.input_names
-        sampled = tuple(signals[signal] for signal, _ in lags.columns)
-        self._fit(data, lags, Columns(lags.names(signals), sampled, data.output_names, "{0}[k] - {0}[k-1]"))
-        if self.model_ is not None and not given:
-            self._drop_unused_lags(self.model_, outputs is None, inputs is None)
+
+        def columns(lags: Lags) -> Columns:
+            sampled = tuple(signals[signal] for signal, _ in lags.columns)
+            return Columns(lags.names(signals), sampled, data.output_names, "{0}[k] - {0}[k-1]")
+
+        self._fit(
+            data,
+            lags,
+            columns,
+            Lags.of_orders(LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), starts, outputs, inputs),
+        )
         return self
+
+    def _prepare(self, data: Dataset) -> None:
+        self._chooses = self.ny is None, self.nu is None and bool(self.input_names_)
+
+    def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
+        super()._take(predictor, outcome)
+        if self.model_ is not None and any(self._chooses):
+            self._drop_unused_lags(self.model_, *self._chooses)
 
     def _drop_unused_lags(self, model: Model, of_outputs: bool, of_inputs: bool) -> None:
         """Cut the chosen orders to what the equations read, so that y_init can be shorter."""
@@ -164,13 +182,32 @@ class NARX(DiscreteModel):
                 f"u has {inputs.shape[-2]} samples and y_init has {given}. u must start at the same instant "
                 "as y_init and cover the whole run."
             )
-        run = finish_runs(*self._simulate(start, inputs))
+        if (missing := self.window_ - given) > 0:
+            start, inputs = (
+                each[..., np.maximum(np.arange(-missing, each.shape[-2]), 0), :] for each in (start, inputs)
+            )
+        run = finish_runs(*self._simulate(start, inputs))[..., max(missing, 0) :, :]
         return run[..., 0] if len(self.output_names_) == 1 and as_floats(y_init, "y_init").ndim < 2 else run
+
+    @property
+    def _shortest_window(self) -> int:
+        """Release 0.1.0 chose at most `LONGEST` lags, so programs written for it may pass no more samples."""
+        return (
+            min(self.window_, (LONGEST - 1) * self._factor + 1)
+            if self._depth <= LONGEST_LINEAR
+            else self.window_
+        )
 
     def _past_outputs(self, y: Any, what: str) -> Any:
         window = self.window_
         past = as_series(y, self.output_names_, what)
-        if past.shape[-2] < window:
+        if self._shortest_window <= past.shape[-2] < window:
+            warnings.warn(
+                f"{what} has {past.shape[-2]} samples, but the longest lag needs {window}, so the signals "
+                f"count as steady before. For an accurate start, pass the first {window} measured outputs.",
+                stacklevel=3,
+            )
+        elif past.shape[-2] < window:
             raise ValueError(
                 f"{what} has {past.shape[-2]} sample(s), but the longest lag needs at least {window}. "
                 f"Pass the first {window} measured outputs."
@@ -201,7 +238,7 @@ class NARX(DiscreteModel):
         self._past_outputs(y, "y")
         last = self._read(y, u, None)[-1]
         signals = np.hstack([last.y, last.u])
-        return np.array([signals[-lag, signal] for signal, lag in self._state])
+        return np.array([signals[-min(lag, len(last)), signal] for signal, lag in self._state])
 
     def step(self, state: Any, u: Any = None) -> jax.Array:
         """The model as a state-space step, in pure JAX. `state_names_` lists the entries of the state.

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,11 +10,11 @@ import numpy as np
 
 from srjax.data.units import unix_tick
 from srjax.dynamics.base import DynamicModel
-from srjax.dynamics.flows import ContinuousFlow, fastest_rate, input_changes
+from srjax.dynamics.identification.outcomes import Outcome
+from srjax.dynamics.identification.task import Task
 from srjax.dynamics.lags import Lags
-from srjax.dynamics.one_step import Columns, fit_regression, fresh_copy, is_symbolic, predictor_of
+from srjax.dynamics.one_step import Columns, fresh_copy
 from srjax.dynamics.recordings import Dataset, Recording, read_recordings, timed_in_seconds
-from srjax.dynamics.selection import Outcome, fit_by_simulation
 from srjax.dynamics.signals import (
     as_floats,
     as_series,
@@ -26,8 +27,9 @@ from srjax.dynamics.signals import (
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.dynamics.smoothing import jumps
 from srjax.dynamics.times import in_seconds, read_times
+from srjax.fitting.blas import single_threaded_blas
 from srjax.model.export import Argument, Signature
-from srjax.model.front import Front
+from srjax.model.model import Model
 
 _RATE = "d({0})/dt"
 _TICKS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
@@ -47,6 +49,7 @@ class ODE(DynamicModel):
     Attributes:
         model_: The `Model` from states and inputs to derivatives; None if the regressor has no equations.
         input_hold_: "zero" or "linear".
+        runs_, interrupted_: As for `StateSpace`.
         max_step_: The longest Runge-Kutta step that `simulate` takes.
     """
 
@@ -84,7 +87,7 @@ class ODE(DynamicModel):
         `t` is the sampling period or the time of each sample. `x_dot` holds measured derivatives; without it
         they are estimated by smoothing splines.
         """
-        settings = self._settings()
+        self._check_settings()
         if self.input_hold not in ("auto", "zero", "linear"):
             raise ValueError(f'input_hold must be "auto", "zero" or "linear", but got {self.input_hold!r}.')
         data = read_recordings(
@@ -110,35 +113,35 @@ class ODE(DynamicModel):
         names, count = data.output_names + data.input_names, len(data.output_names)
         columns, bases = Columns(names, names, data.output_names, _RATE, True), (None,) * count
         smooth = bool(data.input_names) and not any(jumps(each.u) for each in recordings)
-        hold = self.input_hold if self.input_hold != "auto" else "linear" if smooth else "zero"
-        flow = ContinuousFlow(
+        holds = (
+            (self.input_hold,) if self.input_hold != "auto" else ("linear", "zero") if smooth else ("zero",)
+        )
+        lags, limits = (
             Lags.of_state_space(count, len(data.input_names)),
-            hold,
-            hold_is_open=self.input_hold == "auto" and smooth,
+            (self.horizon, self.validation_fraction),
         )
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
-        if self.objective == "simulation" and is_symbolic(regressor):
-            outcome = fit_by_simulation(regressor, flow, recordings, columns, bases, settings)
-            self._adopt(data, regressor, predictor_of(outcome.model), outcome)
-            hold = getattr(outcome.flow, "hold", hold)
-        else:
-            self._adopt(data, *fit_regression(regressor, *flow.regression(recordings), columns, bases))
-        period = float(np.median(np.concatenate([np.diff(each.t) for each in recordings])))
-        rate = 0.0 if self.model_ is None else fastest_rate(self.model_, recordings)
-        self.input_hold_, self.max_step_ = (
-            hold,
-            period / float(np.clip(np.ceil(period * rate / 0.05), 1, 1000)),
-        )
-        self._unix_in_seconds = True
+        task = Task(recordings, lags, lambda _: columns, bases, *limits, holds=holds)
+        self._fit_recordings(replace(data, recordings=recordings), regressor, task)
+        self.input_hold_, self._unix_in_seconds = self._outcomes and self._outcomes.hold or holds[0], True
         return self
 
-    def _adopt(
-        self, data: Dataset, regressor: Any, predictor: Predictor, outcome: Outcome | None = None
-    ) -> None:
-        super()._adopt(data, regressor, predictor, outcome)
-        rates = self._display_names()[1]
-        self.model_ = self.model_ and self.model_._giving(rates)
-        self.front_ = Front(each._giving(rates) for each in self.front_)
+    def _prepare(self, data: Dataset) -> None:
+        self._visited: tuple[float, np.ndarray] | None = None  # the period, and some states with their inputs
+        if data.recordings:
+            X = np.vstack([np.hstack([each.y, each.u]) for each in data.recordings])
+            period = np.median(np.concatenate([np.diff(each.t) for each in data.recordings]))
+            self._visited = float(period), X[:: -(-len(X) // 500)]
+
+    def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
+        super()._take(predictor, outcome)
+        if self._visited:
+            period, X = self._visited
+            rate = 0.0 if self.model_ is None else _fastest_rate(self.model_, X)
+            self.max_step_ = period / float(np.clip(np.ceil(period * rate / 0.05), 1, 1000))
+
+    def _named(self, model: Model) -> Model:
+        return model._giving(self._display_names()[1])
 
     def rhs(self, t: Any, x: Any, u: Any = None) -> Any:
         """The derivative, in the form that SciPy's ``solve_ivp`` and Diffrax's ``ODETerm`` call.
@@ -256,6 +259,25 @@ class ODE(DynamicModel):
             "max_step": self.max_step_,
             "unix_in_seconds": self._unix_in_seconds,
         }
+
+
+def input_changes(u: np.ndarray, hold: str) -> np.ndarray:
+    """How far the input (..., samples, m) moves during each interval between samples."""
+    return (u[..., 1:, :] - u[..., :-1, :]) * (hold == "linear")
+
+
+@single_threaded_blas()
+def _fastest_rate(model: Model, X: np.ndarray) -> float:
+    """The largest eigenvalue magnitude of the Jacobian on these rows, apart from rare spikes."""
+    states = len(model.equations)
+    sizes = 1e-6 * (X.std(0) + 1e-3 * np.abs(X).max(0))[:states] + 1e-150
+    steps = np.eye(states, X.shape[1]) * sizes[:, None]
+    with np.errstate(all="ignore"):
+        above, below = (
+            model.predict(X[:, None] + each).reshape(-1, states, states) for each in (steps, -steps)
+        )
+        jacobian = np.nan_to_num((above - below) / (2 * sizes[:, None]), posinf=0, neginf=0)
+    return float(np.quantile(np.abs(np.linalg.eigvals(jacobian)).max(axis=1), 0.98))
 
 
 def _on_clock(u: Callable[[Any], Any], first: float, tick: float) -> Callable[[Any], Any]:

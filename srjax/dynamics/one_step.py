@@ -1,5 +1,6 @@
 """The plain regression inside every dynamic model, and the prior knowledge that its regressor carries."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,10 @@ from srjax.dynamics.simulation import Predictor
 from srjax.expressions.tree import Expression, Variable
 from srjax.model.equation import Equation
 from srjax.model.model import Model
+from srjax.regressor import INTERRUPTED, SymbolicRegressor
+from srjax.search.run import Searched
+
+Bases = tuple[int | None, ...]  # for each output, the column that its equation gives the change from
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,6 @@ def is_symbolic(regressor: Any) -> bool:
 def fresh_copy(regressor: Any, earlier: Any = None) -> Any:
     """A regressor to fit, so that the user's stays as it is. `earlier` is the one from the last fit."""
     if regressor is None:
-        from srjax.regressor import SymbolicRegressor
-
         return SymbolicRegressor()
     if isinstance(regressor, type) or not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
         raise ValueError(f"regressor must be a scikit-learn regressor or None, but got {regressor!r}.")
@@ -79,26 +82,56 @@ def fresh_copy(regressor: Any, earlier: Any = None) -> Any:
 
 
 def fit_regression(
-    regressor: Any, X: np.ndarray, targets: np.ndarray, columns: Columns, bases: tuple[int | None, ...]
+    regressor: Any, X: np.ndarray, targets: np.ndarray, columns: Columns, bases: Bases
 ) -> tuple[Any, Predictor]:
     """Fit `regressor` in place, to the change from column `bases[i]` where that is given."""
-    changes = np.stack(
-        [y if base is None else y - X[:, base] for y, base in zip(targets.T, bases, strict=True)], 1
-    )
-    changes = changes[:, 0] if len(bases) == 1 else changes
-    if not is_symbolic(regressor):
-        if len(bases) > 1 and not _predicts_several(regressor):
-            from sklearn.multioutput import MultiOutputRegressor  # slow, and seldom needed
+    if is_symbolic(regressor):
+        search_rows(regressor, X, targets, columns, bases, is_prelude=False)
+        if regressor.interrupted_:
+            warnings.warn(INTERRUPTED, stacklevel=4)
+        return regressor, predictor_of(with_bases(regressor.model_, columns, bases))
+    if len(bases) > 1 and not _predicts_several(regressor):
+        from sklearn.multioutput import MultiOutputRegressor  # slow, and seldom needed
 
-            regressor = MultiOutputRegressor(regressor)
-        regressor.fit(X, changes)
-        return regressor, Predictor(regressor, bases)
+        regressor = MultiOutputRegressor(regressor)
+    regressor.fit(X, _regressed(X, targets, bases))
+    return regressor, Predictor(regressor, bases)
+
+
+def search_rows(
+    regressor: Any,
+    X: np.ndarray,
+    targets: np.ndarray,
+    columns: Columns,
+    bases: Bases,
+    *,
+    is_prelude: bool,
+) -> Searched:
     regressor.set_params(allowed_variables=columns.expand(regressor.allowed_variables))
-    regressor.fit(X, changes, input_names=list(columns.names), output_names=list(columns.outputs))
+    searched = regressor._fit(
+        X,
+        _regressed(X, targets, bases),
+        None,
+        list(columns.names),
+        list(columns.outputs),
+        is_prelude=is_prelude,
+    )
     regressor._rename_outputs(columns.regressed(bases))
-    equations = list(map(with_base, regressor.model_.equations, bases))
-    return regressor, predictor_of(
-        Model(equations, columns.names, columns.outputs, rmse=regressor.model_.rmse)
+    return searched
+
+
+def changes_of(X: np.ndarray, targets: np.ndarray, bases: Bases) -> np.ndarray:
+    pairs = zip(targets.T, bases, strict=True)
+    return np.stack([y if base is None else y - X[:, base] for y, base in pairs], 1)
+
+
+def _regressed(X: np.ndarray, targets: np.ndarray, bases: Bases) -> np.ndarray:
+    return changes_of(X, targets, bases)[:, 0 if len(bases) == 1 else slice(None)]
+
+
+def with_bases(model: Model, columns: Columns, bases: Sequence[int | None]) -> Model:
+    return Model(
+        list(map(with_base, model.equations, bases)), columns.names, columns.outputs, rmse=model.rmse
     )
 
 

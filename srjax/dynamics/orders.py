@@ -5,15 +5,17 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from srjax.dynamics.lags import Lags
+from srjax.dynamics.lags import Lags, PerSignal
 from srjax.dynamics.recordings import Recording
 from srjax.fitting.blas import single_threaded_blas
 
-LONGEST = 10
+LONGEST, LONGEST_LINEAR = 10, 20
+_ORDERS = (1, 2, 3, 5, 7, 10, 15, 20)
+_MOST_TERMS = 36  # of a linear equation
+_MOST_CHECKED = 2000  # samples that a linear model simulates
+_CLEARLY_BETTER = 0.85  # the share of the error for which more lags are taken than one step calls for
 _MOST_ROWS = 4000
 _MOST_PRODUCTS = 300
-
-PerSignal = tuple[tuple[int, ...], ...]
 
 
 @single_threaded_blas()
@@ -31,10 +33,7 @@ def choose_lags(
     count = recordings[0].y.shape[1]
 
     def lags_of(ny: int, nu: int) -> Lags:
-        return Lags(
-            (tuple(range(1, ny + 1)),) * count if outputs is None else outputs,
-            tuple(tuple(range(delay, delay + nu)) for delay in delays) if inputs is None else inputs,
-        )
+        return Lags.of_orders(ny, nu, count, delays, outputs, inputs)
 
     lengths = [len(each) for each in recordings]
     longest = int(np.clip(min(sum(lengths) // (8 * (count + len(delays))), max(lengths) // 4), 1, LONGEST))
@@ -54,6 +53,63 @@ def choose_lags(
     first, _ = _best_subset(X, targets, linear, subsets)
     second, exact = _best_subset(X, targets, linear + quadratic + [term * 3 for term in linear], subsets)
     return lags_of(*(orders[second] if exact else map(max, orders[first], orders[second])))
+
+
+def linear_orders(
+    training: Sequence[Recording], validation: Sequence[Recording], lags: Lags, widest: Lags
+) -> tuple[Lags, list[tuple[int, int]]]:
+    """`lags`, widened if a linear model simulates clearly better with more, and the orders to start from.
+
+    The first are those of the best simulation. This decides the shapes of the compiled programs, so it comes
+    before them: a linear free run is a banded triangular system.
+    """
+    from scipy.linalg.lapack import dtbtrs
+
+    states, most = len(lags.outputs), sum(map(len, training)) // 6
+    if min(max(map(len, training)), max(map(len, validation))) < 3 * widest.depth:
+        widest = lags
+    X, targets = widest.table([each for each in training if len(each) > widest.depth])
+    X, targets = (each[:: -(-len(X) // _MOST_ROWS)] for each in (X, targets))
+    mean, level, spread = X.mean(0), targets.mean(0), np.where(np.ptp(X, axis=0) > 0, X.std(0), np.inf)
+    triangle = np.asarray(np.linalg.qr(np.hstack([(X - mean) / spread, targets - level]), mode="r"))
+    checks = sorted(
+        (each[: widest.depth + _MOST_CHECKED] for each in validation if len(each) > widest.depth), key=len
+    )[-4:]
+    tables = [widest.table([each]) for each in checks]
+
+    def error(part: Lags) -> float:
+        kept = [widest.columns.index(each) for each in part.columns]
+        slopes = np.linalg.lstsq(triangle[:, kept], triangle[:, -states:], rcond=1e-9)[0] / spread[kept, None]
+        pattern, squares = np.zeros((states * (1 + part.depth), states)), np.zeros(states)
+        for (signal, lag), slope in zip(part.columns, slopes, strict=True):
+            if signal < states:
+                pattern[lag * states - signal + np.arange(states), signal] = -slope
+        for rows, measured in tables:
+            # The free run's error is the one-step error, passed through the model's own feedback.
+            misses = measured - level - (rows - mean)[:, kept] @ slopes
+            errors = dtbtrs(np.tile(pattern, len(rows)), misses.reshape(-1, 1), uplo="L", diag="U")[0]
+            squares += np.square(errors.reshape(-1, states)).sum(0)
+        return float(np.nan_to_num(np.log(squares + 1e-300).mean() / 2, nan=np.inf))
+
+    parts = {order: widest.first(*order) for order in product(_ORDERS, _ORDERS)}
+    small = {
+        part: order
+        for order, part in reversed(parts.items())
+        if 0 < len(part.columns) <= min(most, _MOST_TERMS)
+    }
+    with np.errstate(all="ignore"):
+        ranking = sorted((error(part), len(part.columns), order, part) for part, order in small.items())
+    within = [each for each in ranking if set(each[3].columns) <= set(lags.columns)]
+    bar = within[0][0] + np.log(_CLEARLY_BETTER) if within else np.inf
+    if ranking and ranking[0][0] < bar:
+        enough = min(bar, ranking[0][0] - np.log(_CLEARLY_BETTER) / 2)
+        within = [min((each for each in ranking if each[0] <= enough), key=lambda each: each[1])]
+        lags = lags.joined(within[0][3])
+    ny, nu = within[0][2] if within else (1, 1)
+    longest = max(map(len, lags.outputs)), max(map(len, lags.inputs), default=0)
+    orders = [(ny, nu), longest, (2, max(nu, 2)), (3, 3), (5, 5)]
+    distinct = {lags.first(*order): order for order in reversed(orders)}
+    return lags, [order for order in dict.fromkeys(orders) if order in distinct.values()]
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

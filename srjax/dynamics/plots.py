@@ -12,7 +12,7 @@ from srjax.model.model import Model
 from srjax.model.text import printable
 
 if TYPE_CHECKING:
-    from srjax.dynamics.selection import Outcome
+    from srjax.dynamics.identification.outcomes import Outcome
 
 
 def plot_simulation(report: Comparison) -> Figure:
@@ -51,7 +51,7 @@ def plot_free_run_front(outcome: "Outcome") -> Figure:
     sizes, errors = zip(*((each.model.size, each.error) for each in outcome.front), strict=True)
     axis.step(sizes, errors, "o-", where="post", label="front")
     for candidate, marker, label in ((outcome.linear, "s", "linear"), (outcome.chosen, "*", "chosen")):
-        if np.isfinite(candidate.error):
+        if candidate and np.isfinite(candidate.error):
             axis.plot(candidate.model.size, candidate.error, marker, markersize=12, label=label)
     _label_front(axis, "validation RMSE / standard deviation", f"Free runs of up to {outcome.horizon} steps")
     axis.legend()

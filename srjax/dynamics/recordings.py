@@ -206,20 +206,6 @@ def thin(recording: Recording, factor: int) -> Recording:
     return Recording(recording.y[::factor], block_means(recording.u, factor), recording.t[::factor])
 
 
-def excerpts(recordings: list[Recording], most_samples: int, length: int) -> list[Recording]:
-    """Stretches of about `length` samples, spread over the recordings if those are too long in all."""
-    total = sum(map(len, recordings))
-    if total <= most_samples:
-        return recordings
-    pieces = [
-        each[start:stop]
-        for each in recordings
-        for start, stop in pairwise(np.linspace(0, len(each), max(len(each) // length, 1) + 1).astype(int))
-    ]
-    kept = np.linspace(0, len(pieces) - 1, max(1, len(pieces) * most_samples // total))
-    return [pieces[index] for index in kept.round().astype(int)]
-
-
 def hold_out(
     recordings: list[Recording], fraction: float, depth: int
 ) -> tuple[list[Recording], list[Recording]]:

@@ -14,6 +14,7 @@ import numpy as np
 from srjax.dynamics.lags import Lags
 from srjax.dynamics.signals import is_traced
 from srjax.expressions.precision import enable_x64
+from srjax.fitting.runge_kutta import runge_kutta_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,15 +113,13 @@ def _scan_continuous(predictor: Predictor, substeps: int, x0: jax.Array, *per_st
         u, change, period = given
         h = period[:, None] / substeps
 
-        def rate(x: jax.Array, position: Any) -> jax.Array:
-            return predictor(jnp.concatenate([x, u + change * (position / substeps)], axis=-1))
-
         def substep(x: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
-            k1 = rate(x, index)
-            k2 = rate(x + h / 2 * k1, index + 0.5)
-            k3 = rate(x + h / 2 * k2, index + 0.5)
-            k4 = rate(x + h * k3, index + 1)
-            return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
+            def rate(_: None, x: jax.Array, share: jax.Array) -> tuple[None, jax.Array]:
+                return None, predictor(
+                    jnp.concatenate([x, u + change * ((index + share) / substeps)], axis=-1)
+                )
+
+            return runge_kutta_step(rate, None, x, h, unroll=True)[1], None
 
         x, _ = jax.lax.scan(substep, x, jnp.arange(substeps, dtype=dtype))
         return x, x

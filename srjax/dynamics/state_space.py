@@ -9,7 +9,7 @@ import numpy as np
 
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.lags import Lags
-from srjax.dynamics.one_step import Columns, choose_bases, fit_regression, fresh_copy
+from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
 from srjax.dynamics.recordings import Dataset, read_recordings
 from srjax.dynamics.signals import (
     as_floats,
@@ -42,6 +42,8 @@ class StateSpace(DiscreteModel):
     Attributes:
         model_: The `Model` from states and inputs to the next state; None if the regressor has no equations.
         output_names_, input_names_: The names of the states and of the inputs.
+        runs_: A whole fitted model for each of the regressor's `n_runs` seeds.
+        interrupted_: Whether Ctrl-C ended the fit early.
         period_: The sampling period of the data, or None. Data at another rate give a warning.
     """
 
@@ -79,7 +81,8 @@ class StateSpace(DiscreteModel):
         `t` is the sampling period or the time of each sample. It sets `period_`, as a time index does.
         """
         data = read_recordings(x, u, letter="x", output_names=state_names, input_names=input_names, t=t)
-        self._fit(self._in_steps(data), *_layout(data))
+        lags, columns = _layout(data)
+        self._fit(self._in_steps(data), lags, lambda _: columns)
         return self
 
     def fit_transitions(
@@ -128,8 +131,8 @@ class StateSpace(DiscreteModel):
         )
         increments = False if self.increments == "auto" else self.increments
         bases = choose_bases(increments, regressor, X, targets, columns, range(len(names)))
-        self._adopt(data, *fit_regression(regressor, X, targets, columns, bases))
-        self._lags, self._factor, self._period = lags, 1, period
+        self._fit_rows(data, regressor, lags, X, targets, columns, bases)
+        self._factor, self._period = 1, period
         return self
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:

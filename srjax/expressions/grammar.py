@@ -26,10 +26,6 @@ class Grammar:
     operators: Operators
     exponent_step: float | None
 
-    def __reduce__(self) -> tuple[type, tuple[Operators, float | None]]:
-        """Without the cached tables: a stored trace is found by this pickle, before or after their use."""
-        return Grammar, (self.operators, self.exponent_step)
-
     @classmethod
     def of(cls, chosen: Operators) -> "Grammar":
         """Only exponents that the chosen operators can write are open."""

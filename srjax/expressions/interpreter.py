@@ -44,7 +44,7 @@ class _Interpreter:
     operators: Operators
     exact: bool  # the true functions, and not the search's approximations
 
-    def _apply(self, operator: Operator, *arguments: Float[Array, "..."]) -> Float[Array, "..."]:
+    def apply(self, operator: Operator, *arguments: Float[Array, "..."]) -> Float[Array, "..."]:
         if self.exact:
             return jnp.asarray(operator.function(*arguments), arguments[0].dtype)
         return operator.in_search(*arguments)
@@ -68,7 +68,7 @@ class _Interpreter:
             base, exponent = arguments
             logarithm = (jnp.log if self.exact else fast_log)(jnp.abs(base))
             return slope * exponent * raw / base, slope * raw * logarithm
-        results = jax.vjp(partial(self._apply, operator), *arguments)[1](slope)
+        results = jax.vjp(partial(self.apply, operator), *arguments)[1](slope)
         return results[0], results[-1]
 
 
@@ -114,7 +114,7 @@ class Sequential(_Interpreter):
             node = pick(schedule.order, schedule.length - 1 - done)
 
             def branch(operator: Operator) -> Float[Array, " points"]:
-                return self._apply(operator, *self._arguments_of(operator, prefix, schedule, node, values))
+                return self.apply(operator, *self._arguments_of(operator, prefix, schedule, node, values))
 
             raw = lax.switch(pick(prefix.code, node) - 1, [partial(branch, each) for each in self.operators])
             return put(values, pick(schedule.value_row, node), raw)
@@ -206,7 +206,7 @@ class ByLevel(_Interpreter):
         for level in reversed(range(len(self.widths))):
             node, operands = self._operands(prefix, schedule, level, columns, levels[0])
             results = [
-                self._apply(each, *self._arguments(each, prefix, node, operands)) for each in self.operators
+                self.apply(each, *self._arguments(each, prefix, node, operands)) for each in self.operators
             ]
             levels.insert(0, computed_once(self._by_operator(pick(prefix.code, node), results)))
         return levels

@@ -85,20 +85,13 @@ def constants(expression: Expression) -> list[float]:
     return [node.value for node in walk(expression) if isinstance(node, Constant)]
 
 
-def _with_leaves(expression: Expression, replace: Callable[[Constant | Variable], Expression]) -> Expression:
-    return fold(expression, replace, lambda node, operands: Call(node.operator, tuple(operands)))
-
-
-def with_constants(expression: Expression, values: Iterator[float]) -> Expression:
-    """The same tree with its constants drawn from `values`, in prefix order."""
-    return _with_leaves(
-        expression, lambda leaf: Constant(float(next(values))) if isinstance(leaf, Constant) else leaf
-    )
-
-
 def substitute(expression: Expression, columns: Sequence[Expression]) -> Expression:
     """The same tree with `columns[i]` in the place of variable i."""
-    return _with_leaves(expression, lambda leaf: columns[leaf.column] if isinstance(leaf, Variable) else leaf)
+    return fold(
+        expression,
+        lambda leaf: columns[leaf.column] if isinstance(leaf, Variable) else leaf,
+        lambda node, operands: Call(node.operator, tuple(operands)),
+    )
 
 
 def evaluate_numpy(expression: Expression, X: np.ndarray) -> np.ndarray:

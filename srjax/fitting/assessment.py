@@ -9,14 +9,11 @@ from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import Workspace
 from srjax.expressions.prefix import POWER, Prefix, pick, positions
 from srjax.fitting import criterion
-from srjax.fitting.least_squares import product
-from srjax.fitting.levenberg_marquardt import Fit
-from srjax.fitting.objective import Objective
-from srjax.fitting.parameters import Kind, Structure, jacobian
+from srjax.fitting.objective import Fit, Objective
+from srjax.fitting.parameters import Structure, jacobian
 
 _NODES_PER_SINGULAR = 6
 _GENTLE_POWER = 3
-_MOST_GROWTH = 100.0  # beyond the rows, that a model is credited with
 
 
 class Assessment(NamedTuple):
@@ -34,22 +31,14 @@ def assess(
     cost: Float[Array, ""],
     grammar: Grammar,
 ) -> Assessment:
-    rows = len(fit.residual)
-    vectors = jacobian(structure, workspace)
-    directions = product(fit.inverse_factor, vectors)
-    basis = objective.response(directions)
-    probe_variance = probe_weight * jnp.sum(directions[:, rows:] ** 2, 0)
-    # Where a model grows beyond its range on the rows, its doubt counts relative to that. Or no law of
-    # growth, however well supported, could match a model that levels off.
-    output = product(structure.coefficients(fit.prefix) * (structure.kind == Kind.COEFFICIENT), vectors)
-    low, high = output[:rows].min(), output[:rows].max()
-    probe_variance /= (
-        jnp.fmin(jnp.fmax(jnp.abs(2 * output[rows:] - low - high) / (high - low), 1), _MOST_GROWTH) ** 2
-    )
+    basis, probe_variance = objective.basis(fit, structure, jacobian(structure, workspace))
+    rows = workspace.values.shape[1] - len(probe_variance)
     exponent = fit.prefix.exponent
     is_steep = (grammar.is_any(fit.prefix.code, "exp") | (exponent < 0) | (exponent > _GENTLE_POWER)).any()
     left_out = criterion.left_out_errors(fit.residual, jnp.sum(basis**2, 0), objective.count, is_steep)
-    loss = criterion.loss(left_out, probe_variance, objective.count)
+    # What an objective adds to its residual's square, as the limit of its accuracy, counts too.
+    unexplained = 0 if fit.run is None else fit.squared_error - jnp.sum(fit.residual**2)
+    loss = criterion.loss(jnp.sum(left_out**2) + unexplained, probe_weight * probe_variance, objective.count)
     if grammar.is_singular.any():
         among_rows, nearby = _zeros_of_operands(fit.prefix, structure, workspace, rows, grammar)
         loss += criterion.singularity_loss(among_rows, nearby, cost, objective.count)

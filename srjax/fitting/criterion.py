@@ -9,14 +9,17 @@ leave-one-out alone judges it fairly.
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from srjax.expressions.grammar import Grammar
-from srjax.expressions.prefix import POWER, Prefix, Shape, leaf_code, pick
+from srjax.expressions.prefix import ONE, POWER, Prefix, Shape, leaf_code, pick
 from srjax.fitting.parameters import Free
 
 NODE_COST, CONSTANT_COST, TERM_COST = 2.2, 2.0, 3.0
-LINEAR_COST = 4.0  # of all plain linear terms together
+LINEAR_COST = 4.0  # of all plain linear terms together; in a system, of each
+SHARED_COST = 1.5 * NODE_COST
+_DOWN, _UP = (np.array([pow(0x85EBCA6B, sign * k, 2**32) for k in range(16)], np.uint32) for sign in (1, -1))
 _PROBE_WEIGHT = 0.6
 # In nodes. Where there are powers, these functions mostly serve as patches, and do not hold beyond the data.
 _SURCHARGES = {"sin": 1.0, "cos": 1.0, "tanh": 0.7, "min": 0.5, "max": 0.5}
@@ -66,12 +69,12 @@ def left_out_errors(
 
 
 def loss(
-    left_out: Float[Array, " rows"], probe_variance: Float[Array, " probes"], count: Float[Array, ""]
+    left_out_error: Float[Array, ""], probe_variance: Float[Array, " probes"], count: Float[Array, ""]
 ) -> Float[Array, ""]:
     """`probe_variance` is that of the predictions, for unit noise."""
     # A probe outside an operator's domain counts against a model, but cannot veto a true law.
     doubt = jnp.where(jnp.isfinite(probe_variance), jnp.minimum(probe_variance, 1e4), 1)
-    return log_error(jnp.sum(left_out**2), count) + _PROBE_WEIGHT * count * jnp.log1p(doubt.mean())
+    return log_error(left_out_error, count) + _PROBE_WEIGHT * count * jnp.log1p(doubt.mean())
 
 
 def singularity_loss(
@@ -94,10 +97,15 @@ def parameter_loss(parameter_count: Int[Array, ""], count: Float[Array, ""]) -> 
 
 
 def is_column_term(
-    code: Int[Array, " nodes"], level: Int[Array, " nodes"], columns: Bool[Array, " columns"]
+    code: Int[Array, " nodes"],
+    level: Int[Array, " nodes"],
+    columns: Bool[Array, "*equations columns"],
+    equation: Int[Array, " nodes"] | None = None,
 ) -> Bool[Array, " nodes"]:
-    """Whether each node is a whole term, and just one of the columns that the mask marks."""
-    return (level == 0) & (code < 0) & pick(columns, jnp.maximum(leaf_code(code), 0))
+    """Whether each node is a whole term, and just one of the columns that the mask marks for its equation."""
+    column = jnp.maximum(leaf_code(code), 0)
+    place = column if equation is None else equation * columns.shape[-1] + column
+    return (level == 0) & (code < 0) & pick(columns.ravel(), place)
 
 
 def feature_count(linear_terms: Int[Array, "..."], other_terms: Int[Array, "..."]) -> Int[Array, "..."]:
@@ -124,8 +132,37 @@ def node_cost(
     return jnp.where(grammar.is_any(code, POWER.name), power_cost(exponent), plain)
 
 
-def cost(prefix: Prefix, shape: Shape, plain: Bool[Array, " columns"], grammar: Grammar) -> Float[Array, ""]:
+def node_costs(
+    prefix: Prefix, shape: Shape, grammar: Grammar, equation: Int[Array, " nodes"] | None = None
+) -> Float[Array, " nodes"]:
+    """In a system, a subtree whose form an earlier equation has too costs just the node that refers to it."""
     each = node_cost(prefix.code, prefix.exponent, grammar)
+    if equation is None:
+        return each
+    # A hash of the nodes and their depths, so that the order of operands does not count.
+    tokens = (prefix.code * 64 + jnp.round(4 * prefix.exponent).astype(jnp.int32)).astype(jnp.uint32)
+    tokens = (tokens * np.uint32(0x9E3779B9) >> 7) ** 2 + tokens
+    level = jnp.minimum(shape.level, len(_DOWN) - 1)
+    form = shape.subtree_sums(tokens * pick(jnp.asarray(_DOWN), level)) * pick(jnp.asarray(_UP), level)
+    repeats = (shape.size > 1) & ((form == form[:, None]) & (equation < equation[:, None])).any(1)
+    is_inside = pick(repeats, jnp.maximum(shape.parent, 0)) & (shape.level > 0)
+    return jnp.where(is_inside, 0, jnp.where(repeats, SHARED_COST, each))
+
+
+def cost(
+    prefix: Prefix,
+    shape: Shape,
+    plain: Bool[Array, " columns"],
+    grammar: Grammar,
+    equation: Int[Array, " nodes"] | None = None,
+) -> Float[Array, ""]:
+    each = node_costs(prefix, shape, grammar, equation)
     each += CONSTANT_COST * Free.of(prefix, shape).total + TERM_COST * shape.is_root
     is_linear = is_column_term(prefix.code, shape.level, plain)
-    return (jnp.where(is_linear, 0, each).sum() + LINEAR_COST * is_linear.any()).astype(prefix.scale.dtype)
+    if equation is None:
+        return (jnp.where(is_linear, 0, each).sum() + LINEAR_COST * is_linear.any()).astype(
+            prefix.scale.dtype
+        )
+    return jnp.where(
+        is_linear, LINEAR_COST, jnp.where(prefix.code == ONE, each * (shape.level > 0), each)
+    ).sum()

@@ -11,7 +11,7 @@ def product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "...
 
 
 def whitener(
-    gram: Float[Array, "vectors vectors"], damping: float | Float[Array, " vectors"] = 0.0
+    gram: Float[Array, "vectors vectors"], damping: float | Float[Array, "..."] = 0.0
 ) -> Float[Array, "vectors vectors"]:
     """The inverse Cholesky factor W: lower triangular with ``W gram W.T = I``, so ``W.T W`` inverts `gram`.
 

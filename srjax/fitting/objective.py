@@ -1,35 +1,163 @@
 """What a fit minimises. Tuning, the scoring of moves and the criterion know the data only through this."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from functools import partial
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from srjax.expressions.interpreter import Interpreter, Workspace
+from srjax.expressions.prefix import Prefix
+from srjax.fitting.least_squares import product, solve, whitener
+from srjax.fitting.parameters import Kind, Structure, jacobian, move_constants
+
+_MOST_GROWTH = 100.0  # beyond the rows, that a model is credited with
+
+
+class Fit(NamedTuple):
+    """A model and its linearisation."""
+
+    prefix: Prefix
+    squared_error: Float[Array, ""]
+    residual: Float[Array, " rows"]  # weighted
+    energy: Float[Array, " parameters"]  # each Jacobian vector's sum of squares about its mean
+    inverse_factor: Float[Array, "parameters parameters"]  # of the Jacobian's lightly damped Gram matrix
+    run: Any = None  # the simulation that it belongs to, if the error is a trajectory's
+
+
+def unfitted(prefix: Prefix, rows: int, parameters: int) -> Fit:
+    zeros = partial(jnp.zeros, dtype=prefix.scale.dtype)
+    return Fit(prefix, zeros(()) + jnp.inf, zeros(rows), zeros(parameters), zeros((parameters, parameters)))
 
 
 @runtime_checkable
 class Objective(Protocol):
-    """The sum of squares of ``weighted_target - response(output)``, where `output` is the equation's."""
+    """A sum of squares. The equations are evaluated on *points*, and the residual has *rows*."""
 
     @property
     def count(self) -> Float[Array, ""]:
-        """The number of measurements."""
+        """The number of independent measurements."""
 
-    @property
-    def weighted_target(self) -> Float[Array, " rows"]: ...
+    def unfitted(self, prefix: Prefix, parameters: int) -> Fit: ...
 
-    @property
-    def root_weights(self) -> Float[Array, " rows"]:
-        """About how much a change on each row matters."""
+    def evaluate(
+        self,
+        point: Prefix,
+        structure: Structure,
+        workspace: Workspace,
+        interpreter: Interpreter,
+        damping: Float[Array, ""],
+    ) -> tuple[Fit, Float[Array, " parameters"], Workspace]:
+        """The fit, its residual's coordinates in the whitened Jacobian, and its vectors."""
 
-    def response(self, changes: Float[Array, "*vectors points"]) -> Float[Array, "*vectors rows"]:
-        """The linear map from a change of the equation's value to that of the weighted prediction."""
+    def revisit(
+        self, fit: Fit, structure: Structure, workspace: Workspace, interpreter: Interpreter
+    ) -> Workspace:
+        """The vectors of an earlier fit."""
+
+    def moved(self, prefix: Prefix, structure: Structure, step: Float[Array, " parameters"]) -> Prefix: ...
+
+    def retreat(
+        self, best: Fit, shortened: Float[Array, " parameters"], damping: Float[Array, ""]
+    ) -> tuple[Float[Array, " parameters"], Float[Array, ""]]:
+        """The step to try after one that failed, and the damping from then on."""
+
+    def response(
+        self, fit: Fit, changes: Float[Array, "vectors points"], equation: Int[Array, "..."] | None
+    ) -> Float[Array, "vectors rows"]:
+        """The linear map from a change of an equation's values to that of the weighted prediction."""
+
+    def by_point(
+        self, fit: Fit, equation: Int[Array, ""] | None
+    ) -> tuple[Float[Array, " _"], Float[Array, " _"]]:
+        """The residual, and about how much a change matters, at each point but the probes."""
+
+    def basis(
+        self, fit: Fit, structure: Structure, vectors: Float[Array, "parameters points"]
+    ) -> tuple[Float[Array, "parameters rows"], Float[Array, " probes"]]:
+        """An orthonormal basis of the weighted Jacobian, and the variance at the probes for unit noise."""
 
 
 class RowError(NamedTuple):
-    """The weighted error of independent rows."""
+    """The weighted error of independent rows. Coefficients are solved for, and so take no steps."""
 
     weighted_target: Float[Array, " rows"]
     root_weights: Float[Array, " rows"]
     count: Float[Array, ""]  # type: ignore[assignment]
+    has_intercept: Bool[Array, ""] | None = None  # where it is false, the intercept stays 0
 
-    def response(self, changes: Float[Array, "*vectors points"]) -> Float[Array, "*vectors rows"]:
-        return changes[..., : len(self.root_weights)] * self.root_weights
+    def unfitted(self, prefix: Prefix, parameters: int) -> Fit:
+        return unfitted(prefix, len(self.root_weights), parameters)
+
+    def evaluate(
+        self,
+        point: Prefix,
+        structure: Structure,
+        workspace: Workspace,
+        interpreter: Interpreter,
+        damping: Float[Array, ""],
+    ) -> tuple[Fit, Float[Array, " parameters"], Workspace]:
+        """Linear parameters come first, so one Cholesky factor solves for them and gives Kaufman's step."""
+        workspace = interpreter.sweep(point, structure.schedule, workspace)
+        vectors = self._weighted(jacobian(structure, workspace))
+        gram = product(vectors, vectors.T)
+        inverse_factor = whitener(gram, damping * structure.is_inner)
+        solution, residual, coordinates = solve(
+            vectors, inverse_factor, self.weighted_target, structure.is_linear
+        )
+        is_root = structure.shape.is_root
+        fitted = point._replace(
+            scale=jnp.where(is_root, structure.by_node(solution, Kind.COEFFICIENT), point.scale),
+            shift=jnp.where(is_root, solution[0] * (jnp.arange(len(is_root)) == 0), point.shift),
+        )
+        energy = jnp.diagonal(gram) - gram[0] ** 2 / gram[0, 0]
+        return (
+            Fit(fitted, product(residual, residual), residual, energy, inverse_factor),
+            coordinates,
+            workspace,
+        )
+
+    def revisit(
+        self, fit: Fit, structure: Structure, workspace: Workspace, interpreter: Interpreter
+    ) -> Workspace:
+        return interpreter.sweep(fit.prefix, structure.schedule, workspace)
+
+    def moved(self, prefix: Prefix, structure: Structure, step: Float[Array, " parameters"]) -> Prefix:
+        return move_constants(prefix, structure, step)
+
+    def retreat(
+        self, best: Fit, shortened: Float[Array, " parameters"], damping: Float[Array, ""]
+    ) -> tuple[Float[Array, " parameters"], Float[Array, ""]]:
+        return shortened, damping
+
+    def response(
+        self, fit: Fit, changes: Float[Array, "vectors points"], equation: Int[Array, "..."] | None
+    ) -> Float[Array, "vectors rows"]:
+        return self._weighted(changes)
+
+    def by_point(
+        self, fit: Fit, equation: Int[Array, ""] | None
+    ) -> tuple[Float[Array, " _"], Float[Array, " _"]]:
+        return fit.residual, self.root_weights
+
+    def basis(
+        self, fit: Fit, structure: Structure, vectors: Float[Array, "parameters points"]
+    ) -> tuple[Float[Array, "parameters rows"], Float[Array, " probes"]]:
+        rows, directions = len(fit.residual), product(fit.inverse_factor, vectors)
+        output = product(structure.coefficients(fit.prefix) * (structure.kind == Kind.COEFFICIENT), vectors)
+        return self._weighted(directions), jnp.sum(directions[:, rows:] ** 2, 0) / growth(output, rows) ** 2
+
+    def _weighted(self, changes: Float[Array, "vectors points"]) -> Float[Array, "vectors rows"]:
+        weighted = changes[:, : len(self.root_weights)] * self.root_weights
+        if self.has_intercept is None:
+            return weighted
+        return jnp.where((self.has_intercept | (jnp.arange(len(changes)) > 0))[:, None], weighted, 0)
+
+
+def growth(output: Float[Array, "*equations points"], rows: int) -> Float[Array, "*equations probes"]:
+    """Where a model grows beyond its range on the rows, its doubt counts relative to that.
+
+    Or no law of growth, however well supported, could match a model that levels off.
+    """
+    low, high = output[..., :rows].min(-1, keepdims=True), output[..., :rows].max(-1, keepdims=True)
+    return jnp.fmin(jnp.fmax(jnp.abs(2 * output[..., rows:] - low - high) / (high - low), 1), _MOST_GROWTH)

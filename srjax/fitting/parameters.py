@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srjax.expressions.interpreter import Interpreter, Schedule, Workspace
-from srjax.expressions.prefix import Prefix, Shape, pick, positions, running_sum
+from srjax.expressions.prefix import ONE, Prefix, Shape, pick, positions, running_sum
 
 
 class Kind(IntEnum):
@@ -51,6 +51,7 @@ class Structure(NamedTuple):
     slope_row: Int[Array, " parameters"]  # a parameter's derivative is this slope times that value
     value_row: Int[Array, " parameters"]
     parameter_count: Int[Array, ""]  # may exceed the room for them, which makes the array illegal
+    equation: Int[Array, " nodes"] | None = None  # that each node belongs to, in the array of a whole system
 
     @property
     def is_linear(self) -> Bool[Array, " parameters"]:
@@ -72,7 +73,14 @@ class Structure(NamedTuple):
 
 
 def structure_of(
-    code: Int[Array, " nodes"], shape: Shape, free: Free, interpreter: Interpreter, columns: int, room: int
+    code: Int[Array, " nodes"],
+    shape: Shape,
+    free: Free,
+    interpreter: Interpreter,
+    columns: int,
+    room: int,
+    *,
+    is_system: bool = False,
 ) -> Structure:
     schedule, index = interpreter.schedule(code, shape, columns), jnp.arange(room, dtype=jnp.int32)
     linear, ends = 1 + shape.is_root.sum(dtype=jnp.int32), running_sum(free.total)
@@ -99,6 +107,7 @@ def structure_of(
         slope_row=jnp.where(kind == Kind.ABSENT, 0, slope_row),
         value_row=jnp.where(scales, pick(schedule.value_row, node), 0),
         parameter_count=linear + ends[-1],
+        equation=jnp.maximum(running_sum(shape.is_root & (code == ONE)) - 1, 0) if is_system else None,
     )
 
 

@@ -1,6 +1,6 @@
 """One output's data as a search sees them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,12 +17,13 @@ class Problem(NamedTuple):
     target_mean: Float[Array, ""]  # what was subtracted from it, in its units
     root_weights: Float[Array, " rows"]  # the weights sum to `row_count`
     row_count: Float[Array, ""]  # real rows
-    allowed: Bool[Array, " columns"]  # whether a leaf may read it; false for column 0
-    required: Bool[Array, " columns"]  # whether it must be a term
+    allowed: Bool[Array, "*equations columns"]  # whether a leaf may read it; false for column 0
+    required: Bool[Array, "*equations columns"]  # whether it must be a term
     plain: Bool[Array, " columns"]  # whether it is a variable, and not a term that the user wrote
     neighbours: Int[Array, "columns rows"]  # a nearest row: in all variables, then along each column
     max_features: Int[Array, ""]
     max_depth: Int[Array, ""]
+    trajectory: Any = None  # for a whole system, whose error is that of a simulation. It has no target
 
     def without_columns(self) -> "Problem":
         """What is a lane's own: all lanes share the columns."""

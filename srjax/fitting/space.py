@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from srjax.expressions.tree import (
     Call,
@@ -24,7 +25,7 @@ from srjax.model.equation import Equation
 # Padding to a few shapes lets most data sets share compiled code. The search sees no more rows than the last.
 _ROW_COUNTS = (128, 256, 384, 512, 768, 1024, 1536, 2048)
 _COLUMN_STEP = 8
-_PROBES = 32
+PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -64,28 +65,44 @@ class SearchSpace:
         with np.errstate(over="ignore"):
             for column, leaf in enumerate(self.leaves, 1):
                 self.columns[column] = evaluate_numpy(leaf, points)
-        self.neighbours = np.pad(_neighbours(self.columns[:, : len(X)]), ((0, 0), (0, self.rows - len(X))))
 
-    def problem(self, output: int) -> Problem:
-        table, prior, count = self.table, self.priors[output], len(self.table.X)
-        mean, spread = mean_and_spread(table.Y[:, output], table.weights)
-        target = (table.Y[:, output] - mean) / (spread or 1.0)
-        required = self._mask(prior.required)
+    @cached_property
+    def neighbours(self) -> Int[np.ndarray, "columns rows"]:
+        count = len(self.table.X)
+        return np.pad(_neighbours(self.columns[:, :count]), ((0, 0), (0, self.rows - count)))
+
+    @property
+    def feature_depth(self) -> int:
+        """A lone feature may be a sum of four terms, which takes two of its levels."""
+        return self.max_depth - 2 * (self.max_features == 1 and self.max_depth > 3)
+
+    @cached_property
+    def plain(self) -> Bool[np.ndarray, " columns"]:
+        return self._mask(self.sources[: self.table.X.shape[1]])
+
+    def limits(self, output: int) -> tuple[Bool[np.ndarray, " columns"], Bool[np.ndarray, " columns"]]:
+        """The columns that are allowed, without constant and repeated ones, and those that are required."""
+        prior, required = self.priors[output], self._mask(self.priors[output].required)
         allowed = self._mask([*map(Variable, prior.variables), *prior.suggested]) | required
         seen: set[bytes] = set()
         for column in sorted(np.flatnonzero(allowed), key=lambda column: not required[column]):
-            values = self.columns[column, :count]
+            values = self.columns[column, : len(self.table.X)]
             allowed[column] = values.min() < values.max() and values.tobytes() not in seen
             seen.add(values.tobytes())
+        return allowed, required & allowed
+
+    def problem(self, output: int) -> Problem:
+        table, count = self.table, len(self.table.X)
+        mean, spread = mean_and_spread(table.Y[:, output], table.weights)
+        target = (table.Y[:, output] - mean) / (spread or 1.0)
         fields: list[Any] = [
             self.columns,
             np.pad(target, (0, self.rows - count)).astype(self.dtype),
             np.asarray(mean / (spread or 1.0), self.dtype),
             np.pad(np.sqrt(table.weights), (0, self.rows - count)).astype(self.dtype),
             np.asarray(count, self.dtype),
-            allowed,
-            required & allowed,
-            self._mask(self.sources[: table.X.shape[1]]),
+            *self.limits(output),
+            self.plain,
             self.neighbours,
             np.int32(self.max_features),
             np.int32(self.max_depth),
@@ -151,7 +168,7 @@ def _affine(source: Expression, offset: float, factor: float) -> Expression:
 
 def _probes(X: np.ndarray) -> np.ndarray:
     """Rows moved by part of the difference between two others, which respects correlated columns."""
-    base, plus, minus = X[np.random.default_rng(0).integers(len(X), size=(3, _PROBES))]
+    base, plus, minus = X[np.random.default_rng(0).integers(len(X), size=(3, PROBES))]
     probes = base + (plus - minus) / 2
     # A column that keeps one sign may have to, as under a root or a logarithm.
     low, high = X.min(0), X.max(0)

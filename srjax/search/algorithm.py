@@ -1,7 +1,11 @@
 """What the driver needs of a search algorithm. A *lane* is one run on one output.
 
 An algorithm is a module of this package with a function ``plan(request) -> Algorithm``, which refuses
-impossible settings with a ValueError. The module's name is the user's ``algorithm=``.
+impossible settings with a ValueError. The module's name is the user's ``algorithm=``. It may declare:
+
+- `AUTO_OPERATORS`: what "auto" stands for, if not for the basic operators.
+- `RESHAPES`: whether the final fit may change the form of its features.
+- ``has_start(state, generation)``: whether a lane has come far enough to start a search on trajectories.
 """
 
 from dataclasses import dataclass
@@ -102,9 +106,6 @@ class HasMembers(Algorithm, Protocol):
         place: jax.Array,
     ) -> Any:
         """The outcome of one member's epoch."""
-
-    def outcome_layout(self, state: Any) -> Any:
-        """A tree with the structure of such an outcome, for reading a stored trace."""
 
     def end_epoch(
         self, state: Any, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array, outcomes: Any

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,13 +22,14 @@ from srjax.model.model import Model
 from srjax.search.algorithm import Algorithm, Finding, Request
 from srjax.search.runtime import hosts
 from srjax.search.runtime.checkpoint import Checkpoint
-from srjax.search.runtime.driver import Lane, generations_left, run_lanes
+from srjax.search.runtime.driver import Lane, finished, generations_left, run_lanes
 
 
 @dataclass(frozen=True)
 class Outcome:
     findings: list[list[list[Finding]]]  # by output, then by run
     interrupted: bool
+    seeds: list[int]  # one for each run
 
 
 def planner(name: Any) -> Callable[[Request], Algorithm]:
@@ -43,29 +44,67 @@ def planner(name: Any) -> Callable[[Request], Algorithm]:
     raise ValueError(f"Unknown algorithm {name!r}. Choose from {', '.join(filter(plan_of, modules))}.")
 
 
+def declares(algorithm: str, name: str, default: Any = None) -> Any:
+    """What an algorithm's module says of itself. `search/algorithm.py` lists the names."""
+    return getattr(import_module(f"srjax.search.{algorithm}"), name, default)
+
+
 def operators_for(algorithm: str, choices: Any) -> Operators:
-    """An algorithm's module says in `AUTO_OPERATORS` what "auto" stands for, if not for the basic ones."""
-    module = import_module(f"srjax.search.{algorithm}")
-    return resolve_operators(choices, getattr(module, "AUTO_OPERATORS", BASIC_OPERATORS))
+    return resolve_operators(choices, declares(algorithm, "AUTO_OPERATORS", BASIC_OPERATORS))
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """How a search is run, whatever it looks for."""
+
+    devices: Sequence[Any]
+    max_time: float | None
+    verbose: bool
+    checkpoint: str | os.PathLike[str] | None
+    identity: Callable[[], dict[str, Any]]  # tells whether a checkpoint or another process has the same fit
+
+    def run(
+        self, algorithm: Algorithm, lanes: list[Lane], sequel: dict[str, Any] | None = None, **options: Any
+    ) -> bool:
+        """Advance the lanes in place. Returns whether Ctrl-C ended that. The options are `run_lanes`'s."""
+        save = None
+        if self.checkpoint is not None:
+            suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
+            file = Checkpoint(os.fspath(self.checkpoint) + suffix, self.identity(), sequel)
+            file.restore(algorithm, lanes)
+            if generations_left(algorithm, lanes):  # a finished search can be read from anywhere
+                file.require_writable()
+            save = partial(file.save, lanes)
+        verbose = self.verbose and jax.process_index() == 0
+        with single_threaded_blas():
+            own = hosts.own_share(lanes)
+            interrupted = run_lanes(
+                algorithm, own, self.devices, max_time=self.max_time, verbose=verbose, save=save, **options
+            )
+        return hosts.gather(lanes, interrupted)
+
+
+class Searched(NamedTuple):
+    """A search that has ended, for another to go on from."""
+
+    request: Request
+    space: SearchSpace
+    conduct: Conduct
+    outcome: Outcome
 
 
 def search(
     algorithm: Algorithm,
     space: SearchSpace,
-    devices: Sequence[Any],
+    conduct: Conduct,
     *,
     runs: int,
     seed: int,
     start: Model | None,
-    max_time: float | None,
-    verbose: bool,
-    checkpoint: str | os.PathLike[str] | None,
-    identity: Callable[[], dict[str, Any]],
-    while_compiling: Callable[[], None],
+    **options: Any,
 ) -> Outcome:
-    """`identity` describes the fit, for telling whether a checkpoint or another process has the same one."""
     if jax.process_count() > 1:
-        seed = hosts.agree(hashlib.sha256(json.dumps(identity()).encode()).digest(), seed)
+        seed = hosts.agree(hashlib.sha256(json.dumps(conduct.identity()).encode()).digest(), seed)
     outputs = len(space.priors)
     problems = [space.problem(output) for output in range(outputs)]
     lanes = []
@@ -75,30 +114,10 @@ def search(
         features = space.terms_of(start.equations[output]) if start else None
         state = algorithm.start(problem, lane_seed, features)
         if not (problem.allowed.any() and problem.target.any()):
-            state = state._replace(status=state.status._replace(finished=np.True_))
+            state = finished(state)
         lanes.append(Lane(problem, lane_seed, state))
-
-    save = None
-    if checkpoint is not None:
-        suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
-        file = Checkpoint(os.fspath(checkpoint) + suffix, identity())
-        file.restore(algorithm, lanes)
-        if generations_left(algorithm, lanes):  # a finished search can be read from anywhere
-            file.require_writable()
-        save = partial(file.save, lanes)
-    verbose = verbose and jax.process_index() == 0
-    with single_threaded_blas():
-        interrupted = run_lanes(
-            algorithm,
-            hosts.own_share(lanes),
-            devices,
-            max_time=max_time,
-            verbose=verbose,
-            save=save,
-            while_compiling=while_compiling,
-        )
-    interrupted = hosts.gather(lanes, interrupted)
+    interrupted = conduct.run(algorithm, lanes, **options)
     findings = [
         [algorithm.findings(lane.state) for lane in lanes[output::outputs]] for output in range(outputs)
     ]
-    return Outcome(findings, interrupted)
+    return Outcome(findings, interrupted, [lane.seed for lane in lanes[::outputs]])

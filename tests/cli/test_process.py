@@ -7,7 +7,8 @@ import sys
 import pytest
 
 import srjax
-from srjax.cli.cache import prune, use_compile_cache
+from srjax.cache_folder import prune
+from srjax.cli.cache import use_compile_cache
 from srjax.cli.parser import _EXAMPLES, build_parser
 
 
@@ -63,13 +64,14 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_pa
     assert (first.returncode, second.returncode) == (0, 0), second.stderr[-2000:]
     assert first.stdout.startswith(r"\u03b8 = ") and second.stdout == first.stdout
     assert "cache hit" not in first.stderr
-    assert "cache hit for 'jit_replay'" in second.stderr
-    compiled = re.findall(r"Finished XLA compilation of jit\((\w+)", second.stderr)
-    assert set(compiled) == {"replay", "computed_once"}  # stored traces, and the probes of XLA's options
-    traces = list((tmp_path / "cache" / "srjax").glob("trace-*"))
-    assert len(traces) == 3  # a member, an epoch's end and the final fit
+    compiled = re.findall(
+        r"Finished (?:XLA compilation of jit\(|jaxpr to MLIR module conversion jit\()(\w+)", second.stderr
+    )
+    assert set(compiled) <= {"cholesky"}  # which is lowered only to load LAPACK
+    programs = list((tmp_path / "cache" / "srjax").glob("program-*"))
+    assert len(programs) == 3  # a member, an epoch's end and the final fit
 
-    entry = min((tmp_path / "cache" / "srjax").iterdir(), key=lambda path: path.stat().st_size)
+    entry = min(programs, key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
     third = run_srjax(line, **settings)
     assert third.stdout == first.stdout and "warning" not in third.stderr and entry.stat().st_size > 100
@@ -113,12 +115,12 @@ def test_a_cache_that_others_can_fill_is_not_used(fault, tmp_path, monkeypatch, 
     if fault == "owner":
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
     monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(folder.parent)})
-    use_compile_cache(traces=True)
+    use_compile_cache()
     message = capsys.readouterr().err
     if fault is None:
         assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(folder) and not message
     else:
-        assert list(os.environ) == ["XDG_CACHE_HOME"]
+        assert os.environ == {"XDG_CACHE_HOME": str(folder.parent), "SRJAX_CACHE": "off"}
         assert ("another user" if fault == "owner" else "other users can write") in message
 
 

@@ -15,7 +15,9 @@ from threadpoolctl import ThreadpoolController
 
 import srjax
 from srjax import NARX, ODE, StateSpace, SymbolicRegressor
-from srjax.dynamics import selection
+from srjax.dynamics.identification import choice
+from srjax.experiments import grid, sweep
+from srjax.search.runtime import lanes
 
 RANDOM = np.random.default_rng(0)
 U, U_TEST = RANDOM.uniform(-2, 2, (2, 250))
@@ -42,6 +44,27 @@ def lagging(u):
 @pytest.fixture(scope="module")
 def noisy_narx():
     return NARX(2, 1, regressor()).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
+
+
+class Epochs(list):
+    """The first generation of each epoch on trajectories."""
+
+    interrupted_at = None
+
+
+@pytest.fixture
+def epochs(monkeypatch):
+    advance, seen = lanes.TileRunner.__call__, Epochs()
+
+    def counted(runner, states, problems, seeds, first, last):
+        if problems[0].trajectory is not None:
+            seen.append(first)
+            if len(seen) == seen.interrupted_at:
+                raise KeyboardInterrupt
+        return advance(runner, states, problems, seeds, first, last)
+
+    monkeypatch.setattr(lanes.TileRunner, "__call__", counted)
+    return seen
 
 
 def test_exact_recordings_give_the_true_equations(swing, tmp_path):
@@ -109,6 +132,11 @@ def test_prior_knowledge_binds_the_whole_fit():
     y = lagging(U) + 0.05 * NOISE[1:, 0]
     model = NARX(2, 1, regressor(allowed_variables=["u", "y[k-1]"])).fit(y, U)
     assert {str(each) for each in model.model_.to_sympy()[0].free_symbols} == {"u[k-1]", "y[k-1]"}
+
+
+@pytest.mark.slow
+def test_a_required_term_may_read_a_lag():
+    y = lagging(U) + 0.05 * NOISE[1:, 0]
     model = NARX(2, 1, regressor(required_terms={"y": ["sin(y[k-2])"]})).fit(y, U)
     assert "sin(y[k-2])" in terms(model)
 
@@ -117,32 +145,35 @@ def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(selection, "revise", interrupt)
+    monkeypatch.setattr(choice.Judge, "finished", interrupt)
     with pytest.warns(UserWarning, match="interrupted"):
         model = NARX(2, 1, regressor()).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
     assert model.score(lagging(U_TEST), U_TEST) > 0.8
 
 
-def test_a_constant_state_and_a_constant_input_do_no_harm(swing):
-    x = np.column_stack([swing(U) + 0.01 * NOISE, np.full(251, 7.0)])
-    model = StateSpace(regressor()).fit(x, np.column_stack([U, np.zeros(250)]))
-    run = model.simulate([0.3, 0, 7], np.column_stack([U_TEST, np.zeros(250)]))
-    np.testing.assert_allclose(run, np.column_stack([swing(U_TEST), np.full(251, 7.0)]), atol=0.1)
+def test_a_constant_state_and_a_constant_input_do_no_harm():
+    def plant(u):
+        return np.column_stack([lfilter([0, 0.5], [1, -0.8], u), np.full(250, 7.0)]), np.c_[u, np.zeros(250)]
+
+    (x, u), (expected, u_test) = plant(U), plant(U_TEST)
+    model = StateSpace(regressor()).fit(x + NOISE[1:] * [0.01, 0], u)
+    np.testing.assert_allclose(model.simulate([0, 7], u_test[:-1]), expected, atol=0.02)
 
 
 @pytest.mark.parametrize("samples", [5, 12])
 def test_a_handful_of_samples_gives_a_finite_model(swing, samples):
     x, u = (swing(U) + 0.01 * NOISE)[:samples], U[:samples]
     assert np.isfinite(StateSpace(regressor()).fit(x, u).predict(x, u)).all()
-    assert np.isfinite(NARX(regressor=regressor()).fit(x, u).predict(x, u)).all()
+    assert np.isfinite(NARX(regressor=regressor()).fit(x[:, 1], u).predict(x[:, 1], u)).all()
     assert np.isfinite(ODE(regressor()).fit(x, u, t=0.05).predict(x, u)).all()
 
 
-def test_the_same_seed_gives_the_same_equations_and_max_time_cuts_the_fit(noisy_narx):
+def test_the_same_seed_gives_the_same_equations_and_max_time_cuts_the_fit(noisy_narx, epochs):
     y = lagging(U) + 0.05 * NOISE[1:, 0]
     assert clone(noisy_narx).fit(y, U).model_ == noisy_narx.model_
+    unhurried = len(epochs)
     hurried = clone(noisy_narx).set_params(regressor__max_time=1e-6).fit(y, U)
-    assert hurried.horizon_ == 1 and np.isfinite(hurried.predict(y, U)).all()
+    assert unhurried > 2 and epochs[unhurried:] == [0] and np.isfinite(hurried.predict(y, U)).all()
 
 
 def rates(x, u):
@@ -172,7 +203,7 @@ def test_an_ode_under_a_held_input_and_from_given_derivatives():
 
 
 @pytest.mark.parametrize("setting", ["required_terms", "suggested_terms"])
-@pytest.mark.parametrize("kind", [StateSpace, ODE])
+@pytest.mark.parametrize("kind", [StateSpace, pytest.param(ODE, marks=pytest.mark.slow)])
 def test_the_constants_of_a_given_term_stay(kind, setting):
     x = np.full((251, 2), 0.3)
     for k, torque in enumerate(U):
@@ -210,3 +241,56 @@ def test_our_own_solves_use_one_blas_thread_and_leave_the_setting_alone(swing, m
         NARX(regressor=regressor()).fit(lagging(U), U)
         ODE(regressor()).fit(swing(U), U, t=0.05)
         assert seen == {1} and threads() == {2}
+
+
+def noisy_lagging(seeds, **settings):
+    return NARX(2, 1, regressor(n_runs=seeds, **settings)).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
+
+
+def test_each_run_is_a_whole_model_that_does_not_depend_on_the_others(noisy_narx, tmp_path):
+    fitted = noisy_lagging(3)
+    runs = pickle.loads(pickle.dumps(fitted)).runs_
+    assert [type(each) for each in runs] == [NARX] * 3 and fitted.model_ in [each.model_ for each in runs]
+    assert runs[0].model_ == noisy_narx.model_ and runs[0].front_ == noisy_narx.front_
+    runs[2].save(tmp_path / "run.json")
+    assert (
+        min(each.score(lagging(U_TEST), U_TEST) for each in (*runs, srjax.load(tmp_path / "run.json"))) > 0.9
+    )
+
+
+@pytest.mark.parametrize("objective", ["simulation", "one-step"])
+def test_exact_and_one_step_fits_have_runs_too(swing, objective):
+    model = StateSpace(regressor(n_runs=2), objective=objective).fit(swing(U), U)
+    assert len(model.runs_) == 2
+    for each in model.runs_:
+        np.testing.assert_allclose(each.simulate([0.3, 0], U_TEST), swing(U_TEST), atol=1e-8)
+
+
+def test_an_interrupted_search_on_trajectories_resumes_to_the_same_model(noisy_narx, tmp_path, epochs):
+    epochs.interrupted_at = 3
+    with pytest.warns(UserWarning, match="interrupted"):
+        cut = noisy_lagging(1, checkpoint=tmp_path / "fit.npz")
+    assert cut.interrupted_ and cut.score(lagging(U_TEST), U_TEST) > 0.8
+    resumed = noisy_lagging(1, checkpoint=tmp_path / "fit.npz")
+    assert epochs[3] == epochs[2] > 0 and not resumed.interrupted_ and resumed.model_ == noisy_narx.model_
+
+
+def test_a_dead_time_beyond_ten_samples_is_reached_and_ten_samples_still_start_a_run():
+    def late(u):
+        return lfilter([*[0] * 14, 0.3], [1, -0.7], u)
+
+    model = NARX(regressor=regressor()).fit(late(U) + 0.02 * NOISE[1:, 0], U)
+    assert terms(model) == pytest.approx({"y[k-1]": 0.7, "u[k-14]": 0.3}, rel=0.03)
+    with pytest.warns(UserWarning, match="pass the first 14"):
+        run = model.simulate(late(U_TEST)[:10], U_TEST)
+    np.testing.assert_allclose(run[30:], late(U_TEST)[30:], atol=0.03)
+
+
+def test_a_sweep_takes_a_dynamic_model(noisy_narx, tmp_path):
+    def load(_):
+        return lagging(U) + 0.05 * NOISE[1:, 0], U, lagging(U_TEST), U_TEST
+
+    cells = grid("lag", n_samples=250)
+    (row,) = sweep(cells, load, lambda _: clone(noisy_narx), tmp_path, runs=1, verbose=False).itertuples()
+    errors = noisy_narx.simulate([0, 0], U_TEST)[2:] - lagging(U_TEST)[2:]
+    assert row.rmse == pytest.approx(np.sqrt(np.mean(errors**2)))

@@ -12,7 +12,6 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.tree import Variable
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.model.parameters import get_parameters, set_parameters
 
 
 @pytest.fixture(scope="module")
@@ -114,13 +113,3 @@ def test_names_must_fit_the_equations():
         Model([equation], ["x"], ["a", "b"])
     with pytest.raises(ValueError, match="More than one input is named 'x'"):
         Model([equation], ["x", "x"], ["a"])
-
-
-def test_parameters_are_read_and_set_in_one_order(model, rows):
-    np.testing.assert_array_equal(get_parameters(model), [0, 1, 0.5, 2, 1, 0, 1, 3])
-    vector = np.array([0.1, 2, 3, 4, 5, 6, 7, 8])
-    x, y, z = rows.T
-    expected = np.stack([0.1 + 2 * (3 * x * y - np.sin(4 * z + 5)), np.full(12, 6 + 7 * 8)], axis=-1)
-    changed = set_parameters(model, vector)
-    np.testing.assert_allclose(changed.predict(rows), expected)
-    assert changed.rmse is None

@@ -1,4 +1,4 @@
-"""What one generation asks of a GPU, for 30 runs on 1,000 rows.
+"""What one generation asks of a GPU, for 30 runs on 1,000 rows, or on 512 samples of a pendulum.
 
     python -m srjax.experiments.benchmarks.gpu [--json] [--algorithm sngp] [--kernels]
     python -m srjax.experiments.benchmarks.gpu --measure
@@ -16,15 +16,16 @@ from typing import Any
 
 import jax
 
+from srjax.dynamics import ODE, StateSpace
 from srjax.experiments.benchmarks.gpu.compiler import compile_for_gpu, offline_gpu
 from srjax.experiments.benchmarks.gpu.hlo import CompiledProgram, Operation
 from srjax.experiments.benchmarks.gpu.trips import count_trips, labelled
-from srjax.experiments.benchmarks.gpu.workload import RUNS, data, first_call
+from srjax.experiments.benchmarks.gpu.workload import PERIOD, RUNS, SYSTEMS, data, first_call, recording
 from srjax.expressions.precision import enable_x64
 from srjax.regressor import SymbolicRegressor
 from srjax.search.runtime.lanes import search_devices, tile_function
 
-ALGORITHMS = ("exchange", "sngp", "mggp")
+ALGORITHMS = ("exchange", "sngp", "mggp", *SYSTEMS)
 
 
 def count(name: str, gpu: Any, generations: int | None, with_kernels: bool) -> dict[str, Any]:
@@ -64,7 +65,11 @@ def measure(name: str, generations: int | None) -> dict[str, dict[str, float]]:
 
     def seconds(budget: int | None) -> float:
         started = time.perf_counter()
-        SymbolicRegressor(name, generations=budget, n_runs=RUNS, random_state=0, verbose=False).fit(X, y)
+        search = SymbolicRegressor(generations=budget, n_runs=RUNS, random_state=0, verbose=False)
+        if name in SYSTEMS:
+            (ODE if name == "ode" else StateSpace)(search).fit(*recording(), t=PERIOD)
+        else:
+            search.set_params(algorithm=name).fit(X, y)
         return round(time.perf_counter() - started, 2)
 
     times = {}

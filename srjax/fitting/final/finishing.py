@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from srjax.expressions.prefix import Operators
-from srjax.expressions.tree import Expression, Variable, walk
+from srjax.expressions.tree import Expression, Variable
 from srjax.fitting.final.drafts import TUNING_ROWS, Draft, Fitted, Order, Steps, Work
 from srjax.fitting.final.estimate import Estimate
 from srjax.fitting.final.shortening import shortened
 from srjax.fitting.final.simplifying import Simplifier, may_be_a_law
 from srjax.fitting.final.snapping import affordable_error, negligible_error, snap, tidy
-from srjax.fitting.final.writing import Language, equation_of, packed, terms_of
+from srjax.fitting.final.writing import Language, equation_of, in_reading_order, packed, reading_order
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.equation import Equation
@@ -36,14 +36,12 @@ class Finisher:
         self.operators, self.simplifies = operators, simplifies
         self.required = tuple(Variable(space.sources.index(term)) for term in self.prior.required)
         self.tunes = simplifies or is_rough(space, table)
-        # A lone feature may be a sum of four terms, which takes two of its levels.
-        self.max_depth = space.max_depth - 2 * (space.max_features == 1 and space.max_depth > 3)
 
     def draft(self, found: Sequence[Expression], *, tunable: bool) -> Draft:
         """Short features come first, so that they are kept where others depend on them."""
         features = sorted(
             dict.fromkeys([*self.required, *found]),
-            key=lambda feature: self._reading_order(self.space.in_user_units(feature)),
+            key=lambda feature: reading_order(self.space.in_user_units(feature), self.prior.required),
         )
         return Draft(self.output, tuple(features), pinned=frozenset() if tunable else None)
 
@@ -72,7 +70,7 @@ class Finisher:
         forms, limit = [self._equation(fitted, estimate)], self.space.max_features
         if reshapes and may_be_a_law(fitted, estimate):
             forms.insert(0, shortened(forms[0], self._language, self.prior.required, limit))
-        return [packed(self._in_reading_order(form), limit) for form in forms]
+        return [packed(in_reading_order(form, self.prior.required), limit) for form in forms]
 
     def error_in_search(self, found: Sequence[Expression]) -> Steps[float]:
         """The RMSE on the rows that the search saw."""
@@ -84,13 +82,13 @@ class Finisher:
     @cached_property
     def _simplifier(self) -> Simplifier:
         space = self.space
-        language = Language(self.operators, self.max_depth, space.in_search_units(space.table).X)
+        language = Language(self.operators, self.space.feature_depth, space.in_search_units(space.table).X)
         return Simplifier(language, self.required, space.max_features)
 
     @cached_property
     def _language(self) -> Language:
         keep = self.space.sources[self.table.X.shape[1] :]
-        return Language(self.operators, self.max_depth, self.table.X[:TUNING_ROWS], keep)
+        return Language(self.operators, self.space.feature_depth, self.table.X[:TUNING_ROWS], keep)
 
     def _estimate(self, fitted: Fitted, *, inner: bool = False) -> Estimate:
         return Estimate(fitted, self._conditioning(fitted), inner=inner)
@@ -147,13 +145,3 @@ class Finisher:
         if self.simplifies:
             terms = [(coefficient, self._language.written(feature)) for coefficient, feature in terms]
         return equation_of(intercept, terms)
-
-    def _in_reading_order(self, equation: Equation) -> Equation:
-        return equation_of(
-            equation.intercept, sorted(terms_of(equation), key=lambda term: self._reading_order(term[1]))
-        )
-
-    def _reading_order(self, feature: Expression) -> tuple[bool, bool, int, list[int]]:
-        nodes = list(walk(feature))
-        columns = [node.column for node in nodes if isinstance(node, Variable)]
-        return len(nodes) > 1, feature not in self.prior.required, len(nodes), columns

@@ -16,6 +16,7 @@ from srjax.expressions.prefix import Prefix, pick, shape_of
 from srjax.fitting import criterion
 from srjax.fitting.assessment import assess
 from srjax.fitting.levenberg_marquardt import LevenbergMarquardt
+from srjax.fitting.objective import RowError
 from srjax.fitting.parameters import Free, jacobian, structure_of
 
 # On a clean law every step promises much of the error until rounding is all that is left. Then steps fail.
@@ -45,19 +46,6 @@ class Tuned(NamedTuple):
     triangle: Float[Array, "*models vectors vectors"]  # R of the weighted Jacobian with the target beside it
     left_out: Float[Array, "*models rows"]  # each row's weighted error when the fit does not see it
     scores: Float[Array, "*models 2"]  # the criterion, and what one more parameter adds to its loss
-
-
-class _RowError(NamedTuple):
-    """The objective of independent rows, which may be blind to the intercept, so that it stays 0."""
-
-    weighted_target: Float[Array, " rows"]
-    root_weights: Float[Array, " rows"]
-    count: Float[Array, ""]  # type: ignore[assignment]
-    has_intercept: Bool[Array, ""]
-
-    def response(self, changes: Float[Array, "parameters points"]) -> Float[Array, "parameters rows"]:
-        seen = self.has_intercept | (jnp.arange(len(changes)) > 0)
-        return jnp.where(seen[:, None], changes[:, : len(self.root_weights)] * self.root_weights, 0)
 
 
 @dataclass(frozen=True)
@@ -101,18 +89,13 @@ class Program:
         )
         score, left_out = jnp.asarray(jnp.inf), model.target
         if self.tunes:
-            objective = _RowError(model.target, rows.root_weights, rows.row_count, model.has_intercept)
+            objective = RowError(model.target, rows.root_weights, rows.row_count, model.has_intercept)
             # A number costs the same wherever it stands, and nothing once it has a simple value.
             numbers = model.has_intercept - (tunable & model.pinned).sum()
             cost = criterion.cost(prefix, shape, rows.plain, self.grammar) + criterion.CONSTANT_COST * numbers
+            descent = tuning.begin(prefix, structure, objective, jnp.asarray(True))
             descent, workspace = tuning.tune(
-                prefix,
-                structure,
-                workspace,
-                objective,
-                self.interpreter,
-                error_to_beat=score,
-                wanted=jnp.asarray(True),
+                descent, structure, workspace, objective, self.interpreter, error_to_beat=score
             )
             fit = descent.best
             loss, basis = assess(fit, structure, workspace, objective, jnp.ones(()), cost, self.grammar)

@@ -30,7 +30,7 @@ from srjax.model.equation import Equation
 from srjax.model.simplify import simplify
 
 _ROUNDS, _ROUNDS_IF_NO_LAW = 6, 2
-_LONGEST_LAW = 28  # nodes of a prefix array, which print as about twice as many
+LONGEST_LAW = 28  # nodes of a prefix array, which print as about twice as many
 _TRIALS = 4  # single changes that a round tries if all together fail, and stand-ins for functions
 _EXACT = 1e4  # times the squared error of rounding. The criterion is blind down there, but a user is not.
 
@@ -168,7 +168,7 @@ class Simplifier:
 def may_be_a_law(fitted: Fitted, estimate: Estimate) -> bool:
     """A long model that is not exact stays long whatever is done, and rewriting it outlasts the search."""
     is_exact = estimate.squared_error < fitted.rows * criterion.exact_error(np.float64)
-    return is_exact or len(fitted.prefix.code) <= _LONGEST_LAW
+    return is_exact or len(fitted.prefix.code) <= LONGEST_LAW
 
 
 def _grant(wish: _Wish, fitted: Fitted, estimate: Estimate) -> None:

@@ -8,7 +8,16 @@ from jaxtyping import Float
 
 from srjax.expressions.operators import OPERATORS, POW
 from srjax.expressions.prefix import Operators
-from srjax.expressions.tree import Call, Constant, Expression, Variable, call, evaluate_numpy, fixed_exponent
+from srjax.expressions.tree import (
+    Call,
+    Constant,
+    Expression,
+    Variable,
+    call,
+    evaluate_numpy,
+    fixed_exponent,
+    walk,
+)
 from srjax.model.equation import Equation
 
 Term = tuple[float, Expression]
@@ -157,6 +166,18 @@ def equation_of(intercept: float, terms: Iterable[Term]) -> Equation:
         totals[feature] = totals.get(feature, 0.0) + coefficient
     intercept += totals.pop(_ONE, 0.0)
     return Equation(intercept, tuple(totals.values()), tuple(totals))
+
+
+def in_reading_order(equation: Equation, required: Collection[Expression]) -> Equation:
+    return equation_of(
+        equation.intercept, sorted(terms_of(equation), key=lambda term: reading_order(term[1], required))
+    )
+
+
+def reading_order(feature: Expression, required: Collection[Expression]) -> tuple[bool, bool, int, list[int]]:
+    nodes = list(walk(feature))
+    columns = [node.column for node in nodes if isinstance(node, Variable)]
+    return len(nodes) > 1, feature not in required, len(nodes), columns
 
 
 def packed(equation: Equation, max_features: int) -> Equation:

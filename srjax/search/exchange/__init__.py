@@ -6,8 +6,10 @@ it really is better. After an epoch of generations, members that have fallen beh
 """
 
 from srjax.expressions.operators import OPERATORS
+from srjax.search.exchange.effort import has_start
 from srjax.search.exchange.search import plan
 
 AUTO_OPERATORS = tuple(OPERATORS)
+RESHAPES = True
 
-__all__ = ["AUTO_OPERATORS", "plan"]
+__all__ = ["AUTO_OPERATORS", "RESHAPES", "has_start", "plan"]

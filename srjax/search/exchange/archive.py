@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from srjax.expressions.kernels import select
 from srjax.expressions.prefix import Operators, Prefix, decode
-from srjax.fitting.criterion import LINEAR_COST
 from srjax.search.algorithm import Finding
 
 BINS = 21  # the last is for the linear model
@@ -40,11 +39,12 @@ def offer(
     score: Float[Array, ""],
     cost: Float[Array, ""],
     error: Float[Array, ""],
+    is_linear: Bool[Array, ""],
 ) -> Archive:
     """Keep the model if it is the best of about its size. Sizes grow by a quarter from bin to bin."""
     place = (size >= _SMALLEST * _GROWTH ** np.arange(BINS - 2)).sum()
     bins = jnp.arange(BINS)
-    wins = ((bins == place) | ((bins == BINS - 1) & (cost <= LINEAR_COST))) & (score < archive.scores)
+    wins = ((bins == place) | ((bins == BINS - 1) & is_linear)) & (score < archive.scores)
     return select(wins, Archive(jax.tree.map(lambda field: field[None], model), score, cost, error), archive)
 
 
@@ -55,10 +55,10 @@ def merged(archive: Archive, offers: Archive) -> Archive:
     return select(best.scores < archive.scores, best, archive)
 
 
-def findings(archive: Archive, operators: Operators) -> list[Finding]:
+def findings(archive: Archive, operators: Operators, *, root_constants: bool = False) -> list[Finding]:
     return [
         Finding(
-            tuple(decode(Prefix(*model), operators, root_constants=False)),
+            tuple(decode(Prefix(*model), operators, root_constants=root_constants)),
             float(score),
             place,
             is_fallback=place == BINS - 1,

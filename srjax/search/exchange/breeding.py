@@ -17,10 +17,10 @@ from srjax.expressions.kernels import computed_once
 from srjax.expressions.prefix import POWER, Shape, pick, positions
 from srjax.search.draws import Draws
 from srjax.search.exchange.candidates import Candidates, Join, Operand, Use, block_codes, joined
-from srjax.search.exchange.parents import OUTLINE, Parents
+from srjax.search.exchange.parents import OUTLINE, Focus, Parents
 
 DRAWS = 56  # for each candidate
-WINDOW = 32  # consecutive rows, which are in a random order, that stand for all
+WINDOW = 32
 
 
 @dataclass(frozen=True)
@@ -96,17 +96,34 @@ class _Range(NamedTuple):
         return self.high - self.low
 
 
-def window(values: Float[Array, "*vectors points"], start: Int[Array, ""]) -> Float[Array, "*vectors window"]:
-    return lax.dynamic_slice_in_dim(values, start, WINDOW, -1 % values.ndim, allow_negative_indices=False)
+def window(
+    values: Float[Array, "*vectors points"], row: Int[Array, ""], rows: int, in_time_order: bool
+) -> Float[Array, "*vectors window"]:
+    """Rows that stand for all, `row` among them: its neighbours where their order is random."""
+    if in_time_order:
+        spaced = values[..., :rows].reshape(*values.shape[:-1], WINDOW, -1)
+        return lax.dynamic_index_in_dim(
+            spaced, row % spaced.shape[-1], -1, False, allow_negative_indices=False
+        )
+    return lax.dynamic_slice_in_dim(
+        values, row // WINDOW * WINDOW, WINDOW, -1 % values.ndim, allow_negative_indices=False
+    )
 
 
 class Breeder:
     """A `plain` generation has only terms without constants, mostly of variables: the form of most laws."""
 
     def __init__(
-        self, draws: Draws, count: int, plain: Bool[Array, ""], parents: Parents, grammar: Grammar
+        self,
+        draws: Draws,
+        count: int,
+        plain: Bool[Array, ""],
+        parents: Parents,
+        focus: Focus,
+        grammar: Grammar,
     ) -> None:
         self.draws, self.plain, self.parents, self.grammar = draws, plain, parents, grammar
+        self.focus = focus
         self.code = code = block_codes(grammar, count)
         arity = np.array([0, *(operator.arity for operator in grammar.operators)])[code]
         self.bare, self.unary, self.binary = arity == 0, arity == 1, arity == 2
@@ -223,8 +240,8 @@ class Breeder:
 
     def _lineage(self, shape: Shape, allowed: Bool[Array, " columns"]) -> _Lineage:
         draws, parents, at = self.draws, self.parents, self.parents.model_at
-        used, join = parents.model_count, self._join()
-        site, use = draws.below(used), self._use(self.bare & (join == Join.NONE))
+        used, join = self.focus.stop - self.focus.start, self._join()
+        site, use = self.focus.start + draws.below(used), self._use(self.bare & (join == Join.NONE))
         # Adding to a root, or replacing it, is what a term does already.
         as_term = self.plain | (used == 0) | ((pick(shape.level, site) == 0) & (use < Use.MULTIPLY))
         use = jnp.where(as_term, Use.TERM, use)

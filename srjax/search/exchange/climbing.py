@@ -11,12 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import Interpreter, Workspace, fits_levels
 from srjax.expressions.kernels import computed_once, select
-from srjax.expressions.prefix import Prefix, Shape, pick, shape_of
+from srjax.expressions.prefix import ONE, Prefix, Shape, pick, shape_of
 from srjax.fitting import criterion
 from srjax.fitting.assessment import Assessment, assess
-from srjax.fitting.levenberg_marquardt import Descent, LevenbergMarquardt, unfitted
+from srjax.fitting.least_squares import whitener
+from srjax.fitting.levenberg_marquardt import Descent, LevenbergMarquardt
 from srjax.fitting.parameters import Free, Structure, structure_of
 from srjax.fitting.problem import Problem
+from srjax.fitting.trajectory.error import TrajectoryError, normalised
 from srjax.search.draws import Draws, uniform_draws
 from srjax.search.exchange import annealing, archive, breeding, normal_form
 from srjax.search.exchange.annealing import COOLING, Annealing
@@ -33,6 +35,9 @@ _SINGLE_DRAWS = 20
 _SLACK = 3.0  # by which the loss may come out better than the training error suggests
 # A generation is short, as an accelerator needs, and tuning that is going well takes further ones.
 TUNING, _RESUMPTIONS = LevenbergMarquardt(evaluations=4, tolerance=0.005, retries=2), 2
+TUNING_OF_SYSTEMS = LevenbergMarquardt(
+    evaluations=4, tolerance=0.002, retries=3, leap=(0.0, 0.0), stiffening=3.0
+)
 # The chances that an edited term's scales are tuned, and then also its shifts, and its exponents.
 _LOOSENS, _LOOSENS_SHIFTS, _LOOSENS_EXPONENTS = 0.7, 0.35, 0.7
 
@@ -61,14 +66,14 @@ class Climber:
         now: Annealing,
         kept: archive.Archive,
         donor_values: Float[Array, "nodes points"],
-        problem: Problem,
+        task: Task,
     ) -> Climb:
         """The model is not fitted yet, so the first generation does just that."""
-        columns, rows, nodes = problem.columns, len(problem.target), len(model.code)
+        problem, fit = task.problem, task.objective.unfitted(model, self.parameters)
+        columns, rows, nodes = problem.columns, len(fit.residual), len(model.code)
         structure = jax.eval_shape(
             lambda: self._structure(model, shape_of(model.code, self.grammar.operators), problem)
         )
-        fit = unfitted(model, rows, self.parameters)
         current = Current(
             fit,
             jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), structure),
@@ -89,6 +94,7 @@ class Climber:
             workspace=self.interpreter.workspace(columns, nodes),
         )
 
+    @jax.named_scope("generation")  # by which the GPU benchmark finds it
     def generation(self, climb: Climb, task: Task, number: Int[Array, ""], opens: Bool[Array, ""]) -> Climb:
         now, current = climb.annealing, climb.current
         ends = np.cumsum([breeding.DRAWS * self.candidates, self.candidates + self.parameters, _SINGLE_DRAWS])
@@ -109,14 +115,23 @@ class Climber:
         trial, shape = self._prepared(trial, proposal, jumps, cuts, task.problem, draws)
         forced = opens | returns | (cuts & ~resumes)
         tried, descent, workspace = self._try(
-            trial, shape, climb, task, forced=forced, possible=jumps | proposal.possible
+            trial, shape, climb, task, jumps=jumps, forced=forced, possible=jumps | proposal.possible
         )
 
         change = tried.assessment.loss - current.assessment.loss + now.price * (tried.cost - current.cost)
         accepted = jnp.isfinite(tried.assessment.loss) & (forced | (change < -1e-3))
         accepted, progress = computed_once((accepted, accepted & (forced | (change < -COOLING.least_gain))))
         size = (shape.size > 0).sum(dtype=jnp.int32)
-        schedule, copied = tried.structure.schedule, size * accepted
+        schedule, copied, values = tried.structure.schedule, size * accepted, climb.values
+        measure, is_linear = (
+            size + 2 * (tried.structure.parameter_count - 1),
+            tried.cost <= criterion.LINEAR_COST,
+        )
+        error = tried.fit.squared_error / task.objective.count
+        if tried.fit.run is not None:
+            error = tried.fit.run.error
+            measure, is_linear = measure // len(task.problem.allowed), self._is_linear(tried, task.problem)
+            values = self._on_trajectory(values, select(accepted, tried, current).fit.run.columns, task.donor)
         return climb._replace(
             current=select(accepted, tried, current),
             annealing=select(
@@ -129,19 +144,40 @@ class Climber:
             archive=archive.offer(
                 climb.archive,
                 tried.fit.prefix,
-                size + 2 * (tried.structure.parameter_count - 1),
+                measure,
                 tried.assessment.loss + tried.cost,
                 tried.cost,
-                tried.fit.squared_error / task.objective.count,
+                error,
+                is_linear,
             ),
             failures=jnp.where(
                 progress, -1, jnp.append(climb.failures[1:], jnp.where(jumps, -1, proposal.label))
             ),
             values=self.interpreter.copy_rows(
-                climb.values, len(task.problem.columns), workspace.values, schedule.value_row, copied
+                values, len(task.problem.columns), workspace.values, schedule.value_row, copied
             ),
             slopes=self.interpreter.copy_rows(climb.slopes, 1, workspace.slopes, schedule.slope_row, copied),
             workspace=climb.workspace if self.interpreter.batched else workspace,
+        )
+
+    def _is_linear(self, tried: Current, problem: Problem) -> Bool[Array, ""]:
+        """Apart from the terms that are required."""
+        code, structure = tried.fit.prefix.code, tried.structure
+        columns = problem.plain | problem.required
+        return (
+            criterion.is_column_term(code, structure.shape.level, columns, structure.equation) | (code == 0)
+        ).all()
+
+    def _on_trajectory(
+        self, values: Float[Array, "parents points"], columns: Float[Array, "columns points"], donor: Subtrees
+    ) -> Float[Array, "parents points"]:
+        """The columns move with the model. The pool's values lag behind, which only blurs its predictions."""
+        at = len(columns) + len(donor.nodes.code)
+        return (
+            values.at[: len(columns)]
+            .set(columns)
+            .at[at : at + len(donor.nodes.code)]
+            .set(self.node_values(donor.nodes, columns)[1])
         )
 
     def _prepared(
@@ -167,7 +203,13 @@ class Climber:
 
     def _structure(self, model: Prefix, shape: Shape, problem: Problem) -> Structure:
         return structure_of(
-            model.code, shape, Free.of(model, shape), self.interpreter, len(problem.columns), self.parameters
+            model.code,
+            shape,
+            Free.of(model, shape),
+            self.interpreter,
+            len(problem.columns),
+            self.parameters,
+            is_system=problem.trajectory is not None,
         )
 
     def _try(
@@ -177,21 +219,21 @@ class Climber:
         climb: Climb,
         task: Task,
         *,
+        jumps: Bool[Array, ""],
         forced: Bool[Array, ""],
         possible: Bool[Array, ""],
     ) -> tuple[Current, Descent, Workspace]:
         """Tune and assess a model. Its loss is infinite if it is illegal or, unless `forced`, hopeless."""
         current, problem, count = climb.current, task.problem, task.objective.count
         structure = computed_once(self._structure(trial, shape, problem))
-        linear = criterion.is_column_term(trial.code, shape.level, problem.plain)
         legal = (
             (structure.parameter_count < self.parameters)
-            & (criterion.feature_count(linear.sum(), (shape.is_root & ~linear).sum()) <= problem.max_features)
+            & _keeps_limits(trial, structure, problem)
             & (jnp.where(shape.is_root, shape.height, 0).max() <= problem.max_depth)
             & fits_levels(trial.code, shape, self.widths)
         )
         cost, parameters = (
-            criterion.cost(trial, shape, problem.plain, self.grammar),
+            criterion.cost(trial, shape, problem.plain, self.grammar, structure.equation),
             current.structure.parameter_count,
         )
         handicap = climb.annealing.price * (cost - current.cost) - _SLACK
@@ -199,19 +241,52 @@ class Climber:
         error_to_beat = jnp.where(
             forced, jnp.inf, criterion.error_to_beat(current.fit.squared_error, handicap, count)
         )
-        descent, workspace = TUNING.tune(
-            trial,
-            structure,
-            climb.workspace,
-            task.objective,
-            self.interpreter,
-            error_to_beat=error_to_beat,
-            wanted=legal & possible,
+        objective, workspace, tuning, wanted = task.objective, climb.workspace, TUNING, legal & possible
+        if isinstance(objective, TrajectoryError):
+            trial, tuning = normalised(trial, structure), TUNING_OF_SYSTEMS
+            damping = jnp.asarray(tuning.first_damping)
+            guess, coordinates, workspace = objective.transferred(
+                trial, structure, workspace, self.interpreter, current.fit, damping
+            )
+            descent = select(
+                jumps,
+                tuning.begin(trial, structure, objective, wanted),
+                tuning.begin_from(
+                    guess, coordinates, structure, objective, error_to_beat=error_to_beat, wanted=wanted
+                ),
+            )
+        else:
+            descent = tuning.begin(trial, structure, objective, wanted)
+        descent, workspace = tuning.tune(
+            descent, structure, workspace, objective, self.interpreter, error_to_beat=error_to_beat
         )
         fit = descent.best
+        if fit.run is not None:  # the damping that tuning ended with would blur the predictions
+            fit = fit._replace(inverse_factor=whitener(fit.run.gram, tuning.first_damping))
         assessment = lax.cond(
             fit.squared_error < error_to_beat,
             lambda: assess(fit, structure, workspace, task.objective, task.probe_weight, cost, self.grammar),
             lambda: current.assessment._replace(loss=jnp.full_like(cost, jnp.inf)),
         )
         return Current(fit, structure, assessment, cost), descent, workspace
+
+
+def _keeps_limits(trial: Prefix, structure: Structure, problem: Problem) -> Bool[Array, ""]:
+    """Those of the user on features and, where subtrees pass between equations, on variables."""
+    shape, equation = structure.shape, structure.equation
+    linear = criterion.is_column_term(trial.code, shape.level, problem.plain)
+    if equation is None:
+        return criterion.feature_count(linear.sum(), (shape.is_root & ~linear).sum()) <= problem.max_features
+    own, intercepts = (
+        equation == jnp.arange(len(problem.allowed))[:, None],
+        shape.is_root & (trial.code == ONE),
+    )
+    features = criterion.feature_count(
+        (own & linear).sum(1), (own & shape.is_root & ~linear & ~intercepts).sum(1)
+    )
+    allowed = criterion.is_column_term(trial.code, 0 * shape.level, problem.allowed, equation)
+    return (
+        (features <= problem.max_features).all()
+        & (allowed | (trial.code >= ONE)).all()
+        & (intercepts.sum() == len(own))
+    )

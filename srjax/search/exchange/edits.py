@@ -13,6 +13,7 @@ from srjax.fitting.least_squares import product
 from srjax.fitting.parameters import Kind, distance_to_plain, move_constants, plain_constants
 from srjax.search.exchange.candidates import Candidates, Piece, Use, assemble
 from srjax.search.exchange.effects import Placement
+from srjax.search.exchange.parents import Focus
 from srjax.search.exchange.scoring import Current, Prediction
 
 
@@ -23,6 +24,7 @@ def graft(
     placements: Placement,
     prediction: Prediction,
     current: Current,
+    focus: Focus,
     grammar: Grammar,
 ) -> Prefix:
     """The model with a candidate, whose array is `tree`, put to its use. Other constants make up for that."""
@@ -53,8 +55,8 @@ def graft(
     code, exponent = select(raises | raises_itself, (power, amount + raises_itself), (top.code, top.exponent))
     wrapper = select(divides, (power, 1, 0, -1.0), (grammar.code("exp"), 1, 0, 1.0))
 
-    # A new term's site is the first padding, or one past the last node.
-    size = jnp.where(site < nodes, pick(shape.size, site), 0)
+    # A new term's site is just past its equation. Its coefficient starts at 0.
+    size, scale = jnp.where(site < focus.stop, pick(shape.size, site), 0), jnp.where(is_term, 0, scale)
     pieces: list[Piece] = [
         ((0, 1, 0, 1, False), (0, site)),
         ((*link, 1, keeps & ~frees), (0, 0)),

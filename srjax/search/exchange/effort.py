@@ -4,7 +4,7 @@ That while is short if the residuals look like noise, and long if they have stru
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +19,8 @@ from srjax.search.exchange.archive import Archive
 _LEAST_PROGRESS = 1.0  # of the criterion
 _NOISE_LIMIT = 3.5  # standard errors of the agreement between neighbouring residuals
 _MUTUAL_NEIGHBOURS = 1.5  # pairs that count twice raise its variance by about this
+_PRELUDE = 32  # generations before a search on trajectories
+_CLEAN = 1e-3  # of the linear model's squared error
 _COST_OF_GRACE = 50.0  # an exact model is given its cost squared over this in generations
 
 
@@ -60,6 +62,14 @@ class Effort:
 # Without powers there are no views, and a sum of terms gains more from depth than from breadth.
 FOR_SUMS = Effort(members=2, epoch=20, generations=300, patience_with_noise=40, patience=100)
 WITH_VIEWS = Effort(members=8, epoch=16, generations=480, patience_with_noise=96, patience=240)
+
+
+def has_start(state: Any, generation: int) -> bool:
+    """On noisy rows, more work would only fit the noise. Clean ones show their law best one step ahead."""
+    kept = state.archive
+    is_clean = kept.errors[kept.scores.argmin()] < _CLEAN * kept.errors[-1]
+    settled = state.progress.is_noise and generation >= 2 * _PRELUDE
+    return bool(state.progress.may_give_up and generation >= _PRELUDE and (settled or not is_clean))
 
 
 def structure_in(residual: Float[Array, " rows"], problem: Problem) -> Float[Array, ""]:

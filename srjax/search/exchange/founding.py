@@ -23,7 +23,7 @@ _MOST_LOGARITHMS = 10
 _SPARE_PARAMETERS, _ROWS_PER_TERM = 16, 3  # that a linear start must leave, and needs
 
 
-def _stacked(each: Sequence[Any]) -> Any:
+def stacked(each: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *fields: np.stack(fields), *each)
 
 
@@ -76,4 +76,4 @@ def founders(
     if features is not None:
         with suppress(ValueError):  # it has other operators, or is too large
             members[0] = member(model_of(features), price=1)
-    return _stacked(members), Starts(_stacked(models), _stacked(factors), links)  # type: ignore[arg-type]
+    return stacked(members), Starts(stacked(models), stacked(factors), links)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """Exact rewriting on the device, so that no node and no constant is paid for twice; and its opposite."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -114,3 +115,10 @@ def loosened(
         jnp.where(more.shift & fits, _NUDGE * jnp.abs(model.scale), model.shift),
         model.exponent + jnp.where(more.exponent & fits, _NUDGE, 0),
     )
+
+
+def tightened(model: Prefix) -> Prefix:
+    """On the host: without the constants that were loosened and that tuning never moved, as under `sign`."""
+    shift = np.where(np.isclose(model.shift, _NUDGE * np.abs(model.scale), rtol=1e-3, atol=0), 0, model.shift)
+    scale = np.where(np.abs(model.scale) == 1 + _NUDGE, np.sign(model.scale), model.scale)
+    return model._replace(scale=scale, shift=shift)  # type: ignore[arg-type]

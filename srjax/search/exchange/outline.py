@@ -24,7 +24,7 @@ def outline(known: Scorer, values: Float[Array, "parents points"], most_terms: I
     """One entry, in units of the largest term. It holds as many terms as fit, and may hold none."""
     model, ranks = known.fit.prefix, np.arange(MOST_TERMS, dtype=np.int32)
     plus, sign = known.grammar.sum
-    weight = computed_once(jnp.where(known.is_term, known.fit.energy * known.beta**2, 0))
+    weight = computed_once(jnp.where(known.in_focus, known.fit.energy * known.beta**2, 0))
     rank = computed_once((weight > weight[:, None]).sum(1, dtype=jnp.int32))
     term = jnp.where((rank == ranks[:, None]) & (weight > 0), np.arange(len(rank), dtype=np.int32), 0).max(1)
     node, size, beta = computed_once(

@@ -40,7 +40,9 @@ class Subtrees(NamedTuple):
     extent: Extent
 
     @classmethod
-    def of(cls, model: Prefix, shape: Shape, grammar: Grammar) -> "Subtrees":
+    def of(
+        cls, model: Prefix, shape: Shape, grammar: Grammar, equation: Int[Array, " nodes"] | None = None
+    ) -> "Subtrees":
         free, inside = Free.of(model, shape), shape.level > 0
         return cls(
             model._replace(scale=jnp.where(inside, model.scale, 1), shift=jnp.where(inside, model.shift, 0)),
@@ -48,13 +50,24 @@ class Subtrees(NamedTuple):
                 shape.size,
                 shape.height,
                 shape.subtree_sums(free.total) - free.scale - free.shift,
-                shape.subtree_sums(criterion.node_cost(model.code, model.exponent, grammar)),
+                shape.subtree_sums(criterion.node_costs(model, shape, grammar, equation)),
             ),
         )
 
     @property
     def count(self) -> Int[Array, ""]:  # type: ignore[override]
         return (self.extent.size > 0).sum(dtype=jnp.int32)
+
+
+class Focus(NamedTuple):
+    """The equation that a generation breeds for, and its nodes."""
+
+    equation: Int[Array, ""] | None  # None where the model is one equation
+    start: Int[Array, ""] | int
+    stop: Int[Array, ""]
+
+    def holds(self, node: Int[Array, "*nodes"]) -> Bool[Array, "*nodes"] | bool:
+        return self.equation is None or (node >= self.start) & (node < self.stop)
 
 
 class Pool(NamedTuple):

@@ -94,6 +94,7 @@ def successor(
     starts: Starts,
     row_count: Float[Array, ""],
     grammar: Grammar,
+    has_views: bool,
 ) -> Member:
     """Who has a member's place next. `own` is what it found, and `added` whether that was news."""
     draws, lottery, judged = Draws(numbers[:_SINGLE_DRAWS]), numbers[_SINGLE_DRAWS:], ~member.is_scout
@@ -110,7 +111,7 @@ def successor(
     plain, nodes = draws.below(SUCCESSION.plain_generations) * judged, jnp.int32(len(model.code))
     annealing = Annealing(price, jnp.int32(0), cuts, purges, plain, room=nodes)
     following = Member(model, annealing, member.view, jnp.array(False), remembers=judged, age=jnp.int32(0))
-    if grammar.has_powers:  # or no view could be written back
+    if has_views:
         found = _drawn_from(own, price, draws.chance(SUCCESSION.any_size), lottery)
         collapses = judged & explores & draws.chance(SUCCESSION.collapse)
         itself = View(jnp.ones_like(price), starts.factors.take(jnp.int32(0)), jnp.array(False))

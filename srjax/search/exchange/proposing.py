@@ -1,6 +1,7 @@
 """The first half of a generation: breed candidates, predict every move, and make the most promising."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from srjax.expressions.kernels import computed_once, select
 from srjax.expressions.prefix import Prefix, pick
 from srjax.search.draws import Draws
 from srjax.search.exchange import annealing, edits
-from srjax.search.exchange.breeding import WINDOW, Breeder, window
+from srjax.search.exchange.breeding import Breeder, window
 from srjax.search.exchange.candidates import evaluate, extent_of, tree_of
 from srjax.search.exchange.effects import effects_of, place
 from srjax.search.exchange.outline import MOST_TERMS, outline
@@ -23,12 +24,13 @@ from srjax.search.exchange.parents import (
     POOL_NODES,
     Entries,
     Extent,
+    Focus,
     Subtrees,
     parents_of,
     restock,
     store,
 )
-from srjax.search.exchange.scoring import Moves, Scorer
+from srjax.search.exchange.scoring import MOST_ELIMINATED, Moves, Scorer
 from srjax.search.exchange.work import Climb, Task
 
 
@@ -40,6 +42,7 @@ class Moods:
     worst_window: float = 0.4  # it draws constants from rows that include the worst
     swap: float = 0.3  # after two failures, terms may only be exchanged
     blind: float = 0.1  # cuts that show no slope are open
+    any_equation: float = 0.4  # its equation is drawn without regard to size
     thrifty: float = 0.7  # a frugal member chooses by gain over cost
 
 
@@ -65,26 +68,32 @@ def propose(
 ) -> tuple[Climb, Proposal]:
     """The climb comes back with its pool restocked."""
     current, now, problem, count = climb.current, climb.annealing, task.problem, len(climb.results)
-    model, shape, residual = current.fit.prefix, current.structure.shape, current.fit.residual
+    model, shape, equation = current.fit.prefix, current.structure.shape, current.structure.equation
     parents = computed_once(
-        parents_of(len(problem.columns), Subtrees.of(model, shape, grammar), task.donor, climb.pool)
+        parents_of(len(problem.columns), Subtrees.of(model, shape, grammar, equation), task.donor, climb.pool)
     )
+    focus, allowed = Focus(None, 0, parents.model_count), problem.allowed
+    if equation is not None:
+        focus = computed_once(_focus(equation, parents.model_count, len(allowed), draws))
+        allowed = pick(allowed, focus.equation)
+    residual, root_weights = task.objective.by_point(current.fit, focus.equation)
     any_row, worst_row = (
         draws.below(problem.row_count.astype(jnp.int32)),
         jnp.abs(residual).argmax().astype(jnp.int32),
     )
-    start = jnp.where(draws.chance(MOODS.worst_window), worst_row, any_row) // WINDOW * WINDOW
+    start = jnp.where(draws.chance(MOODS.worst_window), worst_row, any_row)
     start, plain = computed_once((start, (now.plain > 0) | draws.chance(MOODS.plain)))
-    samples = computed_once(window(climb.values, start))
-    breeder = Breeder(breeding_draws, count, plain, parents, grammar)
-    candidates = computed_once(breeder.breed(shape, problem.allowed, samples, window(residual, start)))
+    sample = partial(window, row=start, rows=len(residual), in_time_order=equation is not None)
+    samples = computed_once(sample(climb.values))
+    breeder = Breeder(breeding_draws, count, plain, parents, focus, grammar)
+    candidates = computed_once(breeder.breed(shape, allowed, samples, sample(residual)))
 
     results = evaluate(climb.results, candidates, climb.values, grammar, batched)
-    importance = window(climb.slopes, start) * window(task.objective.root_weights, start)
+    importance = sample(climb.slopes) * sample(root_weights)
     placement = computed_once(
         place(
             candidates,
-            window(results, start),
+            sample(results),
             parents,
             shape,
             samples,
@@ -93,11 +102,10 @@ def propose(
             grammar,
         )
     )
-    effects = task.objective.response(
-        effects_of(candidates, results, placement, parents, climb.values, climb.slopes)
-    )
+    effects = effects_of(candidates, results, placement, parents, climb.values, climb.slopes)
+    effects = task.objective.response(current.fit, effects, focus.equation)
     extent = computed_once(extent_of(candidates, parents, grammar))
-    scorer = Scorer(current, parents, now.price, now.room, problem, grammar)
+    scorer = Scorer(current, parents, focus, now.price, now.room, problem, grammar)
     swap, blind = (now.stalled > 1) & draws.chance(MOODS.swap), draws.chance(MOODS.blind)
     prediction = scorer.predict(candidates, extent, placement, computed_once(effects), swap=swap, blind=blind)
     prediction = prediction._replace(moves=computed_once(prediction.moves))
@@ -120,11 +128,18 @@ def propose(
     pool, values = store(pool, values, summary, np.int32(OUTLINE), wanted=True)
 
     grafts, tree = (move < count) & (now.cuts == 0), jax.tree.map(lambda field: field[-1], trees)
-    grafted = edits.graft(chosen, tree, candidates, placement, prediction, current, grammar)
+    grafted = edits.graft(chosen, tree, candidates, placement, prediction, current, focus, grammar)
     spare = Moves(*(field[count:] for field in prediction.moves))
     unwanted = annealing.unwanted(
         spare, model, current.structure, move - count, now, jitter[: len(spare.loss)], draws
     )
+    if equation is not None:
+        most = jnp.where((now.stalled == 0) & (now.cuts == 0), 2 + draws.below(MOST_ELIMINATED), 0)
+        handicap = jnp.exp(
+            jnp.where(now.cuts > 0, annealing.COOLING.cut_jitter, 0.5) * jitter[: len(spare.loss)]
+        )
+        terms = scorer.eliminated(jnp.where(now.cuts > 0, -1, move - count), now.cuts, most, handicap)
+        unwanted = jnp.where(scorer.is_term & ~(now.purge & (now.cuts > 0)), terms, unwanted)
     pruned, stays = edits.prune(computed_once(unwanted), current)
     proposal = Proposal(
         select(grafts, grafted, pruned),
@@ -134,6 +149,15 @@ def propose(
         site=jnp.where(grafts, pick(prediction.moves.site, move), -1),
     )
     return climb._replace(values=values, pool=pool, results=climb.results if batched else results), proposal
+
+
+def _focus(equation: Int[Array, " nodes"], used: Int[Array, ""], equations: int, draws: Draws) -> Focus:
+    """Any equation, or more often than not that of any node, so that the long ones get more of the work."""
+    chosen = jnp.where(
+        draws.chance(MOODS.any_equation), draws.below(equations), pick(equation, draws.below(used))
+    )
+    start, stop = (jnp.minimum((equation < each).sum(dtype=jnp.int32), used) for each in (chosen, chosen + 1))
+    return Focus(chosen, start, stop)
 
 
 def _tournaments(

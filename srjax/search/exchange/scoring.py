@@ -12,21 +12,23 @@ Other moves use the whole Jacobian in the place of A, so they count on the const
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.kernels import computed_once
-from srjax.expressions.prefix import pick
+from srjax.expressions.prefix import ONE, pick
 from srjax.fitting import criterion
 from srjax.fitting.assessment import Assessment
 from srjax.fitting.least_squares import product
-from srjax.fitting.levenberg_marquardt import Fit
+from srjax.fitting.objective import Fit
 from srjax.fitting.parameters import Kind, Structure, distance_to_plain, plain_constants
 from srjax.fitting.problem import Problem
 from srjax.search.exchange.candidates import Candidates, Join, Use
 from srjax.search.exchange.effects import Placement
-from srjax.search.exchange.parents import Extent, Parents
+from srjax.search.exchange.parents import Extent, Focus, Parents
 
+MOST_ELIMINATED = 8
 _CURVATURE = 0.1  # a linearisation misses about this times the square of the change, relative to the term
 
 
@@ -59,6 +61,7 @@ class Scorer:
         self,
         current: Current,
         parents: Parents,
+        focus: Focus,
         price: Float[Array, ""],
         room: Int[Array, ""],
         problem: Problem,
@@ -66,19 +69,27 @@ class Scorer:
     ) -> None:
         self.fit, self.structure, self.basis = current.fit, current.structure, current.assessment.basis
         self.parents, self.price, self.problem, self.grammar = parents, price, problem, grammar
+        self.focus = focus
         model, structure, shape = self.fit.prefix, self.structure, self.structure.shape
         self.per_parameter = criterion.parameter_loss(structure.parameter_count, problem.row_count)
         self.free_nodes = jnp.maximum(jnp.minimum(len(model.code), room) - parents.model_count, 0)
         self.free_parameters = len(structure.node) - 1 - structure.parameter_count
         self.linear_node = criterion.is_column_term(model.code, shape.level, problem.plain)
-        self.fixed_node = criterion.is_column_term(model.code, shape.level, problem.required)
+        self.fixed_node = criterion.is_column_term(
+            model.code, shape.level, problem.required, structure.equation
+        )
         self.pending = product(self.basis, self.fit.residual).at[-1].set(0)  # what more tuning would gain
         self.tuned_error = self.fit.squared_error - product(self.pending, self.pending)
+        # A simulation's tuning may end far from where its linearisation points, so no move counts on that.
+        self.start_error = self.tuned_error if self.fit.run is None else self.fit.squared_error
 
         # By parameter:
         self.is_term = structure.kind == Kind.COEFFICIENT
         self.is_linear = self.is_term & pick(self.linear_node, structure.node)
         self.droppable = self.is_term & ~pick(self.fixed_node, structure.node)
+        self.in_focus = self.is_term & focus.holds(structure.node)
+        if focus.equation is not None:
+            self.in_focus &= structure.node != focus.start  # its intercept is no feature
         self.term = Extent(*(each * self.is_term for each in self._extent_at(structure.node)))
         self.old_cost = self._term_cost(self.term, self.is_linear) * self.is_term
         self.linear_factor = self.fit.inverse_factor * structure.is_linear[:, None]
@@ -108,11 +119,13 @@ class Scorer:
             for mask in (structure.is_linear, structure.is_linear | structure.is_inner)
         )
         tuned_overlap = overlap - product(coordinates, self.pending)
+        if self.fit.run is not None:  # nor are its coefficients solved for
+            overlap -= product(coordinates, self.pending * structure.is_linear)
         z = product(coordinates, self.linear_factor)
         gain = (overlap[:, None] + self.beta * z / self.inverse) ** 2 / (
             linear_novelty[:, None] + z**2 / self.inverse
         )
-        added = self.tuned_error - tuned_overlap**2 / novelty
+        added = self.start_error - tuned_overlap**2 / novelty
         # The intercept's column stands for adding a term.
         slot_error = jnp.where(self.is_term, self.dropped_error - gain, added[:, None])
         as_term, promise = self._as_term(candidates, extent, computed_once(slot_error), swap)
@@ -121,7 +134,7 @@ class Scorer:
         coefficient = jnp.where(
             candidates.use == Use.REPLACE, pick(self.fit.prefix.scale, root), tuned_overlap / novelty
         )
-        error = self.tuned_error - 2 * coefficient * tuned_overlap + coefficient**2 * novelty
+        error = self.start_error - 2 * coefficient * tuned_overlap + coefficient**2 * novelty
         in_term = self.is_term & (structure.node == root[:, None])
         energy = jnp.where(in_term, self.fit.energy * self.beta**2, 0).sum(1)
         missed = _CURVATURE * (coefficient**2 * norm) ** 2 / energy
@@ -143,6 +156,46 @@ class Scorer:
             jnp.where(is_term & ~_is_a_parent(candidates), promise, jnp.inf),
         )
 
+    def eliminated(
+        self,
+        first: Int[Array, ""],
+        least: Int[Array, ""],
+        most: Int[Array, ""],
+        handicap: Float[Array, " parameters"],
+    ) -> Bool[Array, " parameters"]:
+        """Terms to drop, chosen in turn: of two lags that can stand in for each other only one is spare.
+
+        The first is given, if it is a term. After the `least`, each must pay for itself.
+        """
+        slots = jnp.arange(len(self.beta))
+
+        def step(k: Int[Array, ""], loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            covariance, beta, gone = loop
+            harm = (
+                beta**2
+                / jnp.abs(jnp.diagonal(covariance))
+                * self.problem.row_count
+                / self.fit.squared_error
+                / self.old_cost
+            )
+            is_given = (slots == first) & (k == 0)
+            worth = jnp.where(
+                self.droppable & ~gone, jnp.where(is_given, -1, (harm + 0.1) * handicap), jnp.inf
+            )
+            slot = worth.argmin()
+            goes = jnp.isfinite(worth[slot]) & (
+                (k < least) | (worth[slot] < 0) | ((harm[slot] < 1) & (k < most))
+            )
+            pull = jnp.where(goes, covariance[slot] / covariance[slot, slot], 0)
+            return (
+                covariance - pull[:, None] * covariance[slot],
+                beta - pull * beta[slot],
+                gone | (goes & (slots == slot)),
+            )
+
+        start = product(self.linear_factor.T, self.linear_factor), self.beta, jnp.zeros_like(self.is_term)
+        return lax.fori_loop(0, MOST_ELIMINATED, step, start)[2]
+
     def _as_term(
         self,
         candidates: Candidates,
@@ -155,6 +208,19 @@ class Scorer:
         root_code = pick(self.parents.nodes.code, pick(self.parents.start, candidates.first.parent))
         root_code *= _is_a_parent(candidates)
         is_linear = criterion.is_column_term(root_code, jnp.zeros_like(root_code), problem.plain)
+        if self.focus.equation is not None:  # another equation has paid for its own subtrees
+            node = candidates.first.parent - self.parents.model_at
+            shared = (
+                _is_a_parent(candidates)
+                & (node >= 0)
+                & (node < self.parents.model_count)
+                & ~self.focus.holds(node)
+            )
+            extent = extent._replace(
+                node_cost=jnp.where(
+                    shared, jnp.minimum(extent.node_cost, criterion.SHARED_COST), extent.node_cost
+                )
+            )
         cost = self._term_cost(extent, is_linear)
         # Exchanging a term for itself is no move.
         moves = jnp.abs(error - self.fit.squared_error) > 1e-5 * self.fit.squared_error
@@ -162,7 +228,9 @@ class Scorer:
         # Slots are compared as errors, with the cost that they free as a factor, to spare a logarithm each.
         exact = criterion.exact_error(error.dtype) * problem.row_count
         merit = (jnp.maximum(error, 0) + exact) * jnp.exp(-self.old_cost / problem.row_count)
-        merit = jnp.where((self.droppable | (slots == 0)) & moves & jnp.isfinite(error), merit, jnp.inf)
+        merit = jnp.where(
+            ((self.droppable & self.in_focus) | (slots == 0)) & moves & jnp.isfinite(error), merit, jnp.inf
+        )
         other_term = self.is_term & ~self.is_linear
         room = (
             self._has_features(
@@ -177,9 +245,11 @@ class Scorer:
         best = open_merit.min(1)
         slot = jnp.where(open_merit == best[:, None], slots, slots[-1]).min(1)
         legal = (extent.height <= problem.max_depth) & ~self.grammar.is_any(root_code, "+", "-")
+        if self.focus.equation is not None:
+            legal &= root_code != ONE
         freed = pick(self.old_cost, slot)
         loss = jnp.where(legal, self._loss_change(best - exact) + freed, jnp.inf)
-        site = jnp.where(slot == 0, self.parents.model_count, pick(self.structure.node, slot))
+        site = jnp.where(slot == 0, self.focus.stop, pick(self.structure.node, slot))
         return Moves(loss, cost - freed, site), self._loss_change(merit.min(1) - exact) + cost
 
     def _inside(
@@ -220,7 +290,8 @@ class Scorer:
             & (more_constants <= self.free_parameters)
             & self._has_features(-was_linear, was_linear)
         )
-        more_cost += was_linear * (criterion.NODE_COST + criterion.TERM_COST)
+        paid = 0 if self.focus.equation is None else criterion.LINEAR_COST
+        more_cost += was_linear * (criterion.NODE_COST + criterion.TERM_COST - paid)
         return Moves(
             jnp.where(legal, self._loss_change(error), jnp.inf), self._cost(more_cost, more_constants), site
         )
@@ -232,9 +303,10 @@ class Scorer:
         # The floor stands in where a constant has no slope, as under `sign`.
         variance = jnp.sum(self.fit.inverse_factor**2, 0)
         variance = jnp.where(variance > 0, variance, 1 / self.problem.row_count)
-        loss = self._loss_change(
-            jnp.where(self.is_term, self.dropped_error, self.tuned_error + distance**2 / variance)
+        plainer = (
+            jnp.where(kind == Kind.INTERCEPT, self.tuned_error, self.start_error) + distance**2 / variance
         )
+        loss = self._loss_change(jnp.where(self.is_term, self.dropped_error, plainer))
         simpler = criterion.power_cost(model.exponent) - criterion.power_cost(plain_constants(model).exponent)
         constant_cost = self._cost(simpler * (kind == Kind.EXPONENT), 1) * self.structure.is_inner
         legal = self.droppable | self.structure.is_inner | (kind == Kind.INTERCEPT)
@@ -247,7 +319,10 @@ class Scorer:
     def _has_features(
         self, more_linear: Int[Array, "..."], more_others: Int[Array, "..."]
     ) -> Bool[Array, "..."]:
-        linear, terms = self.is_linear.sum(dtype=jnp.int32), self.is_term.sum(dtype=jnp.int32)
+        linear, terms = (
+            (self.is_linear & self.in_focus).sum(dtype=jnp.int32),
+            self.in_focus.sum(dtype=jnp.int32),
+        )
         return (
             criterion.feature_count(linear + more_linear, terms - linear + more_others)
             <= self.problem.max_features
@@ -258,9 +333,8 @@ class Scorer:
 
     def _term_cost(self, extent: Extent, is_linear: Bool[Array, " entries"]) -> Float[Array, " entries"]:
         cost = self._cost(extent.node_cost + criterion.TERM_COST, extent.constants)
-        return self.per_parameter + jnp.where(
-            is_linear, self._cost(criterion.LINEAR_COST * (self.is_linear.sum() <= 1), 0), cost
-        )
+        pays = self.focus.equation is not None or self.is_linear.sum() <= 1
+        return self.per_parameter + jnp.where(is_linear, self._cost(criterion.LINEAR_COST * pays, 0), cost)
 
     def _loss_change(self, squared_error: Float[Array, " entries"]) -> Float[Array, " entries"]:
         count = self.problem.row_count

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import ByLevel, Sequential
@@ -44,10 +44,10 @@ class State(NamedTuple):
     starts: Starts
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     member: Member
     archive: Archive
-    structure: Float[Array, "*members"]  # in its last model's residuals
+    structure: Any  # in its last model's residuals
 
 
 @dataclass(frozen=True)
@@ -122,11 +122,11 @@ class Exchange:
         return archive.findings(state.archive, operators) or [Finding(latest, np.inf, 0)]
 
     def advance(
-        self, state: State, problem: Problem, key: PRNGKeyArray, first: Int[Array, ""], last: Int[Array, ""]
-    ) -> State:
+        self, state: Any, problem: Problem, key: PRNGKeyArray, first: Int[Array, ""], last: Int[Array, ""]
+    ) -> Any:
         batched = self.climber.interpreter.batched
 
-        def epoch(loop: tuple[Int[Array, ""], State]) -> tuple[Int[Array, ""], State]:
+        def epoch(loop: tuple[Int[Array, ""], Any]) -> tuple[Int[Array, ""], Any]:
             start, state = loop
             stop = jnp.minimum(start + self.epoch, last)
             turn = state, problem, key, start, stop
@@ -147,9 +147,6 @@ class Exchange:
             return jax.vmap(function)(*arguments)
         return lax.map(lambda each: function(*each), arguments)
 
-    def outcome_layout(self, state: State) -> _Outcome:
-        return _Outcome(state.members, state.archive, state.status.error)
-
     def end_epoch(
         self,
         state: State,
@@ -157,32 +154,41 @@ class Exchange:
         key: PRNGKeyArray,
         first: Int[Array, ""],
         last: Int[Array, ""],
-        outcomes: _Outcome,
+        outcomes: Outcome,
     ) -> State:
-        members, places = state.members, jnp.arange(self.members, dtype=jnp.int32)
+        members, shared = self._succession(
+            state, problem, key, first, outcomes, self.climber.grammar.has_powers
+        )
+        structure = jnp.where(state.members.is_scout, jnp.inf, outcomes.structure)
+        progress, status = self.effort.after_epoch(
+            state.progress, state.archive, shared, structure.min(), last - first
+        )
+        return State(status, progress, members, shared, state.starts)
+
+    def _succession(
+        self,
+        state: Any,
+        problem: Problem,
+        key: PRNGKeyArray,
+        first: Int[Array, ""],
+        outcomes: Outcome,
+        has_views: bool,
+    ) -> tuple[Member, Archive]:
         # What scouts found is not judged until it is written back.
         offers = outcomes.archive._replace(
-            scores=jnp.where(members.is_scout[:, None], jnp.inf, outcomes.archive.scores)
+            scores=jnp.where(state.members.is_scout[:, None], jnp.inf, outcomes.archive.scores)
         )
-        shared, structure = (
-            archive.merged(state.archive, offers),
-            jnp.where(members.is_scout, jnp.inf, outcomes.structure),
-        )
+        shared, places = archive.merged(state.archive, offers), jnp.arange(self.members, dtype=jnp.int32)
         successor = partial(
             population.successor,
             shared=shared,
             starts=state.starts,
             row_count=problem.row_count,
             grammar=self.climber.grammar,
+            has_views=has_views,
         )
-        added = population.has_news(offers, state.archive, shared)
-        members = jax.vmap(successor)(
-            outcomes.member, outcomes.archive, added, places, self._draws(key, first, problem)[:, 1:]
-        )
-        progress, status = self.effort.after_epoch(
-            state.progress, state.archive, shared, structure.min(), last - first
-        )
-        return State(status, progress, members, shared, state.starts)
+        added, draws = population.has_news(offers, state.archive, shared), self._draws(key, first, problem)
+        return jax.vmap(successor)(outcomes.member, outcomes.archive, added, places, draws[:, 1:]), shared
 
     def _draws(
         self, key: PRNGKeyArray, first: Int[Array, ""], problem: Problem
@@ -193,13 +199,13 @@ class Exchange:
 
     def advance_member(
         self,
-        state: State,
+        state: Any,
         problem: Problem,
         key: PRNGKeyArray,
         first: Int[Array, ""],
         last: Int[Array, ""],
         place: Int[Array, ""],
-    ) -> _Outcome:
+    ) -> Outcome:
         # A lone feature is the whole equation, so it may be a sum: of four terms, which takes two levels.
         whole = (problem.max_features == 1) & (problem.max_depth > 3) & (self.climber.grammar.sum[0] > 0)
         problem = problem._replace(
@@ -210,7 +216,21 @@ class Exchange:
         )
         member = jax.tree.map(lambda each: pick(each, place), state.members)
         donor = state.members.model.take(computed_once((place + step) % self.members))
-        first_draw = first * self.members + place * self.epoch
+        return self._climbed(
+            state, problem, key, member, donor, place, first * self.members + place * self.epoch, last - first
+        )
+
+    def _climbed(
+        self,
+        state: State,
+        problem: Problem,
+        key: PRNGKeyArray,
+        member: Member,
+        donor: Prefix,
+        place: Int[Array, ""],
+        first_draw: Int[Array, ""],
+        generations: Int[Array, ""],
+    ) -> Outcome:
         climber, scout = self.climber, member.is_scout
         objective = RowError(problem.target * problem.root_weights, problem.root_weights, problem.row_count)
         if climber.grammar.has_powers:
@@ -225,21 +245,23 @@ class Exchange:
         else:
             subtrees, values = climber.node_values(donor, problem.columns)
         task = Task(problem, objective, (~scout).astype(problem.target.dtype), subtrees, key)
+        climb = climber.begin(
+            member.model, member.annealing, self._memory(state, member.remembers), values, task
+        )
+
+        def generation(number: Int[Array, ""], climb: Climb) -> Climb:
+            return climber.generation(climb, task, first_draw + number, opens=number == 0)
+
+        climb = lax.fori_loop(jnp.int32(0), generations, generation, climb)
+        member = member._replace(model=climb.current.fit.prefix, annealing=climb.annealing)
+        return Outcome(member, climb.archive, effort.structure_in(climb.current.fit.residual, problem))
+
+    def _memory(self, state: Any, remembers: Bool[Array, ""]) -> Archive:
         blank = state.archive._replace(
             models=state.starts.models.take(jnp.zeros(archive.BINS, jnp.int32)),
             scores=jnp.full_like(state.archive.scores, jnp.inf),
         )
-        climb = climber.begin(
-            member.model, member.annealing, select(member.remembers, state.archive, blank), values, problem
-        )
-
-        def generation(number: Int[Array, ""], climb: Climb) -> Climb:
-            with jax.named_scope("generation"):  # by which the GPU benchmark finds it
-                return climber.generation(climb, task, first_draw + number, opens=number == 0)
-
-        climb = lax.fori_loop(jnp.int32(0), last - first, generation, climb)
-        member = member._replace(model=climb.current.fit.prefix, annealing=climb.annealing)
-        return _Outcome(member, climb.archive, effort.structure_in(climb.current.fit.residual, problem))
+        return select(remembers, state.archive, blank)
 
 
 def plan(request: Request) -> Exchange:
@@ -259,18 +281,25 @@ def plan(request: Request) -> Exchange:
     # Fewer features than the default get its room too, and so share its compiled code.
     features, columns = max(request.max_features, 10), min(request.columns, _MOST_LINEAR_TERMS)
     nodes, parameters = 8 * features + columns, 8 * -(-(12 * features // 5 + columns) // 8)
-    levels = int(np.clip(request.max_depth, *_LEVELS)) - 1
-    widths = tuple(round(features * _WIDTHS[min(level, len(_WIDTHS) - 1)]) for level in range(levels))
-    interpreter = (
-        ByLevel(grammar.operators, False, widths) if request.batched else Sequential(grammar.operators, False)
-    )
+    climber = climber_for(request, grammar, candidates, parameters, features)
     chosen = effort.WITH_VIEWS if grammar.has_powers else effort.FOR_SUMS
     vectors = 8 * nodes + 4 * candidates + 6 * parameters + request.columns
     return Exchange(
-        Climber(grammar, interpreter, candidates, parameters, widths),
+        climber,
         nodes,
         chosen,
         generations=request.generations or chosen.generations,
         may_give_up=not request.generations,
         lane_bytes=8 * request.rows * vectors * (chosen.members if request.batched else 1),
     )
+
+
+def climber_for(
+    request: Request, grammar: Grammar, candidates: int, parameters: int, features: int
+) -> Climber:
+    levels = int(np.clip(request.max_depth, *_LEVELS)) - 1
+    widths = tuple(round(features * _WIDTHS[min(level, len(_WIDTHS) - 1)]) for level in range(levels))
+    interpreter = (
+        ByLevel(grammar.operators, False, widths) if request.batched else Sequential(grammar.operators, False)
+    )
+    return Climber(grammar, interpreter, candidates, parameters, widths)

@@ -18,14 +18,24 @@ from srjax.files import cause_of, require_writable, write_atomically
 from srjax.search.algorithm import Algorithm
 from srjax.search.runtime.driver import Lane
 
-FORMAT, VERSION = "srjax-checkpoint", 2
+FORMAT, VERSION = "srjax-checkpoint", 3
+_SEQUEL = "trajectory."
 
 
 class Checkpoint:
-    """The file of one fit. A resumed fit must share its `identity`: settings and a digest of the data."""
+    """The file of one fit. A resumed fit must share its `identity`: settings and a digest of the data.
 
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self.path, self.identity = Path(path).expanduser(), json.loads(json.dumps(identity))
+    A dynamic fit has a second search, on trajectories, whose arrays and settings are a `sequel` in that file.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], identity: dict[str, Any], sequel: dict[str, Any] | None = None
+    ) -> None:
+        self.path, (self.identity, self.sequel) = (
+            Path(path).expanduser(),
+            json.loads(json.dumps([identity, sequel])),
+        )
+        self._others: dict[str, Any] = {}  # the arrays of the other search
         if not self.path.parent.is_dir():
             raise ValueError(
                 f"The checkpoint's folder {str(self.path.parent)!r} does not exist. Create it first."
@@ -41,8 +51,13 @@ class Checkpoint:
         states = jax.tree.map(lambda *each: np.stack(each), *(lane.state for lane in lanes))
         arrays: dict[str, Any] = {_name(path): array for path, array in jax.tree.leaves_with_path(states)}
         arrays["seed"], arrays["generation"] = np.array([(lane.seed, lane.generation) for lane in lanes]).T
+        if self.sequel is not None:
+            arrays = {
+                _SEQUEL + name: array
+                for name, array in {**arrays, "settings": json.dumps(self.sequel)}.items()
+            }
         content = io.BytesIO()
-        np.savez_compressed(content, header=json.dumps(header), **arrays)
+        np.savez_compressed(content, **{"header": json.dumps(header), **self._others, **arrays})
         try:
             write_atomically(self.path, content.getvalue())
         except (OSError, ValueError) as error:
@@ -59,6 +74,12 @@ class Checkpoint:
         if not self.path.exists():
             return
         arrays, version, identity = self._read()
+        own = {name for name in arrays if name.startswith(_SEQUEL) == (self.sequel is not None)}
+        self._others = {name: array for name, array in arrays.items() if name not in own}
+        if self.sequel is not None:
+            arrays, version = {name.removeprefix(_SEQUEL): arrays[name] for name in own}, VERSION
+            if str(arrays.get("settings")) != json.dumps(self.sequel):
+                return  # It has not begun, or had another horizon or split. The first search still holds.
         migrate = getattr(algorithm, "migrated", None) if version == 1 else None
         fresh = {_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(lanes[0].state)}
         for name, shape in {**({} if migrate else fresh), "seed": (), "generation": ()}.items():

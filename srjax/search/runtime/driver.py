@@ -30,6 +30,10 @@ class Lane:
     generation: int = 0
 
 
+def finished(state: Any) -> Any:
+    return state._replace(status=state.status._replace(finished=np.True_))
+
+
 def generations_left(algorithm: Algorithm, lanes: Iterable[Lane]) -> int:
     unfinished = (lane for lane in lanes if not lane.state.status.finished)
     return sum(max(algorithm.generations - lane.generation, 0) for lane in unfinished)
@@ -44,11 +48,14 @@ def run_lanes(
     verbose: bool,
     save: Callable[[], None] | None,
     while_compiling: Callable[[], None],
+    suffices: Callable[[Any, int], bool] | None = None,
+    title: str = "searching",
 ) -> bool:
     """Advance the lanes in place until their budget or `max_time` is spent. Returns whether Ctrl-C ended it.
 
     Compiling and computing happen in other threads, so this one is always free to stop. Tiles take turns, so
     all have come about equally far whenever that is. The clock for `max_time` starts after compilation.
+    A lane also ends where `suffices` holds for its state and generation.
     """
     remaining = partial(generations_left, algorithm)
     if not remaining(lanes):
@@ -63,7 +70,7 @@ def run_lanes(
         while not wait([compiling], _POLL_SECONDS).done:
             bar.update(0)
         compiling.result()
-        bar.set_description_str("searching", refresh=False)
+        bar.set_description_str(title, refresh=False)
         bar.unpause()
         started = saved = time.monotonic()
         while waiting or running:
@@ -77,6 +84,7 @@ def run_lanes(
                 tile, last = running.pop(future)
                 before = remaining(tile)
                 for lane, state in zip(tile, future.result(), strict=True):
+                    state = finished(state) if suffices and suffices(state, last) else state
                     vars(lane).update(state=state, generation=last)  # one step, which Ctrl-C cannot split
                 if remaining(tile):
                     waiting.append(tile)

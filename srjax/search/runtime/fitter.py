@@ -1,13 +1,11 @@
 """Compiled execution of the final fit, for the orders of many models at a time."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
 from itertools import count
-from pathlib import Path
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,7 +15,6 @@ from jax.sharding import SingleDeviceSharding
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import ByLevel, Sequential
-from srjax.expressions.kernels import compiler_options
 from srjax.expressions.operators import OPERATORS, POW
 from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import POWER, Operators, Prefix, encode
@@ -28,7 +25,7 @@ from srjax.fitting.final.program import Batch, Program, Rows, Tuned
 from srjax.fitting.parameters import Kind
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table, mean_and_spread
-from srjax.search.runtime.traces import traced_once
+from srjax.search.runtime import cache
 
 Result = TypeVar("Result")
 
@@ -66,7 +63,7 @@ class Fitter:
         batched: bool,
     ) -> None:
         self.table, self.space, self.device, self.batched = table, space, device, batched
-        self.grammar = _grammar(operators, powers, batched)
+        self.grammar = final_grammar(operators, powers, batched)
         self.columns = next(16 << 2 * k for k in count() if 16 << 2 * k >= len(space.columns))
         self.tunes, nodes = powers or is_rough(space, table), 128 if powers else 512
         few_columns = self.columns == 16
@@ -224,7 +221,7 @@ class Fitter:
 
 
 @lru_cache(maxsize=32)
-def _grammar(operators: Operators, powers: bool, batched: bool) -> Grammar:
+def final_grammar(operators: Operators, powers: bool, batched: bool) -> Grammar:
     """A CPU takes one branch a node, so one program can serve every list of built-in operators."""
     chosen = tuple(dict.fromkeys([*([] if batched else OPERATORS.values()), *operators]))
     if not powers:
@@ -273,9 +270,4 @@ def _compiled(
             array(np.float64),
             array(bool, columns),
         )
-        function: Any = program.__call__
-        arguments = (batch, shared, count, count)
-        if folder := os.environ.get("_SRJAX_TRACES"):  # set by the command line
-            layout = Tuned._make(Tuned._fields)
-            function = traced_once(function, arguments, program, device.platform, Path(folder), like=layout)
-        return jax.jit(function).lower(*arguments).compile(compiler_options(device.platform))
+        return cache.Program(program.__call__, (batch, shared, count, count), program).compiled()

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from pathlib import Path
 from threading import Lock
 from typing import Any
 
@@ -11,12 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Algorithm, HasMembers
+from srjax.search.runtime.cache import Program
 from srjax.search.runtime.members import MemberThreads
-from srjax.search.runtime.traces import traced_once
 
 _FALLBACK_MEMORY = 2**31
 _COMPILING = Lock()
@@ -56,7 +54,7 @@ class _Program:
 
     def __init__(self, algorithm: Algorithm, batched: bool, mesh: Mesh, structure: Any, leaves: Any) -> None:
         self.algorithm, self.batched, self.mesh = algorithm, batched, mesh
-        self.arguments, self.platform = jax.tree.unflatten(structure, leaves), mesh.devices[0].platform
+        self.arguments = jax.tree.unflatten(structure, leaves)
         self._advance: Callable[..., Any] | None = None
 
     def compiled(self, meanwhile: Callable[[], None]) -> Callable[..., Any]:
@@ -64,13 +62,12 @@ class _Program:
         if self._advance:
             meanwhile()
         elif isinstance(self.algorithm, HasMembers) and not self.batched and self.mesh.size == 1:
-            self._advance = MemberThreads(self.algorithm, self.arguments, self._lowered, meanwhile)
+            self._advance = MemberThreads(self.algorithm, self.arguments, meanwhile)
         else:
-            lowered = self._lowered(
-                self._sharded(tile_function(self.algorithm, self.batched)), self.arguments
-            )
+            function = self._sharded(tile_function(self.algorithm, self.batched))
+            program = Program(function, self.arguments, (self.algorithm, self.batched))
             meanwhile()
-            self._advance = lowered.compile(compiler_options(self.platform))
+            self._advance = program.compiled()
         return self._advance
 
     def _sharded(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,12 +76,6 @@ class _Program:
         lanes, shared = PartitionSpec("lanes"), PartitionSpec()
         specs = (lanes, lanes, lanes, shared, shared, shared)
         return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=lanes, check_vma=False)
-
-    def _lowered(self, function: Callable[..., Any], arguments: tuple[Any, ...], like: Any = None) -> Any:
-        if self.mesh.size == 1 and (folder := os.environ.get("_SRJAX_TRACES")):  # set by the command line
-            identity = self.algorithm, self.batched
-            function = traced_once(function, arguments, identity, self.platform, Path(folder), like=like)
-        return jax.jit(function).lower(*arguments)
 
 
 _shared_program = lru_cache(maxsize=32)(_Program)

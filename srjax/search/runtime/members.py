@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import HasMembers
+from srjax.search.runtime.cache import Program
 
 
 def _of_lane(states: Any, problems: Problem, seeds: Any, columns: Any, *others: Any) -> tuple[Any, ...]:
@@ -27,7 +27,6 @@ class MemberThreads:
         self,
         algorithm: HasMembers,
         arguments: tuple[Any, ...],
-        lower: Callable[..., Any],
         meanwhile: Callable[[], None],
     ) -> None:
         def advance_member(*arguments: Any) -> Any:
@@ -38,18 +37,18 @@ class MemberThreads:
             state = algorithm.end_epoch(*_of_lane(*arguments[:-1], outcomes))
             return jax.tree.map(lambda lane: lane[None], state)
 
-        states, _, _, columns, scalar, _ = arguments
-        self.algorithm, self.x64, options = algorithm, columns.dtype == np.float64, compiler_options("cpu")
-        member = lower(advance_member, (*arguments, scalar), like=algorithm.outcome_layout(states))
+        _, _, _, columns, scalar, _ = arguments
+        self.algorithm, self.x64 = algorithm, columns.dtype == np.float64
+        member = Program(advance_member, (*arguments, scalar), (algorithm, "member"))
         outcome = jax.tree.map(
             lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=scalar.sharding),
-            member.out_info,
+            member.results,
         )
         with ThreadPoolExecutor(1, thread_name_prefix="srjax") as worker:
-            compiling = worker.submit(self._as_traced, member.compile, options)
-            ending = lower(end_epoch, (*arguments, [outcome] * algorithm.members))
+            compiling = worker.submit(self._as_traced, member.compiled)
+            ending = Program(end_epoch, (*arguments, [outcome] * algorithm.members), (algorithm, "end"))
             meanwhile()
-            self._end_epoch, self._advance_member = ending.compile(options), compiling.result()
+            self._end_epoch, self._advance_member = ending.compiled(), compiling.result()
 
     def __call__(self, states: Any, *arguments: Any, threads: int) -> Any:
         *fixed, first, last = arguments

@@ -8,7 +8,8 @@ import jax.export
 import numpy as np
 import pytest
 
-from srjax import SymbolicRegressor, regressor
+from srjax import StateSpace, SymbolicRegressor, regressor
+from srjax.experiments.benchmarks.gpu.workload import first_call
 from srjax.expressions.precision import enable_x64
 from srjax.search.exchange import search
 from srjax.search.exchange.effort import WITH_VIEWS
@@ -16,7 +17,7 @@ from srjax.search.runtime import lanes
 
 pytestmark = pytest.mark.usefixtures("compiled_quickly")
 
-ALGORITHMS = ["exchange", "sngp", "mggp"]
+ALGORITHMS = [pytest.param("exchange", marks=pytest.mark.slow), "sngp", "mggp"]
 X = np.random.default_rng(0).uniform(-2, 2, (100, 3))
 y = np.tanh(X @ np.random.default_rng(1).normal(size=(3, 5))).sum(1)  # too long to find, so that seeds differ
 TILE_FUNCTION = functools.cache(lanes.tile_function)  # the same function is traced once
@@ -95,6 +96,32 @@ def test_the_generation_loop_lowers_for_cuda_and_never_calls_the_host(as_on_acce
     assert host_calls(module) == []
 
 
+def test_the_search_on_trajectories_lowers_for_cuda_and_never_calls_the_host():
+    """It has every step of the default search's generation too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "_LEVELS", (3, 3))
+        plan, arguments = first_call("state-space", None)
+    with enable_x64(True):
+        exported = jax.export.export(jax.jit(TILE_FUNCTION(plan, True)), platforms=["cuda"])(*arguments)
+    assert "stablehlo.while" in exported.mlir_module() and host_calls(exported.mlir_module()) == []
+
+
+@pytest.mark.slow
+def test_a_dynamic_fit_finds_the_law_with_the_batched_schedule(monkeypatch):
+    for module in (lanes, regressor):
+        monkeypatch.setattr(module, "is_batched", lambda devices: True)
+    monkeypatch.setattr(search, "_LEVELS", (4, 4))
+    u, x = X[:, 0], [0.0]
+    for each in u[:-1]:
+        x.append(0.9 * x[-1] + 0.3 * each + 0.1 * each * x[-1])
+    settings = {"operators": ("+", "*"), "max_depth": 4, "n_runs": 2, "random_state": 0, "verbose": False}
+    fitted = StateSpace(SymbolicRegressor(**settings)).fit(x + 0.01 * X[:, 1], u)
+    for run in fitted.runs_:
+        np.testing.assert_allclose(
+            run.predict([[1], [0], [1]], [[0], [1], [1]]).ravel(), [0.9, 0.3, 1.3], atol=0.01
+        )
+
+
 def test_a_host_callback_would_be_noticed():
     def calls_back(x):
         return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
@@ -102,6 +129,7 @@ def test_a_host_callback_would_be_noticed():
     assert host_calls(jax.jit(calls_back).lower(np.ones(3, np.float32)).as_text())
 
 
+@pytest.mark.slow
 def test_the_batched_schedule_finds_what_the_sequential_one_finds(as_on_accelerator):
     batched, _ = as_on_accelerator("exchange")
     for ours, theirs in zip(batched.runs_, fit("exchange").runs_, strict=True):

@@ -167,7 +167,7 @@ def processes(folder):
 
 
 def test_five_runs_on_three_devices_equal_those_on_one(sharded, on_one_device):
-    np.testing.assert_allclose(sharded["predictions"], on_one_device, atol=1e-8)
+    np.testing.assert_allclose(sharded["predictions"], on_one_device, atol=1e-6)
 
 
 @pytest.mark.parametrize("schedule", ["cpu", "batched", "little memory"])

@@ -1,0 +1,120 @@
+"""Choosing among a search's findings, by validation and by stability."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from srjax.dynamics.identification.bench import Bench
+from srjax.dynamics.identification.finishing import Finisher
+from srjax.dynamics.identification.system import FINAL_STEPS, Equations, System
+from srjax.dynamics.recordings import Recording
+from srjax.expressions.prefix import Operators
+from srjax.fitting.trajectory.error import ACCURACY
+from srjax.fitting.trajectory.simulation import Trajectory
+
+FINAL_VALUES = 2**14  # that the final fit sees at most
+_VALIDATION_WEIGHT = 0.7  # beside the training part. It is shorter, but no model was chosen by it
+_COST_WEIGHT = 1.5  # to match the two errors together
+_BOUNDED = 1e3  # the relative error of a run that has not diverged
+_CLOSE = 3.0  # a model that is at most so many times worse is preferred to one that diverges under stress
+
+
+class Finding(NamedTuple):
+    equations: Equations
+    cost: float
+    is_linear: bool
+
+
+class Run(NamedTuple):
+    findings: list[Finding]  # the best in the search first
+    horizon: int
+    independent: float  # errors
+
+
+class Candidate(NamedTuple):
+    finding: Finding
+    errors: np.ndarray  # of each state on the validation part: mean squares over the variance
+    score: float
+
+    @property
+    def error(self) -> float:
+        return float(np.exp(np.log(self.errors + 1e-300).mean() / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """What compares a system's models, and finishes the chosen one."""
+
+    system: System
+    bench: Bench
+    operators: Operators
+    training: list[Recording]
+    validation: list[Recording]
+    recordings: list[Recording]
+
+    def trajectory(self, recordings: Sequence[Recording]) -> Trajectory:
+        return self.system.trajectory(
+            recordings, self.system.room_for(self.recordings, FINAL_STEPS, FINAL_VALUES)
+        )
+
+    @cached_property
+    def parts(self) -> list[Trajectory]:
+        return list(map(self.trajectory, (self.training, self.validation, self.recordings)))
+
+    @cached_property
+    def stresses(self) -> list[Trajectory]:
+        """The recordings under larger and reversed inputs, also four times as slow."""
+        u = np.vstack([each.u for each in self.recordings])
+        centre, floor = u.mean(axis=0), np.where(u.min(axis=0) >= 0, u.min(axis=0) / 2, -np.inf)
+        harder = [np.maximum(centre + 1.2 * (each.u[::-1] - centre), floor) for each in self.recordings]
+        return [
+            self.trajectory(
+                [
+                    replace(each, u=u[np.arange(len(u)) // slowness])
+                    for each, u in zip(self.recordings, harder, strict=True)
+                ]
+            )
+            for slowness in ((1, 4) if u.size else ())
+        ]
+
+    def prepare(self) -> None:
+        self.bench.compile_in_background(self.parts[0])
+
+    def ranked(self, findings: Sequence[Finding], horizon: int, count: float) -> list[Candidate]:
+        """The chosen one first. A short validation part misses whole regimes, so training counts too."""
+        models = [each.equations for each in findings]
+        fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
+        floor = ACCURACY[self.system.flow.continuous] ** 2
+        losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
+        scores = count * losses + _COST_WEIGHT * np.array([each.cost for each in findings])
+        ranking = sorted(map(Candidate, findings, checked, scores.tolist()), key=lambda each: each.score)
+        chosen = self._chosen(ranking)
+        return sorted(ranking, key=lambda each: each is not chosen)
+
+    def stability(self, equations: Equations) -> int:
+        """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2."""
+        for k, part in enumerate((self.parts[1], self.parts[2], *self.stresses)):
+            if not (self.bench.errors([equations], part, 0) < _BOUNDED**2).all():
+                return min(k, 1)
+        return 2
+
+    def _chosen(self, ranking: Sequence[Candidate]) -> Candidate:
+        """No worse than the linear model, and stable. If the plant is not, no model that comes close is."""
+        linear = min((each.error for each in ranking if each.finding.is_linear), default=np.inf)
+        ranking = sorted(ranking, key=lambda each: each.error > linear)
+        best, most = ranking[0], -1
+        for each in ranking:
+            wanted = 2 if each.error <= _CLOSE * ranking[0].error else 1
+            if most < wanted and (stability := min(self.stability(each.finding.equations), wanted)) > most:
+                best, most = each, stability
+        return best
+
+    def finished(self, chosen: Candidate, horizon: int, seconds: float) -> Equations:
+        """Tuned on all the data and simplified, unless that costs stability."""
+        equations = chosen.finding.equations
+        finisher = Finisher(self.system, self.bench, self.operators, self.parts[2], horizon)
+        versions, least = finisher.versions(equations, seconds), self.stability(equations)
+        return next((each for each in reversed(versions) if self.stability(each) >= least), equations)

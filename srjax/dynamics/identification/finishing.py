@@ -1,0 +1,153 @@
+"""A system's final fit. Each equation in turn takes the steps of a plain one, with all tuned together."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from srjax.dynamics.identification.bench import Bench, Sketch, Solution
+from srjax.dynamics.identification.system import Equations, System, decoded
+from srjax.expressions.prefix import ONE, Operators, Prefix, encode
+from srjax.expressions.tree import Variable
+from srjax.fitting import criterion
+from srjax.fitting.final.drafts import Draft, Fitted
+from srjax.fitting.final.estimate import Estimate
+from srjax.fitting.final.shortening import shortened
+from srjax.fitting.final.simplifying import LONGEST_LAW, Simplifier
+from srjax.fitting.final.snapping import affordable_error, snap
+from srjax.fitting.final.writing import Language, equation_of, in_reading_order, terms_of
+from srjax.fitting.parameters import Kind
+from srjax.fitting.trajectory.error import ACCURACY, INDEPENDENT_ERRORS
+from srjax.fitting.trajectory.simulation import Trajectory
+from srjax.model.equation import Equation
+from srjax.model.model import Model
+from srjax.search.runtime.fitter import final_grammar
+
+_FEWEST_ERRORS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Finisher:
+    system: System
+    bench: Bench
+    operators: Operators
+    data: Trajectory
+    horizon: int
+
+    def versions(self, equations: Equations, seconds: float) -> list[Equations]:
+        """Tuned, then simplified, then with simple numbers, as far as each succeeds."""
+        values = self.data.values
+        (solution,) = self._tuned([Sketch.of(equations)], Sketch.of(equations), values)
+        if not math.isfinite(solution.score):
+            return []
+        versions, deadline = [solution.sketch.equations], time.monotonic() + seconds
+        count = float(np.clip(values * solution.independence, *np.minimum(values, INDEPENDENT_ERRORS)))
+        # What is left near the limit of accuracy is the integrator's, and no evidence for a term.
+        limit = values * ACCURACY[self.system.flow.continuous] ** 2 / solution.triangle[-1, -1] ** 2
+        count = max(count * (1 - limit) ** 2, min(count, _FEWEST_ERRORS))
+        (solution,) = self._tuned([solution.sketch], solution.sketch, count)
+        for output in range(len(equations)):
+            if time.monotonic() < deadline and math.isfinite(solution.score):
+                solution = self._simplified(solution, output, count)
+                versions.append(solution.sketch.equations)
+        return versions + self._snapped(solution, count) if math.isfinite(solution.score) else versions
+
+    def _tuned(self, sketches: Sequence[Sketch], anchor: Sketch, count: float) -> list[Solution]:
+        return self.bench.tuned(sketches, anchor, self.data, self.horizon, count)
+
+    def _simplified(self, solution: Solution, output: int, count: float) -> Solution:
+        space, anchor = self.system.space, solution.sketch
+        required = tuple(Variable(space.sources.index(term)) for term in space.priors[output].required)
+        language = Language(self.operators, space.feature_depth, space.columns[1:, : space.rows].T)
+        known = {feature: c for c, feature in terms_of(anchor.equations[output])}
+
+        def sketch_of(draft: Draft) -> Sketch:
+            coefficients = tuple(known.get(each, 0.0) for each in draft.features)
+            equation = Equation(
+                anchor.equations[output].intercept * draft.has_intercept, coefficients, draft.features
+            )
+            parts = zip(anchor, (equation, draft.has_intercept, draft.pinned), strict=True)
+            return Sketch._make((*old[:output], new, *old[output + 1 :]) for old, new in parts)
+
+        first = self._fitted(solution, output, count)
+        steps = Simplifier(language, required, space.max_features).simplified(first)
+        solutions = {first: solution}
+        try:
+            order = next(steps)
+            while True:
+                sketches = [each for each in map(sketch_of, order.drafts) if self.bench.holds(each.equations)]
+                tuned = [each for each in self._tuned(sketches, anchor, count) if math.isfinite(each.score)]
+                fits = [self._fitted(each, output, count) for each in tuned]
+                solutions.update(zip(fits, tuned, strict=True))
+                order = steps.send(fits)
+        except StopIteration as end:
+            return solutions[end.value]
+
+    def _fitted(self, solution: Solution, output: int | None, count: float) -> Fitted:
+        """One equation's parameters, with those of the others free to follow. With None, all of them."""
+        (kind, node, root), prefix, sketch = solution.places, solution.prefix, solution.sketch
+        linear = np.flatnonzero(kind == Kind.COEFFICIENT)
+        intercepts = linear[prefix.code[node[linear]] == ONE]
+        edges = [*node[intercepts], len(prefix.code)]
+        start, stop = (edges[0], edges[-1]) if output is None else edges[output : output + 2]
+        own, triangle = (node >= start) & (node < stop), solution.triangle
+        if output is None:  # Here the intercepts are features, and the model's own is absent.
+            draft = Draft(0, tuple(map(Variable, linear.tolist())), has_intercept=False)
+            kind, node, root = np.pad(solution.places, ((0, 0), (1, 0)), constant_values=-1)
+            triangle = np.pad(triangle, ((0, 0), (1, 0)))
+        else:
+            features = sketch.equations[output].features
+            draft = Draft(output, features, sketch.has_intercept[output], sketch.pinned[output])
+            others = np.flatnonzero(~own & triangle[:, :-1].any(0))
+            ordered = triangle[:, [*others, *np.flatnonzero(own), -1]]
+            triangle = np.asarray(np.linalg.qr(ordered, mode="r"))[len(others) :, len(others) :]
+            kind, node, root = kind[own], node[own] - start - 1, root[own] - start - 1
+            start += 1
+        kind = np.r_[Kind.INTERCEPT, kind[1:]]
+        return Fitted(
+            draft,
+            Prefix(*(field[start:stop] for field in prefix)),
+            self.bench.grammar.operators,
+            kind,
+            node,
+            np.asarray(np.searchsorted(node[kind == Kind.COEFFICIENT], root, side="right")),
+            triangle,
+            np.zeros(0),
+            solution.score,
+            float(criterion.parameter_loss(np.int32(0), np.float64(count))) + criterion.LINEAR_COST,  # type: ignore[arg-type]
+            round(count),
+            offset=0.0,
+            mean=0.0,
+            spread=1.0,
+        )
+
+    def _snapped(self, solution: Solution, count: float) -> list[Equations]:
+        """Numbers that agree become one, also between equations. A simulation has to confirm that."""
+        fitted = self._fitted(solution, None, count)
+        estimate = Estimate(fitted, ())
+        allowance = affordable_error(fitted, estimate)
+        snap(estimate, allowance, fitted.kind)
+        prefix = fitted.with_constants(estimate.values[fitted.linear :]).prefix
+        prefix.scale[fitted.node[1 : fitted.linear]] = estimate.values[1 : fitted.linear]
+        snapped = decoded(prefix, self.bench.grammar.operators)
+        errors = self.bench.errors([solution.sketch.equations, snapped], self.data, self.horizon)
+        before, after = np.log(errors + 1e-20).mean(1)
+        is_confirmed = after - before <= np.log((estimate.squared_error + allowance) / estimate.tuned_error)
+        return [snapped] if is_confirmed else []
+
+
+def written(system: System, equations: Equations, operators: Operators, *, shortens: bool) -> Model:
+    """For the user: in their units and operators, and in reading order."""
+    space, forms, codes = system.space, [], final_grammar(operators, True, False).operators
+    language = Language(
+        operators, space.feature_depth, space.table.X, space.sources[space.table.X.shape[1] :]
+    )
+    for equation, prior in zip(system.in_user_units(equations), space.priors, strict=True):
+        terms = [(c, language.written(f)) for c, f in terms_of(equation) if c or f in prior.required]
+        equation = equation_of(equation.intercept, terms)
+        if shortens and len(encode(equation.features, codes, None).code) <= LONGEST_LAW:
+            equation = shortened(equation, language, prior.required, space.max_features)
+        forms.append(in_reading_order(equation, prior.required))
+    return Model(forms, system.columns.names, system.columns.outputs)

@@ -1,0 +1,130 @@
+"""What a dynamic fit gives: the chosen model, and each run's, with their fronts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srjax.dynamics.identification.choice import Candidate, Judge, Run
+from srjax.dynamics.identification.finishing import written
+from srjax.dynamics.identification.system import Equations
+from srjax.dynamics.identification.task import Rows
+from srjax.dynamics.lags import Lags
+from srjax.fitting.blas import single_threaded_blas
+from srjax.model.model import Model
+
+
+class Point(NamedTuple):
+    """A model whose `rmse` is its validation error, and that error over the outputs' standard deviation."""
+
+    model: Model
+    error: float
+
+
+@dataclass(eq=False)
+class Outcome:
+    """Of one run. `model` is the chosen candidate after its final fit. The front waits until asked for."""
+
+    model: Model
+    lags: Lags
+    horizon: int
+    _judge: Judge | None = None
+    _ranking: tuple[Candidate, ...] = ()  # the chosen one first
+
+    @cached_property
+    def chosen(self) -> Point:
+        return self._point(self._ranking[0]) if self._ranking else Point(self.model, 0.0)
+
+    @cached_property
+    def linear(self) -> Point | None:
+        return next((self._point(each) for each in self._ranking if each.finding.is_linear), None)
+
+    @cached_property
+    def front(self) -> list[Point]:
+        front: list[Point] = []
+        for each in sorted(map(self._point, self._ranking), key=lambda each: (each.model.size, each.error)):
+            if each.error < (front[-1].error if front else np.inf):
+                front.append(each)
+        return front or [self.chosen]
+
+    def _point(self, candidate: Candidate) -> Point:
+        assert self._judge is not None
+        system = self._judge.system
+        model = written(system, candidate.finding.equations, self._judge.operators, shortens=False)
+        return Point(_with_rmse(model, np.sqrt(candidate.errors) * system.spread), candidate.error)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("model", "lags", "horizon", "chosen", "linear", "front")
+        }
+
+
+class Outcomes:
+    """The best run is finished at once. The others wait until asked for, or pickled."""
+
+    def __init__(self, lags: Lags, exact: dict[int, Model], best: Model | None, interrupted: bool) -> None:
+        """Runs that are exact one step ahead need nothing more."""
+        self.hold: str | None = None
+        self.interrupted = interrupted
+        self._finished = {run: Outcome(model, lags, 1) for run, model in exact.items()}
+        self._best = None if best is None else Outcome(best, lags, 1)
+        self._runs: dict[int, Run] = {}
+        self._rankings: dict[int, list[Candidate]] = {}
+
+    @property
+    def best(self) -> Outcome:
+        assert self._best is not None
+        return self._best
+
+    @cached_property
+    def runs(self) -> list[Outcome]:
+        with single_threaded_blas():
+            return [self._outcome(run) for run in sorted({*self._finished, *self._runs})]
+
+    def add(self, judge: Judge, runs: dict[int, Run], rows: Rows, seconds: float) -> None:
+        """Take the runs of a search on trajectories, and choose. `seconds` bound each one's final fit."""
+        self._judge, self._runs, self._rows, self._seconds = judge, runs, rows, seconds
+        if self._best:
+            return
+        self.hold, best = judge.system.hold, next(iter(runs))
+        try:
+            if len(runs) > 1:
+                own = {run: self._ranking(run)[0].finding for run in runs}
+                _, horizons, counts = zip(*runs.values(), strict=True)
+                winner = judge.ranked(list(own.values()), max(horizons), min(counts))[0].finding
+                best = next(run for run in runs if own[run] is winner)
+            self._best = self._outcome(best)
+        except KeyboardInterrupt:
+            finding = self._rankings[best][0].finding if best in self._rankings else runs[best].findings[0]
+            self._best = Outcome(self._model(finding.equations), judge.system.lags, runs[best].horizon)
+            self.interrupted = True
+
+    def _ranking(self, run: int) -> list[Candidate]:
+        if run not in self._rankings:
+            self._rankings[run] = self._judge.ranked(*self._runs[run])
+        return self._rankings[run]
+
+    def _outcome(self, run: int) -> Outcome:
+        if run not in self._finished:
+            judge, ranking, horizon = self._judge, self._ranking(run), self._runs[run].horizon
+            model = self._model(judge.finished(ranking[0], horizon, self._seconds))
+            self._finished[run] = Outcome(model, judge.system.lags, horizon, judge, tuple(ranking))
+        return self._finished[run]
+
+    def _model(self, equations: Equations) -> Model:
+        model = written(self._judge.system, equations, self._judge.operators, shortens=True)
+        return _with_rmse(model, one_step_errors(model, *self._rows))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("hold", "interrupted", "_best", "runs")}  # no data
+
+
+def _with_rmse(model: Model, rmse: np.ndarray) -> Model:
+    return Model(model.equations, model.input_names, model.output_names, rmse=list(rmse))
+
+
+def one_step_errors(model: Model, X: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.mean(np.square(model.predict(X).reshape(targets.shape) - targets), axis=0))
+    return np.where(np.isnan(errors), np.inf, errors)

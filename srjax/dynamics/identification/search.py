@@ -1,0 +1,106 @@
+"""Setting up the search on trajectories. Nothing here depends on how many runs there are."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from srjax.dynamics.identification.bench import Bench, Sketch
+from srjax.dynamics.identification.choice import Finding, Judge, Run
+from srjax.dynamics.identification.starts import least_squares, linear_models, searched_models
+from srjax.dynamics.identification.system import SEARCH_STEPS, Equations, decoded, encoded
+from srjax.dynamics.identification.task import Rows, Task
+from srjax.dynamics.orders import linear_orders
+from srjax.expressions.prefix import Prefix
+from srjax.search.exchange.archive import BINS
+from srjax.search.exchange.normal_form import tightened
+from srjax.search.exchange.systems import LENGTHENING, State, plan_for_system
+from srjax.search.run import Conduct, Searched
+from srjax.search.runtime.driver import Lane
+
+_MOST_VALUES = 4096  # that the search simulates
+
+
+class TrajectorySearch:
+    def __init__(self, task: Task, searched: Searched, rows: Rows) -> None:
+        """`rows` are those of the one-step search."""
+        self.task, self.searched, request = task, searched, searched.request
+        lags, orders = task.lags, [(1, 1)]
+        if not task.holds:
+            lags, orders = linear_orders(*task.split(lags), lags, task.widest or lags)
+        training, validation = task.split(lags)
+        rows = rows if lags == task.lags else task.rows(training, lags)
+        system = task.system(lags, rows, searched.space, request.operators)
+        room = system.room_for(training, SEARCH_STEPS, _MOST_VALUES)
+        request = replace(request, columns=system.width, rows=room)
+        self.algorithm = plan_for_system(request, system.flow, len(system.spread))
+        self.system, self.operators = system, self.algorithm.climber.grammar.operators
+        bench = Bench(system, self.algorithm, request.operators, searched.conduct.devices[0])
+        judges = [
+            Judge(replace(system, hold=hold), bench, request.operators, training, validation, task.recordings)
+            for hold in task.holds or [None]
+        ]
+        self.judge = min(judges, key=self._first_score) if len(judges) > 1 else judges[0]
+        self.problem = system.problem(self.judge.system.trajectory(training, room))
+        self.horizon = task.horizon or system.longest_horizon(self.problem.trajectory)
+        self.linear = self._encoded(linear_models(system, orders))
+
+    def run(self, runs: Sequence[int], conduct: Conduct | None) -> tuple[dict[int, Run], bool]:
+        """What each run found, and whether Ctrl-C ended that. With no `conduct`, the first models stand."""
+        task, system, interrupted = self.task, self.judge.system, conduct is None
+        (simplest,) = self._encoded([least_squares(system, [()] * len(system.spread))])
+        lanes = []
+        for run in runs:
+            found = self._searched_models(run)
+            error = 1.0 if system.hold else system.one_step_error(found[0])
+            models = simplest, self.linear, self._encoded(found)
+            state = self.algorithm.first_state(
+                self.problem, *models, self.horizon, one_step_error=error, insists=bool(task.horizon)
+            )
+            lanes.append(Lane(self.problem, self.searched.outcome.seeds[run] ^ 1, state))
+        if conduct:
+            sequel = {
+                "runs": runs,
+                "lags": system.lags.columns,
+                "hold": system.hold,
+                "horizon": task.horizon,
+                "validation_fraction": task.validation_fraction,
+            }
+            options = {"while_compiling": self.judge.prepare, "title": "simulating"}
+            interrupted = conduct.run(self.algorithm, lanes, sequel, **options)
+        return {run: self._found(lane.state) for run, lane in zip(runs, lanes, strict=True)}, interrupted
+
+    def _found(self, state: State) -> Run:
+        horizon, count, _, kept = state.rung
+        findings = []
+        for k in np.argsort(kept.scores)[: np.isfinite(kept.scores).sum()].tolist():
+            equations = decoded(tightened(Prefix(*(field[k] for field in kept.models))), self.operators)
+            findings.append(Finding(equations, float(kept.costs[k]), is_linear=k == BINS - 1))
+        # Where only the amount of data kept the horizon from growing, the final fit has more.
+        grows = not self.task.horizon and horizon == self.horizon
+        longest = self.system.longest_horizon(self.judge.parts[2]) if grows else 0
+        return Run(findings, max(int(horizon), longest), float(count))
+
+    def _searched_models(self, run: int) -> list[Equations]:
+        found, space = [], self.searched.space
+        for runs in self.searched.outcome.findings:
+            largest = min(runs[run], key=lambda each: each.score).size_class
+            by_size = {each.size_class: each.features for each in runs[run] if each.size_class <= largest}
+            own = (map(space.in_user_units, by_size[size]) for size in sorted(by_size))
+            found.append([tuple(self.task.moved(each, self.system.lags) for each in model) for model in own])
+        return searched_models(self.system, found)
+
+    def _first_score(self, judge: Judge) -> float:
+        """That of the first run's one-step models, tuned on short runs."""
+        bench, data = judge.bench, judge.parts[0]
+        sketches = [Sketch.of(each) for each in self._searched_models(0) if bench.holds(each)][:2]
+        tuned = (bench.tuned([each], each, data, LENGTHENING.first, data.values)[0] for each in sketches)
+        return min((each.score for each in tuned), default=np.inf)
+
+    def _encoded(self, models: Sequence[Equations]) -> list[Prefix]:
+        arrays = []
+        for each in models:
+            with suppress(ValueError):  # it is too large
+                arrays.append(encoded(each, self.operators, self.algorithm.nodes))
+        return arrays

@@ -1,0 +1,59 @@
+"""The models that the search on trajectories starts from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from srjax.dynamics.identification.system import Equations, System
+from srjax.expressions.tree import Expression, Variable, evaluate_numpy
+from srjax.model.equation import Equation
+
+_SIZES = 6
+
+
+def linear_models(system: System, orders: Sequence[tuple[int, int]]) -> list[Equations]:
+    """On the allowed variables, for each pair of the most lags of an output and of an input."""
+    space, lags = system.space, system.lags
+    models = []
+    for order in orders:
+        wanted = [each in lags.first(*order).columns for each in lags.columns]
+        features = []
+        for output, prior in enumerate(space.priors):
+            has_room = sum(not isinstance(each, Variable) for each in prior.required) < space.max_features
+            allowed = space.limits(output)[0][1 : 1 + len(wanted)] & wanted & has_room
+            features.append(list(map(Variable, np.flatnonzero(allowed).tolist())))
+        models.append(least_squares(system, features))
+    return models
+
+
+def searched_models(system: System, found: Sequence[Sequence[Sequence[Expression]]]) -> list[Equations]:
+    """`found` has the features of each output's models, by size, up to the best. That comes first."""
+    choices = dict.fromkeys(
+        tuple(tuple(own[round(share * (len(own) - 1))]) for own in found)
+        for share in np.linspace(1, 0.15, _SIZES)
+    )
+    return [
+        least_squares(
+            system, [system.space.terms_of(Equation(0.0, (1.0,) * len(each), each)) for each in choice]
+        )
+        for choice in choices
+    ]
+
+
+def least_squares(system: System, features: Sequence[Sequence[Expression]]) -> Equations:
+    """One step ahead, with the required terms."""
+    space, equations = system.space, []
+    X, weights = space.columns[1:, : len(space.table.X)].T, np.sqrt(space.table.weights)
+    for output, (own, y) in enumerate(zip(features, space.table.Y.T, strict=True)):
+        required = map(Variable, (np.flatnonzero(space.limits(output)[1]) - 1).tolist())
+        values = {each: evaluate_numpy(each, X) for each in (*required, *own)}
+        values = {key: each for key, each in values.items() if np.isfinite(each).all() and np.ptp(each) > 0}
+        matrix = np.array(list(values.values())).reshape(len(values), len(X)).T
+        mean, spread = np.average(matrix, 0, weights**2), matrix.std(0)
+        level = np.average(y, 0, weights**2)
+        solution = (
+            np.linalg.lstsq((matrix - mean) / spread * weights[:, None], (y - level) * weights, rcond=1e-9)[0]
+            / spread
+        )
+        equations.append(Equation(float(level - mean @ solution), tuple(solution.tolist()), tuple(values)))
+    return tuple(equations)

@@ -1,0 +1,255 @@
+"""A system as the compiled programs see it: its columns, its recordings on strands, and its equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.one_step import Columns, with_base
+from srjax.dynamics.recordings import Recording
+from srjax.expressions.pointwise import Sources
+from srjax.expressions.prefix import ONE, Operators, Prefix, decode, encode
+from srjax.expressions.tree import Constant, Variable, call, evaluate_numpy
+from srjax.fitting.final.writing import equation_of, terms_of
+from srjax.fitting.problem import Problem
+from srjax.fitting.space import PROBES, SearchSpace
+from srjax.fitting.trajectory.simulation import Flow, Trajectory
+from srjax.model.equation import Equation
+
+Equations = tuple[Equation, ...]  # one for each state, in the search's units, and without their bases
+
+# Padding to a few shapes lets most data sets share compiled code.
+SEARCH_STEPS, FINAL_STEPS = (256, 512, 1024, 2048), (1024, 4096, 8192, 16384)
+_DEPTHS = (1, 10, 20)
+_COLUMNS = (8, 24, 48)
+_MOST_SUBSTEPS = 12
+
+_FEWEST_STARTS = 5
+_STRANDS = 8  # at most. A strand is not made shorter than `_SHORTEST_STRAND` for that
+_SHORTEST_STRAND = 1024
+_EXCERPT = 512  # steps at least
+_AMPLE = 5000  # samples
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    lags: Lags
+    columns: Columns
+    space: SearchSpace
+    bases: tuple[int | None, ...]
+    spread: np.ndarray  # of each state
+    samples: int
+    hold: str | None = None  # of an ODE's inputs; None in discrete time
+    max_step: float = np.inf
+
+    @cached_property
+    def flow(self) -> Flow:
+        depth = next((each for each in _DEPTHS if each >= self._lead), self._lead)
+        return Flow(depth, self.hold is not None, tuple(self.space.sources[len(self.lags.columns) :]))
+
+    @property
+    def most_drift(self) -> float:
+        """Few samples are easily misled by a drifting disturbance. With many, slow errors are the model's."""
+        return float(np.clip(1 - self.samples / _AMPLE, 0, 0.9))
+
+    @cached_property
+    def width(self) -> int:
+        """Columns, with the spare ones."""
+        needed = max(len(self.space.columns), _COLUMNS[-1] if self.flow.depth > 1 else 0)
+        return next((each for each in _COLUMNS if each >= needed), -(-needed // 32) * 32)
+
+    def padded(self, by_column: np.ndarray) -> np.ndarray:
+        return np.pad(by_column, [*[(0, 0)] * (by_column.ndim - 1), (0, self.width - by_column.shape[-1])])
+
+    @property
+    def _lead(self) -> int:
+        return max([1, *(lag for lags in self.lags.outputs for lag in lags)])
+
+    def room_for(self, recordings: Sequence[Recording], choices: Sequence[int], most_values: int) -> int:
+        """The steps of a trajectory that holds the recordings, or as much of them as it may."""
+        needed = sum(self._substeps(each).sum() + 1 for each in recordings)
+        needed += self.lags.depth * (needed // _SHORTEST_STRAND)
+        affordable = [
+            each for each in choices if each <= max(most_values // len(self.spread), choices[0], 512)
+        ]
+        return next((each for each in affordable if each >= needed), affordable[-1])
+
+    def trajectory(self, recordings: Sequence[Recording], room: int) -> Trajectory:
+        """Of recordings that are too long in all, it holds stretches that are spread evenly."""
+        strands = int(np.clip(room // _SHORTEST_STRAND, 1, _STRANDS))
+        steps, lead, states = room // strands, self.lags.depth, len(self.spread)
+        tables = _spread_evenly(
+            [self._table(each) for each in recordings if len(each) > lead],
+            room,
+            min(steps, max(_EXCERPT, room // 8)),
+            lead,
+        )
+        width = (tables[0].shape[1] - 2) // 2
+        packed, age = np.zeros((strands, steps, 2 * width + 2)), np.full((strands, steps), -1, np.int32)
+        strand = used = 0
+        for table in tables:
+            while len(table) > lead and strand < strands:
+                part = table[: steps - used]
+                if len(part) > lead:
+                    packed[strand, used : used + len(part)] = part
+                    age[strand, used + lead : used + len(part)] = np.cumsum(part[lead:, -1]) - part[lead:, -1]
+                    table = table[np.flatnonzero(part[:, -1])[-lead] :]  # The rest begins with samples too.
+                used += len(part)
+                strand, used = (strand + 1, 0) if used == steps else (strand, used)
+        packed, age = packed.transpose(1, 2, 0), np.ascontiguousarray(age.T)
+        fields: list[Any] = [
+            np.ascontiguousarray(packed[:, :width]),
+            *(
+                np.ascontiguousarray(each) if self.hold else None
+                for each in (packed[:, width:-2], packed[:, -2])
+            ),
+            np.repeat(packed[:, -1:] > 0, states, 1),
+            age,
+            np.int32(steps if strand else used),
+            np.int32(self._lead),
+            *self._sources(width),
+            np.array([base is not None for base in self.bases]),
+            self.spread,
+            np.float64(self.most_drift),
+        ]
+        return Trajectory(*fields)
+
+    def longest_horizon(self, data: Trajectory) -> int:
+        """Lags start from measurements, and a model could fit the noise of a few such starts."""
+        longest = int(data.age.max()) + 1
+        return (
+            longest
+            if self.flow.depth == 1
+            else min(longest, max(16, int(data.values) // len(self.spread) // _FEWEST_STARTS))
+        )
+
+    def problem(self, data: Trajectory) -> Problem:
+        space, states = self.space, range(len(self.spread))
+        allowed, required = self.padded(np.array(list(map(space.limits, states)))).swapaxes(0, 1)
+        required[:, 0] = True  # the intercepts
+        columns = self.padded(space.columns.T[np.arange(data.age.size + PROBES) % space.rows]).T
+        count = np.float64(data.values)
+        limits = np.int32(space.max_features), np.int32(space.max_depth)
+        fields: list[Any] = [
+            columns,
+            np.zeros(1),
+            None,
+            None,
+            count,
+            allowed,
+            required,
+            self.padded(space.plain),
+            None,
+            *limits,
+        ]
+        return Problem(*fields)._replace(trajectory=data)
+
+    def one_step_error(self, equations: Equations) -> float:
+        """The geometric mean of the states' relative mean squares."""
+        table = self.space.in_search_units(self.space.table)
+        misses = np.array([evaluate_numpy(each.expression(), table.X) for each in equations]).T - table.Y
+        return float(np.exp(np.log(np.square(misses / self.spread).mean(0) + 1e-300).mean()))
+
+    def in_user_units(self, equations: Equations) -> list[Equation]:
+        """With their bases. A whole term is reported without its conditioning."""
+        converted = []
+        for equation, base in zip(equations, self.bases, strict=True):
+            intercept, terms = equation.intercept, []
+            for coefficient, feature in terms_of(equation):
+                offset, factor = (
+                    self.space.conditioning[feature.column] if isinstance(feature, Variable) else (0, 1)
+                )
+                intercept += coefficient * factor * offset
+                terms.append((coefficient * factor, self.space.in_user_units(feature)))
+            converted.append(with_base(equation_of(intercept, terms), base))
+        return converted
+
+    def _substeps(self, recording: Recording) -> np.ndarray:
+        return np.ceil(np.diff(recording.t) / self.max_step - 1e-6).clip(1, _MOST_SUBSTEPS).astype(int)
+
+    def _table(self, recording: Recording) -> np.ndarray:
+        """A row for each step: the signals, their changes, the period, and whether it ends at a sample."""
+        signals, states = np.hstack([recording.y, recording.u]), len(self.spread)
+        width = 4 * -(-(signals.shape[1] + len(self.flow.terms)) // 4)
+        counts = np.r_[1, self._substeps(recording)]
+        sample = np.repeat(np.arange(len(recording)), counts)
+        table, done = (
+            np.zeros((len(sample), 2 * width + 2)),
+            np.arange(len(sample)) - (np.cumsum(counts) - counts)[sample],
+        )
+        table[:, : signals.shape[1]], table[:, -1] = signals[sample], done + 1 == counts[sample]
+        if self.hold:
+            before, inputs = np.maximum(sample - 1, 0), slice(states, signals.shape[1])
+            change = (
+                (recording.u[sample] - recording.u[before]) / counts[sample, None] * (self.hold == "linear")
+            )
+            table[:, inputs], table[:, width:][:, inputs] = (
+                recording.u[before] + change * done[:, None],
+                change,
+            )
+            table[:, -2] = (recording.t[sample] - recording.t[before]) / counts[sample]
+        return table
+
+    def _sources(self, width: int) -> tuple[Sources, np.ndarray]:
+        """Where each column is on the tape, and among what is fed back. Spare ones hold ones."""
+        states, depth, terms = len(self.spread), self.flow.depth, range(len(self.flow.terms))
+        now = 0 if self.hold else width
+        address = [
+            *(signal - lag * now for signal, lag in self.lags.columns),
+            *(width - 1 - k for k in terms),
+        ]
+        entry = [
+            (depth - lag) * states + signal if signal < states else -1 for signal, lag in self.lags.columns
+        ]
+        offset, factor = np.array(self.space.conditioning).T
+
+        def padded(values: Any, spare: Any) -> Any:
+            return np.pad(values, (1, self.width - 1 - len(values)), constant_values=spare)
+
+        sources = Sources(
+            padded(np.array(address, np.int32), -now), padded(factor, 0), padded(offset * factor, 1)
+        )
+        return sources, padded(np.array([*entry, *(depth * states + k for k in terms)], np.int32), -1)
+
+
+def _spread_evenly(tables: list[np.ndarray], room: int, steps: int, lead: int) -> list[np.ndarray]:
+    total = sum(map(len, tables))
+    if total <= room:
+        return tables
+    pieces = [
+        table[np.flatnonzero(table[start:, -1])[0] + start :][:steps]
+        for table in tables
+        for start in np.linspace(
+            0, max(len(table) - steps, 0), max(len(table) // steps, 1) + (steps < len(table))
+        ).astype(int)
+    ]
+    count = min(len(pieces), -(-room * len(pieces) // sum(map(len, pieces))))
+    return [pieces[k] for k in ((np.arange(count) + 0.5) * len(pieces) / count).astype(int)]
+
+
+def encoded(equations: Equations, operators: Operators, nodes: int | None) -> Prefix:
+    trees: list[Any] = [
+        tree
+        for each in equations
+        for tree in (Constant(each.intercept), *(call("*", Constant(c), f) for c, f in terms_of(each)))
+    ]
+    return encode(trees, operators, nodes)
+
+
+def decoded(prefix: Prefix, operators: Operators) -> Equations:
+    arities, roots, pending = [0, *(each.arity for each in operators)], [], 0
+    for node, code in enumerate(np.trim_zeros(prefix.code, "b").tolist()):
+        roots += [node] * (pending == 0)
+        pending += arities[max(code, 0)] - (pending > 0)
+    terms = list(
+        zip(prefix.scale[roots].tolist(), decode(prefix, operators, root_constants=False), strict=True)
+    )
+    starts = [*np.flatnonzero(prefix.code[roots] == ONE).tolist(), len(roots)]
+    return tuple(
+        Equation(terms[start][0], *(tuple(term[k] for term in terms[start + 1 : stop]) for k in (0, 1)))  # type: ignore[arg-type]
+        for start, stop in pairwise(starts)
+    )

@@ -1,0 +1,83 @@
+"""What a model class asks for, and the system that follows from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srjax.dynamics.identification.system import System
+from srjax.dynamics.lags import Lags
+from srjax.dynamics.one_step import Bases, Columns, changes_of
+from srjax.dynamics.recordings import Recording, hold_out
+from srjax.dynamics.smoothing import rates_table
+from srjax.expressions.prefix import Operators
+from srjax.expressions.tree import Expression, Variable, call, substitute
+from srjax.fitting.space import Prior, SearchSpace
+from srjax.fitting.table import Table
+
+Rows = tuple[np.ndarray, np.ndarray]  # the columns and the targets of a one-step fit
+
+# An ODE's step times its fastest rate: where the data are so smooth that the integrator's error would show,
+# and elsewhere.
+_FINE_STEP, _COARSE_STEP, _SMOOTH = 0.15, 0.5, 1e-3
+
+
+@dataclass(frozen=True)
+class Task:
+    recordings: list[Recording]
+    lags: Lags
+    columns: Callable[[Lags], Columns]
+    bases: Bases
+    horizon: int | None
+    validation_fraction: float
+    widest: Lags | None = None  # the lags that a linear model may turn out to need
+    holds: tuple[str, ...] = ()  # the ways in which an ODE's input may be held
+
+    def rows(self, recordings: Sequence[Recording], lags: Lags) -> Rows:
+        return rates_table(recordings) if self.holds else lags.table(recordings)
+
+    def split(self, lags: Lags) -> tuple[list[Recording], list[Recording]]:
+        usable = [each for each in self.recordings if len(each) > lags.depth]
+        return hold_out(usable, self.validation_fraction, lags.depth)
+
+    def moved(self, term: Expression, lags: Lags) -> Expression:
+        """The same term in the columns of wider lags."""
+        return substitute(term, [Variable(lags.columns.index(each)) for each in self.lags.columns])
+
+    def system(self, lags: Lags, rows: Rows, old: SearchSpace, operators: Operators) -> System:
+        """With the limits and the prior knowledge of the one-step search, whose space is `old`."""
+        X, targets = rows
+        bases = tuple(None if base is None else lags.latest(k) for k, base in enumerate(self.bases))
+        table = Table.of(X, changes_of(X, targets, bases), np.ones(len(X)))
+        subtracts = any(each.name in ("+", "-") for each in operators)
+        priors = [self._prior(each, lags, subtracts) for each in old.priors]
+        space = SearchSpace(table, priors, old.max_features, old.max_depth, np.float64)
+        y = np.vstack([each.y for each in self.recordings])
+        spread = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.abs(y[0]) + (y[0] == 0))
+        system = System(lags, self.columns(lags), space, bases, spread, len(y))
+        if not self.holds:
+            return system
+        return replace(system, hold=self.holds[0], max_step=self._max_step(X, targets, spread))
+
+    def _prior(self, prior: Prior, lags: Lags, subtracts: bool) -> Prior:
+        """An output's latest change is suggested too, since friction and damping act on it."""
+        old = {self.lags.columns[k] for k in prior.variables}
+        limited = {signal for signal, _ in set(self.lags.columns) - old}
+        allowed = {k for k, each in enumerate(lags.columns) if each in old or each[0] not in limited}
+        latest = (lags.latest(output) for output, own in enumerate(lags.outputs) if 2 in own and subtracts)
+        changes = [
+            call("-", Variable(k), Variable(k + 1)) for k in latest if k is not None and {k, k + 1} <= allowed
+        ]
+        required = tuple(self.moved(each, lags) for each in prior.required)
+        return Prior(
+            frozenset(allowed), required, (*(self.moved(t, lags) for t in prior.suggested), *changes)
+        )
+
+    def _max_step(self, X: np.ndarray, rates: np.ndarray, spread: np.ndarray) -> float:
+        """From a linear model's eigenvalues and the states' own speed, so that it holds for every run."""
+        scale = np.r_[spread, X.std(0)[len(spread) :] + 1e-300]
+        slopes = np.linalg.lstsq((X - X.mean(0)) / scale, rates / spread, rcond=0.03)[0][: len(spread)]
+        speed = np.quantile(np.abs(rates) / spread, 0.95, 0).max() / 2
+        wiggles = np.vstack([spread, *(np.diff(each.y, 5, 0) for each in self.recordings)])
+        step = _FINE_STEP if (np.median(np.abs(wiggles), 0) < _SMOOTH * spread).all() else _COARSE_STEP
+        return float(step / max(np.abs(np.linalg.eigvals(slopes)).max(), speed, 1e-300))

@@ -1,0 +1,301 @@
+"""The objective: a simulation's error, and its linearisation around the simulated trajectory."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from srjax.expressions.interpreter import Interpreter, Workspace
+from srjax.expressions.kernels import computed_once
+from srjax.expressions.prefix import ONE, Prefix, pick
+from srjax.fitting.least_squares import product, whitener
+from srjax.fitting.objective import Fit, growth, unfitted
+from srjax.fitting.parameters import Kind, Structure, jacobian, move_constants
+from srjax.fitting.space import PROBES
+from srjax.fitting.trajectory.linearisation import columns_of, probe_origins, slopes_of
+from srjax.fitting.trajectory.simulation import Flow, Trajectory, propagate, simulate
+
+_START_WEIGHT = 2.0  # a state's gain falls as this over its age. With 1 it would be the mean of all errors
+_LEAST_SHARE = (
+    1e-3  # of the states' mean error, so that one that is nearly exact does not outweigh the others
+)
+_DIVERGED = 1e12  # a relative squared error
+# The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
+# makes them drift too. And with very many, every patch would pay.
+INDEPENDENT_ERRORS = 400, 1000
+ACCURACY = {False: 1e-10, True: 1e-5}  # of discrete and of continuous simulations, relative to the spread
+
+
+class Run(NamedTuple):
+    """A model's simulation, and how that responds to a change of the equations."""
+
+    columns: Float[Array, "columns points"]
+    values: Float[Array, "states points"]  # of the equations
+    feedback: Float[Array, "steps states entries strands"]
+    mixing: Float[Array, "steps states states strands"] | None  # how an ODE's rates move the states in a step
+    weights: Float[Array, "steps states strands"]
+    carried: Float[Array, "steps states strands"]  # the share of the error before that is taken for drift
+    error: Float[Array, ""]  # the relative mean square, with the drift
+    gram: Float[Array, "parameters parameters"]
+    gradient: Float[Array, " parameters"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TrajectoryError:
+    """`count` times the geometric mean of the states' relative squared errors, whose noise is not known.
+
+    A drifting disturbance would be fitted with false terms. So each error counts less a share of the one
+    before it, and the share is that which fits best: a noise model of first order, after Box and Jenkins.
+    """
+
+    data: Trajectory
+    gains: Float[Array, "steps states strands"]
+    scored: Float[Array, "steps states strands"]  # 1 or 0
+    count: Float[Array, ""]
+    flow: Flow = field(metadata={"static": True})
+    batched: bool = field(metadata={"static": True})
+    has_intercept: Bool[Array, " states"] | None = None  # where it is false, the intercept stays as it is
+
+    @classmethod
+    def of(
+        cls, data: Trajectory, horizon: Int[Array, ""], count: Float[Array, ""], flow: Flow, batched: bool
+    ) -> "TrajectoryError":
+        """A run forgets its errors after about `horizon` samples. With 0 it never sees a measurement.
+
+        A measured state is drawn towards the data, at first strongly, which estimates where it started. Lags
+        that are corrected one by one would no longer fit together, so they start afresh instead.
+        """
+        age, given = data.age[:, None], data.age[:, None] < 0
+        if flow.depth == 1:
+            gains = jnp.maximum(_START_WEIGHT / (age + 1 + _START_WEIGHT), 1 / horizon)
+            scored = ~given
+        else:
+            phase = age % (horizon + data.lead - 1)
+            gains, scored = phase >= horizon - 1, ~given & ((phase < horizon) | (horizon <= 1))
+        gains = jnp.where(given, 1, jnp.where(data.present & (horizon > 0), gains, 0)).astype(
+            data.signals.dtype
+        )
+        return cls(data, gains, (scored & data.present).astype(gains.dtype), count, flow, batched)
+
+    def unfitted(self, prefix: Prefix, parameters: int) -> Fit:
+        (steps, states, strands), points = self.gains.shape, self.data.age.size + PROBES
+        run = Run(
+            jnp.zeros((len(self.data.entry), points)),
+            jnp.zeros((states, points)),
+            jnp.zeros((steps, states, self.flow.depth * states, strands)),
+            jnp.zeros((steps, states, states, strands)) if self.flow.continuous else None,
+            self.scored,
+            self.scored,
+            jnp.zeros(()),
+            jnp.zeros((parameters, parameters)),
+            jnp.zeros(parameters),
+        )
+        return unfitted(prefix, self.gains.size, parameters)._replace(run=run)
+
+    def errors(
+        self, point: Prefix, structure: Structure, interpreter: Interpreter
+    ) -> tuple[Float[Array, " states"], Array, Array]:
+        """Each state's relative mean square, each relative error, and the signals that the equations read."""
+        data, states = self.data, len(self.data.adds)
+        signals, predictions = simulate(point, structure, interpreter, self.flow, data, self.gains)
+        errors = jnp.where(self.scored > 0, data.signals[:, :states] - predictions, 0) / data.spread[:, None]
+        if self.flow.continuous:  # The middle of each step is accurate enough to steer Gauss-Newton.
+            middle = (jnp.roll(signals[:, :states], 1, 0) + predictions) / 2
+            signals = (data.signals + data.changes / 2).at[:, :states].set(middle)  # type: ignore[operator]
+        squares = jnp.sum(errors**2, (0, 2)) / jnp.maximum(self.scored.sum((0, 2)), 1)
+        return jnp.where((squares < _DIVERGED).all(), squares, jnp.inf), errors, signals
+
+    def evaluate(
+        self,
+        point: Prefix,
+        structure: Structure,
+        workspace: Workspace,
+        interpreter: Interpreter,
+        damping: Float[Array, ""],
+    ) -> tuple[Fit, Float[Array, " parameters"], Workspace]:
+        squares, errors, signals = self.errors(point, structure, interpreter)
+        counts, floor = self.scored.sum((0, 2)), ACCURACY[self.flow.continuous] ** 2
+        shares = counts / counts.sum()
+        plain = jnp.exp((shares * jnp.log(squares + _LEAST_SHARE * (shares * squares).sum() + floor)).sum())
+        before = _before(errors) * self.scored
+        drift = jnp.nan_to_num((errors * before).sum((0, 2)) / (before**2).sum((0, 2))).clip(
+            0, self.data.most_drift
+        )
+        carried = computed_once(drift[:, None] * self.scored * _before(self.scored))
+        errors = computed_once(errors - carried * before)
+        squares = jnp.where(jnp.isfinite(squares), (errors**2).sum((0, 2)) / jnp.maximum(counts, 1), jnp.inf)
+        variances = squares + _LEAST_SHARE * (shares * squares).sum() + floor
+        error = self.count * jnp.exp((shares * jnp.log(variances)).sum())
+        # With these weights the residual's square is about the error, and has its slope.
+        weights = 1 / variances + _LEAST_SHARE * (shares / variances).sum()
+        balance = computed_once(jnp.sqrt(error * weights / counts.sum())[:, None])
+        columns, term_slopes = columns_of(computed_once(signals), self.data, self.flow)
+        workspace = interpreter.sweep(point, structure.schedule, _on(columns, workspace))
+        feedback, mixing = slopes_of(
+            point, structure, workspace, term_slopes, self.gains, self.data, self.flow, self.batched
+        )
+        weights = self.scored * balance / self.data.spread[:, None]
+        run = Run(columns, None, *computed_once((feedback, mixing, weights)), carried, plain, None, None)  # type: ignore[arg-type]
+        vectors = jacobian(structure, workspace)
+        run = run._replace(values=_values(point, structure, vectors, len(counts)))
+        fit = self._linearised(point, structure, vectors, run, (errors * balance).ravel(), damping)
+        error = jnp.where(jnp.isfinite(fit.inverse_factor.sum() + error), error, jnp.inf)
+        return fit._replace(squared_error=error), product(fit.inverse_factor, fit.run.gradient), workspace
+
+    def transferred(
+        self,
+        trial: Prefix,
+        structure: Structure,
+        workspace: Workspace,
+        interpreter: Interpreter,
+        known: Fit,
+        damping: Float[Array, ""],
+    ) -> tuple[Fit, Float[Array, " parameters"], Workspace]:
+        """What `evaluate` would give, to first order around the trajectory of another model.
+
+        Without this, dropping one of two terms that nearly cancel would give a run too wild to tune.
+        """
+        run, states = known.run, len(self.data.adds)
+        workspace = interpreter.sweep(trial, structure.schedule, _on(run.columns, workspace))
+        vectors = jacobian(structure, workspace)
+        jump = self.response(
+            known, _values(trial, structure, vectors, states) - run.values, jnp.arange(states)
+        )
+        residual = known.residual - jump.sum(0)
+        fit = self._linearised(trial, structure, vectors, run, residual, damping)
+        error = known.squared_error + product(residual, residual) - product(known.residual, known.residual)
+        return fit._replace(squared_error=error), product(fit.inverse_factor, fit.run.gradient), workspace
+
+    def revisit(
+        self, fit: Fit, structure: Structure, workspace: Workspace, interpreter: Interpreter
+    ) -> Workspace:
+        return interpreter.sweep(fit.prefix, structure.schedule, _on(fit.run.columns, workspace))
+
+    def moved(self, prefix: Prefix, structure: Structure, step: Float[Array, " parameters"]) -> Prefix:
+        scale = prefix.scale + structure.by_node(step, Kind.COEFFICIENT)
+        return move_constants(prefix._replace(scale=scale), structure, step)
+
+    def retreat(
+        self, best: Fit, shortened: Float[Array, " parameters"], damping: Float[Array, ""]
+    ) -> tuple[Float[Array, " parameters"], Float[Array, ""]]:
+        """Lagged signals are nearly dependent, so the useful damping varies over many decades.
+
+        The curvature along the failed step tells it: with twice as much, that step shrinks to a third.
+        """
+        gram = best.run.gram
+        curvature = product(shortened, product(gram, shortened)) / product(shortened**2, jnp.diagonal(gram))
+        damping = jnp.fmax(damping, 2 * curvature)
+        inverse_factor = whitener(gram, damping)
+        return product(product(inverse_factor, best.run.gradient), inverse_factor), damping
+
+    def response(
+        self, fit: Fit, changes: Float[Array, "vectors points"], equation: Int[Array, "..."] | None
+    ) -> Float[Array, "vectors rows"]:
+        run, equation = fit.run, jnp.broadcast_to(equation, len(changes))  # type: ignore[arg-type]
+        motion = propagate(run.feedback, run.mixing, changes, equation, self.data, self.batched)
+        motion -= run.carried[..., None] * _before(motion)
+        return (motion * run.weights[..., None]).reshape(-1, len(changes)).T
+
+    def motion(
+        self, fit: Fit, structure: Structure, vectors: Float[Array, "parameters points"]
+    ) -> Float[Array, "parameters rows"]:
+        """The weighted Jacobian. Each equation has an intercept of its own, so the array's is idle."""
+        equation, seen = pick(structure.equation, structure.node), structure.kind != Kind.INTERCEPT  # type: ignore[arg-type]
+        if self.has_intercept is not None:
+            is_intercept = structure.is_linear & (pick(fit.prefix.code, structure.node) == ONE)
+            seen &= ~is_intercept | pick(self.has_intercept, equation)
+        return self.response(fit, jnp.where(seen[:, None], vectors, 0), equation)
+
+    def independence(self, fit: Fit) -> Float[Array, ""]:
+        """The share of the measurements that count as independent, by their errors' autocorrelation."""
+        errors = fit.residual.reshape(self.gains.shape)
+        # A step without a measurement, as within an ODE's interval, passes on the error before it.
+        steps = jnp.arange(len(errors), dtype=jnp.int32)[:, None, None]
+        last = jax.lax.cummax(jnp.where(self.scored > 0, steps, 0))
+        before = jnp.take_along_axis(errors, last, 0)[:-1]
+        correlation = jnp.clip((errors[1:] * before).sum((0, 2)) / (errors**2).sum((0, 2)), 0, 1)
+        return jnp.nan_to_num((1 - correlation) / (1 + correlation), nan=1).mean()
+
+    def amplification(self, fit: Fit) -> Float[Array, ""]:
+        """How far the simulation strays, relative to the spread, under a disturbance of that size."""
+        run, spread, states = fit.run, self.data.spread, jnp.arange(len(self.data.adds))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], run.values.shape[1])
+        motion = propagate(run.feedback, None, signs * spread[:, None], states, self.data, self.batched)
+        return jnp.sqrt(
+            jnp.sum((motion * (self.scored / spread[:, None])[..., None]) ** 2) / self.scored.sum()
+        )
+
+    def by_point(
+        self, fit: Fit, equation: Int[Array, ""] | None
+    ) -> tuple[Float[Array, " _"], Float[Array, " _"]]:
+        own = pick(fit.residual.reshape(self.gains.shape).swapaxes(0, 1), equation).ravel()  # type: ignore[arg-type]
+        return own, jnp.ones_like(own)
+
+    def basis(
+        self, fit: Fit, structure: Structure, vectors: Float[Array, "parameters points"]
+    ) -> tuple[Float[Array, "parameters rows"], Float[Array, " probes"]]:
+        """An equation's doubt at the probes is taken relative to its doubt on the trajectory."""
+        equation, rows = pick(structure.equation, structure.node), self.data.age.size  # type: ignore[arg-type]
+        basis = product(fit.inverse_factor, self.motion(fit, structure, vectors))
+        sample = jnp.concatenate([vectors[:, probe_origins(rows).ravel()], vectors[:, rows:]], 1)
+        own = (equation == jnp.arange(len(self.data.adds))[:, None])[..., None]
+        variance = jnp.sum(product(fit.inverse_factor, jnp.where(own, sample, 0)) ** 2, 1)
+        doubt = (
+            variance[:, -PROBES:]
+            / variance[:, :-PROBES].mean(1, keepdims=True)
+            / growth(fit.run.values, rows) ** 2
+        )
+        return basis, (doubt * own.sum(1)).sum(0) / self.count
+
+    def _linearised(
+        self,
+        point: Prefix,
+        structure: Structure,
+        vectors: Float[Array, "parameters points"],
+        run: Run,
+        residual: Float[Array, " rows"],
+        damping: Float[Array, ""],
+    ) -> Fit:
+        equation = pick(structure.equation, structure.node)  # type: ignore[arg-type]
+        fit = Fit(point, None, residual, None, None, run)  # type: ignore[arg-type]
+        motion = self.motion(fit, structure, vectors)
+        gram = product(motion, motion.T)
+        intercept = ((equation == equation[:, None]) & (structure.kind == Kind.COEFFICIENT)).argmax(1)
+        level = jnp.take_along_axis(gram, intercept[:, None], 1)[:, 0] ** 2 / jnp.diagonal(gram)[intercept]
+        return fit._replace(
+            energy=jnp.diagonal(gram) - level,
+            inverse_factor=whitener(gram, damping),
+            run=run._replace(gram=gram, gradient=product(motion, residual)),
+        )
+
+
+def normalised(prefix: Prefix, structure: Structure) -> Prefix:
+    """With the offsets of all terms moved into their equations' intercepts."""
+    is_root, equation = structure.shape.is_root, structure.equation
+    offset = jnp.where(is_root & (equation == equation[:, None]), prefix.shift, 0).sum(1)  # type: ignore[index]
+    return prefix._replace(
+        scale=prefix.scale + jnp.where(is_root & (prefix.code == ONE), offset, 0),
+        shift=jnp.where(is_root, 0, prefix.shift),
+    )
+
+
+def _before(values: Float[Array, "steps ..."]) -> Float[Array, "steps ..."]:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(1, -1, 0), *[(0, 0, 0)] * (values.ndim - 1)])
+
+
+def _on(columns: Float[Array, "columns points"], workspace: Workspace) -> Workspace:
+    return workspace._replace(values=workspace.values.at[: len(columns)].set(columns))
+
+
+def _values(
+    point: Prefix, structure: Structure, vectors: Float[Array, "parameters points"], states: int
+) -> Float[Array, "states points"]:
+    equation = jnp.where(structure.kind == Kind.COEFFICIENT, pick(structure.equation, structure.node), -1)  # type: ignore[arg-type]
+    return product(
+        jnp.where(equation == jnp.arange(states)[:, None], structure.coefficients(point), 0), vectors
+    )

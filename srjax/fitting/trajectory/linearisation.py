@@ -1,0 +1,121 @@
+"""What the equations read along a simulated trajectory, and the slopes of the simulation there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from srjax.expressions.interpreter import Workspace
+from srjax.expressions.kernels import computed_once
+from srjax.expressions.population import put, repeat
+from srjax.expressions.prefix import Prefix, leaf_code, pick, positions
+from srjax.expressions.tree import evaluate_jax
+from srjax.fitting.least_squares import product
+from srjax.fitting.parameters import Structure
+from srjax.fitting.space import PROBES
+from srjax.fitting.trajectory.simulation import Flow, Trajectory, variables_of
+
+
+def probe_origins(rows: int) -> Int[np.ndarray, "3 probes"]:
+    """The three points that each probe is made from."""
+    return np.random.default_rng(0).integers(rows, size=(3, PROBES))
+
+
+def columns_of(
+    signals: Float[Array, "steps signals strands"], data: Trajectory, flow: Flow
+) -> tuple[Float[Array, "columns points"], list[dict[int, Float[Array, " points"]]]]:
+    """With probes as those of a table, and each term's slopes by its variables."""
+    (steps, width, strands), sources, live = signals.shape, data.sources, data.age.ravel() >= 0
+    lag, signal = jnp.divmod(sources.address, width)
+    by_signal = computed_once(jnp.pad(signals.swapaxes(0, 1).ravel(), (len(live), 0)))
+    starts = len(live) + (signal * steps + lag) * strands
+    cells = computed_once(
+        jax.vmap(lambda start: lax.dynamic_slice_in_dim(by_signal, start, len(live)))(starts)
+    )
+    # A step that only copies a measurement may read anything, so another stands in for it.
+    cells = computed_once(jnp.where(live, cells, pick(cells.T, live.argmax())[:, None]))
+    base, plus, minus = cells[:, probe_origins(len(live))].swapaxes(0, 1)
+    low, high = cells.min(1, keepdims=True), cells.max(1, keepdims=True)
+    limits = jnp.where(low >= 0, low / 2, -jnp.inf), jnp.where(high <= 0, high / 2, jnp.inf)
+    cells = jnp.concatenate([cells, jnp.clip(base + (plus - minus) / 2, *limits)], 1)
+    slopes = []
+    for place, term in enumerate(flow.terms):
+        values, pull_back = jax.vjp(
+            lambda variables, term=term: evaluate_jax(term, variables),
+            {v: cells[1 + v] for v in variables_of(term)},
+        )
+        cells = jnp.where((sources.address == width - 1 - place)[:, None], values, cells)
+        slopes += pull_back(jnp.ones_like(values))
+    return cells * sources.factor[:, None] + sources.offset[:, None], slopes
+
+
+def slopes_of(
+    point: Prefix,
+    structure: Structure,
+    workspace: Workspace,
+    term_slopes: list[dict[int, Float[Array, " points"]]],
+    gains: Float[Array, "steps states strands"],
+    data: Trajectory,
+    flow: Flow,
+    batched: bool,
+) -> tuple[Float[Array, "steps states entries strands"], Float[Array, "steps states states strands"] | None]:
+    """How each step's prediction moves with the earlier ones, and for an ODE with the equations' values."""
+    depth, (steps, states, _) = flow.depth, gains.shape
+    entries, column = depth * states, jnp.maximum(leaf_code(point.code), 0)
+    entry, room = jnp.where(point.code < 0, pick(data.entry, column), -1), entries + len(term_slopes)
+    factor = point.scale * pick(data.sources.factor, column)
+    factor *= jnp.where(structure.shape.level > 0, pick(point.scale, structure.shape.root), 1)
+    place = jnp.where(entry >= 0, structure.equation * room + entry, -1)  # type: ignore[operator]
+    by_entry = _sums(workspace.slopes, structure.schedule.slope_row, factor, place, states * room, batched)
+    by_entry = by_entry.reshape(states, room, -1)
+    slopes = by_entry[:, :entries]
+    for k, by_variable in enumerate(term_slopes):
+        for variable, slope in by_variable.items():
+            is_own = (jnp.arange(entries) == data.entry[1 + variable])[:, None]
+            slopes += jnp.where(is_own, (by_entry[:, entries + k] * _finite(slope))[:, None], 0)
+    slopes = slopes[..., :-PROBES].reshape(states, entries, steps, -1).transpose(2, 0, 1, 3)
+    identity, mixing = jnp.eye(states)[..., None], None
+    if flow.continuous:
+        # The series of the matrix exponential and of its integral over the step.
+        h = data.periods[:, None, None]  # type: ignore[index]
+        mixing = jnp.broadcast_to(identity, slopes.shape)
+        for order in (4, 3, 2):
+            mixing = identity + _times(h / order * slopes, mixing)
+        mixing *= h
+        slopes = identity + _times(slopes, mixing)
+    else:
+        slopes = slopes.at[:, :, -states:].add(identity * data.adds[:, None, None])
+    kept = jnp.pad(1 - gains, ((depth, 0), (0, 0), (0, 0)))
+    return slopes * jnp.concatenate([kept[lag : lag + steps] for lag in range(depth)], 1)[:, None], mixing
+
+
+def _sums(
+    vectors: Float[Array, "vectors points"],
+    rows: Int[Array, " nodes"],
+    factor: Float[Array, " nodes"],
+    place: Int[Array, " nodes"],
+    count: int,
+    batched: bool,
+) -> Float[Array, "{count} points"]:
+    """For each place, the sum of the nodes' vectors that go there, each times its factor."""
+    if batched:
+        taken = _finite(pick(vectors, rows))
+        return product(jnp.where(place == jnp.arange(count)[:, None], factor, 0), taken)
+    order = positions(place >= 0, len(place))
+
+    def add(k: Int[Array, ""], sums: Float[Array, "places points"]) -> Float[Array, "places points"]:
+        node = pick(order, k)
+        at, vector = pick(place, node), pick(vectors, pick(rows, node))
+        return put(sums, at, pick(sums, at) + pick(factor, node) * _finite(vector))
+
+    return repeat((place >= 0).sum(dtype=jnp.int32), add, jnp.zeros((count, vectors.shape[1])))
+
+
+def _finite(slopes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A cusp, as of a square root at zero, must not spoil the whole linearisation."""
+    return jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+
+def _times(a: Float[Array, "steps n n strands"], b: Float[Array, "steps n n strands"]) -> Array:
+    return (a[:, :, :, None] * b[:, None]).sum(2)

@@ -1,0 +1,172 @@
+"""The compiled parts of a system's final fit: simulating a batch of models, and tuning them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from srjax.expressions.grammar import Grammar
+from srjax.expressions.interpreter import Interpreter, Workspace
+from srjax.expressions.kernels import select
+from srjax.expressions.population import put, repeat
+from srjax.expressions.prefix import Prefix, pick, shape_of
+from srjax.fitting import criterion
+from srjax.fitting.assessment import assess
+from srjax.fitting.least_squares import product, whitener
+from srjax.fitting.levenberg_marquardt import LevenbergMarquardt
+from srjax.fitting.objective import Fit
+from srjax.fitting.parameters import Free, Kind, Structure, jacobian, structure_of
+from srjax.fitting.trajectory.error import TrajectoryError, normalised
+from srjax.fitting.trajectory.simulation import Flow, Trajectory
+
+_HOPELESS = 150.0  # a rise of the loss that no simpler form makes up for
+TUNING = LevenbergMarquardt(
+    16, tolerance=1e-4, retries=6, first_damping=1e-12, leap=(0.0, 0.0), stiffening=3.0
+)
+
+
+class Systems(NamedTuple):
+    code: Int[Array, "*models nodes"]
+    constants: Float[Array, "*models 3 nodes"]  # scales, shifts and exponents
+    pinned: Bool[Array, "*models 3 nodes"]  # the inner ones that tuning must leave as they are
+    has_intercept: Bool[Array, "*models states"]
+
+
+class Tuned(NamedTuple):
+    constants: Float[Array, "*models 3 nodes"]
+    places: Int[Array, "*models 3 parameters"]  # each parameter's kind, node, and the root of its tree
+    triangle: Float[
+        Array, "*models vectors vectors"
+    ]  # R of the weighted Jacobian, beside a target that it fits
+    scores: Float[Array, "*models 2"]  # the criterion, and the share of errors that are independent
+
+
+@dataclass(frozen=True)
+class Program:
+    """Equal ones share compiled code."""
+
+    grammar: Grammar
+    interpreter: Interpreter
+    parameters: int
+    flow: Flow
+
+    def errors(
+        self, batch: Systems, models: Int[Array, ""], data: Trajectory, horizon: Int[Array, ""]
+    ) -> Float[Array, "models states"]:
+        """The relative mean squares of the first `models`."""
+        objective = TrajectoryError.of(data, horizon, jnp.ones(()), self.flow, self.interpreter.batched)
+
+        def errors(model: Systems) -> Float[Array, " states"]:
+            return objective.errors(*self._parsed(model, data), self.interpreter)[0]
+
+        return self._map(errors, batch, models, jnp.zeros(batch.has_intercept.shape))
+
+    def tuned(
+        self,
+        batch: Systems,
+        models: Int[Array, ""],
+        data: Trajectory,
+        horizon: Int[Array, ""],
+        count: Float[Array, ""],
+        plain: Bool[Array, " columns"],
+        anchor: Systems,
+    ) -> Tuned:
+        """Each model starts from the coefficients that suit the trajectory of `anchor`."""
+        shared, interpreter = (
+            TrajectoryError.of(data, horizon, count, self.flow, self.interpreter.batched),
+            self.interpreter,
+        )
+        prefix, structure = self._parsed(anchor, data)
+        workspace = interpreter.workspace(
+            shared.unfitted(prefix, self.parameters).run.columns, len(prefix.code)
+        )
+        damping = jnp.asarray(TUNING.first_damping)
+        known = shared.evaluate(prefix, structure, workspace, interpreter, damping)[0]
+
+        def tuned(model: Systems) -> Tuned:
+            objective, (prefix, structure) = (
+                replace(shared, has_intercept=model.has_intercept),
+                self._parsed(model, data),
+            )
+            guess, coordinates, own = objective.transferred(
+                prefix, structure, workspace, interpreter, known, damping
+            )
+            is_anchor, wanted = (
+                (model.code == anchor.code).all() & (model.constants == anchor.constants).all(),
+                jnp.asarray(True),
+            )
+            limit = jnp.where(
+                is_anchor,
+                jnp.inf,
+                criterion.error_to_beat(known.squared_error, jnp.asarray(-_HOPELESS), count),
+            )
+            descent = select(
+                is_anchor,
+                TUNING.begin(prefix, structure, objective, wanted),
+                TUNING.begin_from(
+                    guess, coordinates, structure, objective, error_to_beat=limit, wanted=wanted
+                ),
+            )
+            descent, own = TUNING.tune(descent, structure, own, objective, interpreter, error_to_beat=limit)
+            fit = descent.best._replace(inverse_factor=whitener(descent.best.run.gram, damping))
+            summary = partial(self._summary, model, fit, structure, own, objective, plain)
+            return lax.cond(fit.squared_error < limit, summary, lambda: self._failed(model))
+
+        return self._map(tuned, batch, models, jax.vmap(self._failed)(batch))
+
+    def _summary(
+        self,
+        model: Systems,
+        fit: Fit,
+        structure: Structure,
+        workspace: Workspace,
+        objective: TrajectoryError,
+        plain: Bool[Array, " columns"],
+    ) -> Tuned:
+        shape, prefix = structure.shape, fit.prefix
+        # No validation is left, so every number pays as a linear term does. A simple value costs nothing.
+        tunable = jnp.stack(Free.of(prefix, shape))
+        cost = criterion.cost(prefix, shape, plain, self.grammar, structure.equation)
+        cost += criterion.LINEAR_COST * ((tunable & ~model.pinned).sum() + model.has_intercept.sum())
+        cost += criterion.CONSTANT_COST * (model.has_intercept.sum() - (tunable & model.pinned).sum())
+        loss, basis = assess(fit, structure, workspace, objective, jnp.ones(()), cost, self.grammar)
+        motion = objective.motion(fit, structure, jacobian(structure, workspace))
+        # The target is such that least squares gives the tuned numbers, and the whole error.
+        triangle = jnp.linalg.qr(motion.T, mode="r")
+        target = product(triangle, structure.coefficients(prefix) * (structure.kind == Kind.COEFFICIENT))
+        triangle = jnp.pad(jnp.column_stack([triangle, target]), ((0, 1), (0, 0)))
+        return Tuned(
+            jnp.stack(prefix[1:]),
+            jnp.stack([structure.kind, structure.node, pick(shape.root, structure.node)]),
+            triangle.at[-1, -1].set(jnp.sqrt(fit.squared_error)),
+            jnp.stack([loss + cost, objective.independence(fit)]),
+        )
+
+    def _failed(self, model: Systems) -> Tuned:
+        places, room = jnp.full((3, self.parameters), Kind.ABSENT, jnp.int32), self.parameters + 1
+        return Tuned(model.constants, places, jnp.zeros((room, room)), jnp.array([jnp.inf, 1]))
+
+    def _parsed(self, model: Systems, data: Trajectory) -> tuple[Prefix, Structure]:
+        prefix, shape = Prefix(model.code, *model.constants), shape_of(model.code, self.grammar.operators)
+        free = Free(*(jnp.stack(Free.of(prefix, shape)) & ~model.pinned))
+        structure = structure_of(
+            model.code, shape, free, self.interpreter, len(data.entry), self.parameters, is_system=True
+        )
+        return normalised(prefix, structure), structure
+
+    def _map(
+        self, function: Callable[[Systems], Any], batch: Systems, models: Int[Array, ""], blank: Any
+    ) -> Any:
+        if self.interpreter.batched:
+            return jax.vmap(function)(batch)
+
+        def step(k: Int[Array, ""], results: Any) -> Any:
+            result = function(jax.tree.map(lambda field: pick(field, k), batch))
+            return jax.tree.map(lambda field, own: put(field, k, own), results, result)
+
+        return repeat(models, step, blank)

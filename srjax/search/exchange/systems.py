@@ -1,0 +1,266 @@
+"""The exchange search on a whole system of equations, judged by the error of its simulation.
+
+Short runs are easy to tune, and long ones tell what matters. So the horizon grows from epoch to epoch, for as
+long as the system stays predictable. Scores do not carry over, so after each change the members first
+*audition* the archive's models anew. The first archive holds the linear model and those of a one-step search.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from srjax.expressions.grammar import Grammar
+from srjax.expressions.kernels import select
+from srjax.expressions.prefix import Prefix, pick, positions, shape_of
+from srjax.fitting.criterion import NODE_COST
+from srjax.fitting.problem import Problem
+from srjax.fitting.trajectory.error import ACCURACY, INDEPENDENT_ERRORS, TrajectoryError
+from srjax.fitting.trajectory.simulation import Flow
+from srjax.search.algorithm import Request, Status
+from srjax.search.exchange.annealing import Annealing, top_price
+from srjax.search.exchange.archive import BINS, Archive
+from srjax.search.exchange.effort import Effort, Progress
+from srjax.search.exchange.founding import stacked
+from srjax.search.exchange.parents import Subtrees
+from srjax.search.exchange.population import Member, Starts
+from srjax.search.exchange.search import Exchange, Outcome, climber_for
+from srjax.search.exchange.work import Climb, Task
+
+
+@dataclass(frozen=True)
+class Lengthening:
+    first: int = 4  # samples
+    factor: int = 6
+    predictable: float = 0.7  # the relative error that a run must stay below
+    # Of the horizon, by which a disturbance may grow. A double integrator's has 1.5, and chaos outgrows any.
+    steepest_power: float = 1.75
+    # The first horizon fails if its error passes this limit, and so many times the one-step error.
+    first_limit: float = 0.3
+    first_growth: float = 5.0
+    white: float = 0.7  # errors look like noise where this share of them is independent
+    least_progress: float = 0.01  # of the squared error
+    plain_generations: int = 4  # at the start
+    top_price: float = 0.25  # as a share of that on rows: a lag that is cut away takes long to find again
+    candidates: int = 128
+
+
+LENGTHENING = Lengthening()
+EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=40, patience=100)
+
+
+class Rung(NamedTuple):
+    """A horizon, and what was found at it."""
+
+    horizon: Int[Array, ""]
+    independent: Float[Array, ""]  # errors
+    amplification: Float[Array, ""]
+    archive: Archive
+
+
+class State(NamedTuple):
+    status: Status
+    progress: Progress
+    members: Member
+    starts: Starts  # the simplest model, and as factors the first models, whose subtrees stay on offer
+    rung: Rung
+    below: Rung  # to go back to
+    is_stale: Bool[Array, ""]  # the archive's scores are those of another horizon
+    longest: Int[Array, ""]  # horizon
+    insists: Bool[Array, ""]  # the user gave that
+
+    @property
+    def archive(self) -> Archive:
+        return self.rung.archive
+
+
+class _Residual(NamedTuple):
+    score: Float[Array, "*members"]
+    independence: Float[Array, "*members"]
+    amplification: Float[Array, "*members"]
+
+
+@dataclass(frozen=True)
+class SystemExchange(Exchange):
+    flow: Flow
+
+    def first_state(
+        self,
+        problem: Problem,
+        simplest: Prefix,
+        linear: list[Prefix],
+        others: list[Prefix],
+        longest: int,
+        *,
+        one_step_error: float,
+        insists: bool,
+    ) -> State:
+        """The most promising model of each kind comes first."""
+        models = [*others, *linear[1:]][: BINS - 1] or [simplest]
+        bank = stacked([*(models * BINS)[: BINS - 1], *(linear or [simplest])[:1]])
+        scores = np.where((np.arange(BINS) + 1) % BINS <= len(models), np.arange(BINS), np.inf)
+        kept = Archive._make(
+            [bank, scores, NODE_COST * np.count_nonzero(bank.code, 1), np.full(BINS, one_step_error)]
+        )
+        count = np.minimum(problem.row_count, INDEPENDENT_ERRORS[0])
+        zero, one, no, yes = np.int32(0), np.float64(1), np.False_, np.True_
+        price, plain = (
+            top_price(np.asarray(count * LENGTHENING.top_price)),
+            np.int32(LENGTHENING.plain_generations),
+        )
+        annealing = Annealing._make([price, zero, zero, no, plain, np.int32(self.nodes)])
+        members = [Member._make([each, annealing, None, no, yes, zero]) for each in (models * self.members)]
+        rung, below = (
+            Rung._make([np.int32(h), count, one, kept]) for h in (min(LENGTHENING.first, longest), 1)
+        )
+        starts = Starts._make([stacked([simplest]), bank, np.zeros(1, bool)])
+        common = Status(one, no), Progress._make([zero, no, yes]), stacked(members[: self.members]), starts
+        return State._make([*common, rung, below, yes, np.int32(longest), np.bool_(insists)])
+
+    @property
+    def chunk(self) -> int:
+        return self.epoch
+
+    def _climbed(
+        self,
+        state: Any,
+        problem: Problem,
+        key: PRNGKeyArray,
+        member: Member,
+        donor: Prefix,
+        place: Int[Array, ""],
+        first_draw: Int[Array, ""],
+        generations: Int[Array, ""],
+    ) -> Outcome:
+        climber, (horizon, count, _, kept) = self.climber, state.rung
+        problem = problem._replace(row_count=count)
+        objective = TrajectoryError.of(
+            problem.trajectory, horizon, count, self.flow, climber.interpreter.batched
+        )
+        turn = first_draw // self.epoch
+        donor = select(
+            (turn + turn // self.members) % 2 == 0, state.starts.factors.take(turn * 5 % BINS), donor
+        )
+        subtrees = Subtrees.of(donor, shape_of(donor.code, climber.grammar.operators), climber.grammar)
+        task = Task(problem, objective, jnp.ones(()), subtrees, key)
+        blank = jnp.zeros((self.nodes, problem.columns.shape[1]))
+        climb = climber.begin(
+            member.model, member.annealing, self._memory(state, ~state.is_stale), blank, task
+        )
+
+        # Each member takes its share of the models that no smaller one beats, and of the linear one.
+        worthy = jnp.isfinite(kept.scores) & (
+            (kept.errors <= lax.cummin(jnp.where(jnp.isfinite(kept.scores), kept.errors, jnp.inf)))
+            | (jnp.arange(BINS) == BINS - 1)
+        )
+        queue = positions(worthy, BINS)
+        auditions = state.is_stale * (worthy.sum(dtype=jnp.int32) - place + self.members - 1) // self.members
+
+        def generation(
+            number: Int[Array, ""], loop: tuple[Climb, Int[Array, ""]]
+        ) -> tuple[Climb, Int[Array, ""]]:
+            climb, opened = loop
+            opens = (opened <= auditions) & (climb.resumptions == 0)
+            waiting = kept.models.take(pick(queue, jnp.minimum(place + opened * self.members, BINS - 1)))
+            own = select(
+                auditions > 0,
+                climb.archive.models.take(climb.archive.fittest(member.annealing.price)),
+                member.model,
+            )
+            first = select(opened < auditions, waiting, own)
+            climb = climb._replace(unfinished=select(opens, first, climb.unfinished))
+            return climber.generation(climb, task, first_draw + number, opens=opens), opened + opens
+
+        climb = lax.fori_loop(jnp.int32(0), generations, generation, (climb, jnp.int32(0)))[0]
+        fit, score = climb.current.fit, climb.current.assessment.loss + climb.current.cost
+        residual = _Residual(score, objective.independence(fit), objective.amplification(fit))
+        return Outcome(member._replace(model=fit.prefix, annealing=climb.annealing), climb.archive, residual)
+
+    def end_epoch(
+        self,
+        state: Any,
+        problem: Problem,
+        key: PRNGKeyArray,
+        first: Int[Array, ""],
+        last: Int[Array, ""],
+        outcomes: Outcome,
+    ) -> Any:
+        now, below, values = state.rung, state.below, problem.row_count
+        before = self._memory(state, ~state.is_stale)
+        state = state._replace(rung=now._replace(archive=before))
+        members, found = self._succession(
+            state,
+            problem._replace(row_count=now.independent * LENGTHENING.top_price),
+            key,
+            first,
+            outcomes,
+            False,
+        )
+        residual = jax.tree.map(lambda each: each[outcomes.structure.score.argmin()], outcomes.structure)
+        error = pick(found.errors, found.scores.argmin())
+
+        advanced = found.scores.min() < before.scores.min() - jnp.maximum(
+            LENGTHENING.least_progress * now.independent, 1
+        )
+        idle = jnp.where(advanced, 0, state.progress.idle + last - first)
+        is_noise = (residual.independence > LENGTHENING.white) | (
+            error < 10 * ACCURACY[self.flow.continuous] ** 2
+        )
+        finished = idle >= jnp.where(is_noise, self.effort.patience_with_noise, self.effort.patience)
+
+        count = jnp.clip(
+            values * residual.independence, *(jnp.minimum(values, each) for each in INDEPENDENT_ERRORS)
+        )
+        found = found._replace(scores=(found.scores - found.costs) * count / now.independent + found.costs)
+        reached = Rung(now.horizon, count, residual.amplification, found)
+        allowed = (
+            jnp.maximum(below.amplification, 1) * (now.horizon / below.horizon) ** LENGTHENING.steepest_power
+        )
+        is_predictable = (error < LENGTHENING.predictable**2) & (residual.amplification < allowed)
+        # A chaotic map is lost within a few steps, and tuning then tames it, which hides that.
+        before_that = jnp.maximum(
+            below.archive.errors.min() * LENGTHENING.first_growth**2, LENGTHENING.first_limit**2
+        )
+        is_predictable &= (below.horizon > 1) | (error < before_that)
+        falls = state.is_stale & (now.horizon > below.horizon) & ~is_predictable & ~state.insists
+        rises = ~falls & (now.horizon < state.longest)
+        longer = jnp.where(
+            2 * now.horizon * LENGTHENING.factor > state.longest,
+            state.longest,
+            now.horizon * LENGTHENING.factor,
+        )
+        return state._replace(
+            status=Status(error, finished & ~rises & ~falls),
+            progress=state.progress._replace(idle=idle),
+            members=members,
+            rung=select(falls, below, reached._replace(horizon=jnp.where(rises, longer, now.horizon))),
+            below=select(rises, reached, below),
+            is_stale=rises | falls,
+            longest=jnp.where(falls, below.horizon, state.longest),
+        )
+
+
+def plan_for_system(request: Request, flow: Flow, states: int) -> SystemExchange:
+    """`request.rows` counts steps."""
+    grammar, features = Grammar.of(request.operators), max(request.max_features, 10)
+    candidates = max(LENGTHENING.candidates, 2 * len(grammar.operators) + 16)
+    linear = min(request.columns, 32)
+    nodes, parameters = (
+        states * (linear + 3 * features) + 4 * features,
+        8 * -(-(states * (linear + features) + 4) // 8),
+    )
+    climber = climber_for(request, grammar, candidates, parameters, features * (1 + states) // 2)
+    vectors = 8 * nodes + (3 + 3 * states) * (candidates + 2 * parameters) + 4 * request.columns
+    return SystemExchange(
+        climber,
+        nodes,
+        EFFORT,
+        generations=EFFORT.generations,
+        may_give_up=True,
+        lane_bytes=8 * request.rows * vectors * (EFFORT.members if request.batched else 1),
+        flow=flow,
+    )
