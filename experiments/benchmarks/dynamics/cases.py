@@ -1,0 +1,79 @@
+"""The measured rigs, the five systems, the generated plants and the README's example, in one form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+
+from srjax.experiments.benchmarks.dynamics.plants import PLANTS, generated
+from srjax.experiments.benchmarks.free_run_systems import SYSTEMS, Signals, Split
+
+
+@dataclass(frozen=True)
+class Case:
+    """`window` outputs start a test. Errors are RMSEs times `scale`, or without one relative."""
+
+    read: Callable[[Path], Split]
+    window: int = 30
+    scale: float | None = None
+    kind: str = "NARX"
+
+    def error(self, y: np.ndarray, run: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(np.square(run - y)[self.window :].mean(0))
+        error = np.mean(errors * self.scale if self.scale else errors / y[self.window :].std(0))
+        return float(error) if np.isfinite(error) else np.inf
+
+
+def _split(signals: Signals, share: float) -> Split:
+    y, u = (each.reshape(len(each), -1).astype(float) for each in signals)
+    cut = int(share * len(y))
+    return Split([(y[:cut], u[:cut])], {"": (y[cut:], u[cut:])})
+
+
+def _daisy(name: str, inputs: slice | int, outputs: slice | int, share: float, data: Path) -> Split:
+    table = np.loadtxt(data / "rigs" / f"{name}.dat")
+    return _split((table[:, outputs], table[:, inputs]), share)
+
+
+def _actuator(data: Path) -> Split:
+    variables = loadmat(data / "rigs" / "actuator.mat")
+    return _split((variables["p"], variables["u"]), 0.5)
+
+
+def _tclab(data: Path) -> Split:
+    variables = loadmat(data / "rigs" / "tclab_kuntz_rawlings_2022.mat", simplify_cells=True)["data"]
+    return _split((variables["ydat"], variables["udat"]), 0.6)
+
+
+def _system(name: str, data: Path) -> Split:
+    return SYSTEMS[name].read(data / "benchmarks")
+
+
+def _readme(_: Path) -> Split:
+    table = np.loadtxt("examples/pendulum.csv", delimiter=",", skiprows=1)
+    return Split([(table[:, 1:3], table[:, 3:])], {"": (table[:, 1:3], table[:, 3:])})
+
+
+SUITES = {
+    "readme": {"README": Case(_readme, window=1, kind="StateSpace")},
+    "rigs": {
+        "ball and beam": Case(partial(_daisy, "ballbeam", 0, 1, 0.5)),
+        "actuator": Case(_actuator),
+        "flutter": Case(partial(_daisy, "flutter", 0, 1, 0.6)),
+        "heating system": Case(partial(_daisy, "heating_system", 1, 2, 0.6)),
+        "winding": Case(partial(_daisy, "winding", slice(5), slice(5, 7), 0.6)),
+        "TCLab": Case(_tclab),
+    },
+    "systems": {
+        name: Case(partial(_system, name), each.window, each.scale) for name, each in SYSTEMS.items()
+    },
+    "plants": {
+        f"{name} {draw}": Case(lambda _, name=name, draw=draw: generated(name, draw))  # type: ignore[misc]
+        for name in PLANTS
+        for draw in range(3)
+    },
+}

@@ -1,0 +1,33 @@
+"""Fits one case for several seeds. It is run by path and uses only what every release has."""
+
+import pickle
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import srjax
+
+
+def fit(case: dict[str, Any], seed: int) -> dict[str, Any]:
+    regressor = srjax.SymbolicRegressor(random_state=seed, verbose=False)
+    model = getattr(srjax, case["kind"])(regressor=regressor)
+    started = time.perf_counter(), time.process_time()
+    model.fit(*zip(*case["training"], strict=True))
+    seconds, cpu_seconds = time.perf_counter() - started[0], time.process_time() - started[1]
+    if case["kind"] == "NARX":
+        runs = [model.simulate(y[: case["window"]], u) for y, u in case["tests"]]
+    else:
+        runs = [model.simulate(y[0], u[:-1]) for y, u in case["tests"]]
+    measures = {"seconds": seconds, "cpu_seconds": cpu_seconds, "size": model.model_.size}
+    return {"runs": list(map(np.asarray, runs)), "text": str(model), **measures}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # A run that blows up shows as an infinite error.
+    path = Path(sys.argv[1])
+    case = pickle.loads(path.read_bytes())
+    path.write_bytes(pickle.dumps([fit(case, seed) for seed in case["seeds"]]))
