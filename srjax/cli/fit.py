@@ -194,7 +194,7 @@ def _by_output(
 
 
 def _plot_front(estimator: Any, roles: Roles) -> Any:
-    from srjax.dynamics.plots import plot_one_step_fronts
+    from srjax.dynamics.validation.plots import plot_one_step_fronts
 
     return (
         plot_one_step_fronts(estimator.fronts_, roles.outputs)

@@ -59,7 +59,7 @@ def check_destination(path: str, sources: Iterable[str | None]) -> None:
 
 
 def warn_of_rate(model: Any, source: str, period: float | None) -> None:
-    from srjax.dynamics.times import rate_mismatch
+    from srjax.dynamics.recordings.times import rate_mismatch
 
     if message := rate_mismatch(getattr(model, "period_", None), period):
         warnings.warn(f"{source}: {message}", stacklevel=2)

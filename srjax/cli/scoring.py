@@ -19,7 +19,7 @@ from srjax.model.text import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from srjax.dynamics.validation import Validation
+    from srjax.dynamics.validation.report import Validation
 
 _HEADINGS = {"prediction": "RMSE", "one_step": "one-step RMSE", "free_run": "free-run RMSE"}
 _POINTS_DRAWN = 5000
@@ -85,7 +85,7 @@ class Score:
 
 
 def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) -> Score:
-    from srjax.dynamics.times import RateWarning  # slow, and so after the files have been checked
+    from srjax.dynamics.recordings.times import RateWarning  # slow, and so after the files have been checked
 
     inputs = joined(samples, "inputs")
     measured = joined(samples, "outputs").to_numpy()

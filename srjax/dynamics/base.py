@@ -13,12 +13,12 @@ from sklearn.exceptions import NotFittedError
 from srjax.dynamics.identification.fit import fit_by_simulation
 from srjax.dynamics.identification.outcomes import Outcome, Outcomes
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Bases, Columns, fit_regression, is_symbolic, predictor_of, with_bases
-from srjax.dynamics.recordings import Dataset, Recording
-from srjax.dynamics.signals import require_count
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Dataset, Recording
+from srjax.dynamics.recordings.signals import require_count
 from srjax.dynamics.simulation import Predictor, finish_runs
-from srjax.dynamics.validation import Validation, compare
+from srjax.dynamics.validation.report import Validation, compare
 from srjax.model.export import Signature, export_model
 from srjax.model.front import Front
 from srjax.model.labels import encode_labels
@@ -231,7 +231,7 @@ class DynamicModel(BaseEstimator, ABC):
 
     def plot_front(self) -> "Figure":
         """Validation error against size for the candidates; training error after a one-step fit."""
-        from srjax.dynamics.plots import plot_free_run_front, plot_one_step_fronts
+        from srjax.dynamics.validation.plots import plot_free_run_front, plot_one_step_fronts
 
         self._equations()
         if self._outcome is not None:

@@ -9,16 +9,23 @@ import numpy as np
 
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import (
     Columns,
     choose_bases,
     fresh_copy,
 )
-from srjax.dynamics.recordings import Dataset, Recording, block_means, read_recordings, split_at_pauses, thin
-from srjax.dynamics.signals import as_series, require_count, require_finite
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import (
+    Dataset,
+    Recording,
+    block_means,
+    read_recordings,
+    split_at_pauses,
+    thin,
+)
+from srjax.dynamics.recordings.signals import as_series, require_count, require_finite
+from srjax.dynamics.recordings.times import RateWarning, common_period, rate_mismatch
 from srjax.dynamics.simulation import broadcast_runs, run_discrete
-from srjax.dynamics.times import RateWarning, common_period, rate_mismatch
 
 
 class DiscreteModel(DynamicModel):

@@ -5,12 +5,12 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.narx import NARX
 from srjax.dynamics.ode import ODE
 from srjax.dynamics.one_step import predictor_of
-from srjax.dynamics.recordings import Dataset
-from srjax.dynamics.signals import require_count, require_distinct
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Dataset
+from srjax.dynamics.recordings.signals import require_count, require_distinct
 from srjax.dynamics.state_space import StateSpace
 from srjax.expressions.operators import Operator
 from srjax.model.labels import decode_labels

@@ -11,13 +11,19 @@ import numpy as np
 
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.identification.outcomes import Outcome
-from srjax.dynamics.lags import Lags, PerSignal
 from srjax.dynamics.one_step import Columns, predictor_of
-from srjax.dynamics.orders import LONGEST, LONGEST_LINEAR, choose_lags
-from srjax.dynamics.recordings import Dataset, read_recordings
-from srjax.dynamics.signals import as_floats, as_series, join_state_and_input, require_count, require_finite
+from srjax.dynamics.recordings.lags import Lags, PerSignal
+from srjax.dynamics.recordings.orders import LONGEST, LONGEST_LINEAR, choose_lags
+from srjax.dynamics.recordings.recording import Dataset, read_recordings
+from srjax.dynamics.recordings.signals import (
+    as_floats,
+    as_series,
+    join_state_and_input,
+    require_count,
+    require_finite,
+)
+from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import Predictor, finish_runs
-from srjax.dynamics.times import period_of
 from srjax.expressions.tree import Variable, substitute, walk
 from srjax.model.export import Argument, Signature
 from srjax.model.model import Model

@@ -12,10 +12,11 @@ from srjax.data.units import unix_tick
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Columns, fresh_copy
-from srjax.dynamics.recordings import Dataset, Recording, read_recordings, timed_in_seconds
-from srjax.dynamics.signals import (
+from srjax.dynamics.recordings.derivatives import jumps
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Dataset, Recording, read_recordings, timed_in_seconds
+from srjax.dynamics.recordings.signals import (
     as_floats,
     as_series,
     as_vectors,
@@ -24,9 +25,8 @@ from srjax.dynamics.signals import (
     require_count,
     require_finite,
 )
+from srjax.dynamics.recordings.times import in_seconds, read_times
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
-from srjax.dynamics.smoothing import jumps
-from srjax.dynamics.times import in_seconds, read_times
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.export import Argument, Signature
 from srjax.model.model import Model

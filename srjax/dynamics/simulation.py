@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.dynamics.lags import Lags
-from srjax.dynamics.signals import is_traced
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.signals import is_traced
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.runge_kutta import runge_kutta_step
 

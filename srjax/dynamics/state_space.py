@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from srjax.dynamics.discrete import DiscreteModel
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
-from srjax.dynamics.recordings import Dataset, read_recordings
-from srjax.dynamics.signals import (
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Dataset, read_recordings
+from srjax.dynamics.recordings.signals import (
     as_floats,
     as_vectors,
     choose_names,
@@ -22,8 +22,8 @@ from srjax.dynamics.signals import (
     require_distinct,
     require_finite,
 )
+from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import finish_runs
-from srjax.dynamics.times import period_of
 from srjax.model.export import Argument, Signature
 
 

@@ -18,7 +18,7 @@ from sklearn.svm import SVR
 from sklearn.tree import DecisionTreeRegressor
 
 from srjax import NARX, ODE, StateSpace
-from srjax.dynamics.recordings import Recording, hold_out
+from srjax.dynamics.recordings.recording import Recording, hold_out
 
 A, B = np.array([[0.9, 0.2], [-0.3, 0.8]]), np.array([[0.0], [0.5]])
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from srjax.dynamics.identification.system import System, decoded, encoded
-from srjax.dynamics.lags import Lags
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import ByLevel, Sequential
 from srjax.expressions.operators import resolve_operators

@@ -10,9 +10,9 @@ from jaxtyping import Float
 from srjax.dynamics.identification.starts import linear_models
 from srjax.dynamics.identification.system import encoded
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Columns
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.problem import Problem
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table

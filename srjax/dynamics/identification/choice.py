@@ -10,7 +10,7 @@ import numpy as np
 from srjax.dynamics.identification.bench import Bench
 from srjax.dynamics.identification.finishing import Finisher
 from srjax.dynamics.identification.system import FINAL_STEPS, Equations, System
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.prefix import Operators
 from srjax.fitting.trajectory.error import ACCURACY
 from srjax.fitting.trajectory.simulation import Trajectory

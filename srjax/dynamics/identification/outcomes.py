@@ -10,7 +10,7 @@ from srjax.dynamics.identification.choice import Candidate, Judge, Run
 from srjax.dynamics.identification.finishing import written
 from srjax.dynamics.identification.system import Equations
 from srjax.dynamics.identification.task import Rows
-from srjax.dynamics.lags import Lags
+from srjax.dynamics.recordings.lags import Lags
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.model import Model
 

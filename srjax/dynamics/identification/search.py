@@ -11,7 +11,7 @@ from srjax.dynamics.identification.choice import Finding, Judge, Run
 from srjax.dynamics.identification.starts import least_squares, linear_models, searched_models
 from srjax.dynamics.identification.system import SEARCH_STEPS, Equations, decoded, encoded
 from srjax.dynamics.identification.task import Rows, Task
-from srjax.dynamics.orders import linear_orders
+from srjax.dynamics.recordings.orders import linear_orders
 from srjax.expressions.prefix import Prefix
 from srjax.search.exchange.archive import BINS
 from srjax.search.exchange.normal_form import tightened

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Columns, with_base
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.pointwise import Sources
 from srjax.expressions.prefix import ONE, Operators, Prefix, decode, encode
 from srjax.expressions.tree import Constant, Variable, call, evaluate_numpy

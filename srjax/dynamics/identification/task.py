@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srjax.dynamics.identification.system import System
-from srjax.dynamics.lags import Lags
 from srjax.dynamics.one_step import Bases, Columns, changes_of
-from srjax.dynamics.recordings import Recording, hold_out
-from srjax.dynamics.smoothing import rates_table
+from srjax.dynamics.recordings.derivatives import rates_table
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Recording, hold_out
 from srjax.expressions.prefix import Operators
 from srjax.expressions.tree import Expression, Variable, call, substitute
 from srjax.fitting.space import Prior, SearchSpace

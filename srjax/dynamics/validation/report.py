@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srjax.dynamics.comparison import Comparison, Correlation, Errors
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.validation.comparison import Comparison, Correlation, Errors
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.text import printable
 
@@ -40,13 +40,13 @@ class Validation(Comparison):
 
     def plot_simulation(self) -> "Figure":
         """The measured outputs against the free run."""
-        from srjax.dynamics.plots import plot_simulation
+        from srjax.dynamics.validation.plots import plot_simulation
 
         return plot_simulation(self)
 
     def plot_residuals(self) -> "Figure":
         """The one-step residuals, their autocorrelation, and their correlation with each input."""
-        from srjax.dynamics.plots import plot_residuals
+        from srjax.dynamics.validation.plots import plot_residuals
 
         return plot_residuals(self)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import make_interp_spline, make_lsq_spline
 
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.blas import single_threaded_blas
 
 

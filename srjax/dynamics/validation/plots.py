@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from srjax.dynamics.comparison import Comparison
+from srjax.dynamics.validation.comparison import Comparison
 from srjax.model.model import Model
 from srjax.model.text import printable
 

@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from srjax.dynamics.lags import Lags, PerSignal
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.lags import Lags, PerSignal
+from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.blas import single_threaded_blas
 
 LONGEST, LONGEST_LINEAR = 10, 20

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from srjax.dynamics.recordings import Recording
+from srjax.dynamics.recordings.recording import Recording
 
 PerSignal = tuple[tuple[int, ...], ...]
 

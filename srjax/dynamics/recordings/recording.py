@@ -10,7 +10,7 @@ import numpy as np
 
 from srjax.data.events import find_events
 from srjax.data.timing import check_sampling
-from srjax.dynamics.signals import (
+from srjax.dynamics.recordings.signals import (
     as_floats,
     choose_names,
     in_order,
@@ -19,7 +19,7 @@ from srjax.dynamics.signals import (
     require_distinct,
     require_finite,
 )
-from srjax.dynamics.times import in_seconds, period_of, read_times
+from srjax.dynamics.recordings.times import in_seconds, period_of, read_times
 
 
 @dataclass(frozen=True)

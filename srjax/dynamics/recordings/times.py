@@ -9,7 +9,7 @@ import numpy as np
 
 from srjax.data.timing import check_sampling, is_time_name, rates_differ
 from srjax.data.units import unix_tick
-from srjax.dynamics.signals import as_floats, is_traced, require_finite
+from srjax.dynamics.recordings.signals import as_floats, is_traced, require_finite
 
 
 class RateWarning(UserWarning):

@@ -1,0 +1,1 @@
+"""Comparing a fitted model with recordings: the report and its plots."""
