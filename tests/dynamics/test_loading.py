@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -84,3 +85,8 @@ def test_an_unknown_kind_is_named(tmp_path):
     (tmp_path / "model.json").write_text(json.dumps(json.loads(fixture("ode").read_text()) | {"kind": "pde"}))
     with pytest.raises(ValueError, match="unknown kind 'pde'"):
         srjax.load(tmp_path / "model.json")
+
+
+def test_a_pickle_may_name_the_modules_of_the_first_release():
+    lags, record = pickle.loads(b"(csrjax.dynamics.lags\nLags\ncsrjax.dynamics.selection\nOutcome\nt.")
+    assert lags(((1, 3),), ()).depth == 3 and record(horizon=4).horizon == 4
