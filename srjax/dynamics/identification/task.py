@@ -20,6 +20,7 @@ Rows = tuple[np.ndarray, np.ndarray]  # the columns and the targets of a one-ste
 # An ODE's step times its fastest rate: where the data are so smooth that the integrator's error would show,
 # and elsewhere.
 _FINE_STEP, _COARSE_STEP, _SMOOTH = 0.15, 0.5, 1e-3
+_AFFORDABLE = 1300  # steps
 
 
 @dataclass(frozen=True)
@@ -79,5 +80,9 @@ class Task:
         slopes = np.linalg.lstsq((X - X.mean(0)) / scale, rates / spread, rcond=0.03)[0][: len(spread)]
         speed = np.quantile(np.abs(rates) / spread, 0.95, 0).max() / 2
         wiggles = np.vstack([spread, *(np.diff(each.y, 5, 0) for each in self.recordings)])
-        step = _FINE_STEP if (np.median(np.abs(wiggles), 0) < _SMOOTH * spread).all() else _COARSE_STEP
-        return float(step / max(np.abs(np.linalg.eigvals(slopes)).max(), speed, 1e-300))
+        rate = max(np.abs(np.linalg.eigvals(slopes)).max(), speed, 1e-300)
+        if (np.median(np.abs(wiggles), 0) > _SMOOTH * spread).any():
+            return float(_COARSE_STEP / rate)
+        # A brief fast phase escapes those rates, so few samples get more steps in any case.
+        periods = np.concatenate([np.diff(each.t) for each in self.recordings])
+        return float(min(_FINE_STEP / rate, np.median(periods) / np.clip(_AFFORDABLE // len(periods), 1, 4)))

@@ -243,7 +243,8 @@ class TrajectoryError:
         equation, rows = pick(structure.equation, structure.node), self.data.age.size  # type: ignore[arg-type]
         basis = product(fit.inverse_factor, self.motion(fit, structure, vectors))
         sample = jnp.concatenate([vectors[:, probe_origins(rows).ravel()], vectors[:, rows:]], 1)
-        own = (equation == jnp.arange(len(self.data.adds))[:, None])[..., None]
+        is_used = structure.is_inner | (structure.kind == Kind.COEFFICIENT)
+        own = (is_used & (equation == jnp.arange(len(self.data.adds))[:, None]))[..., None]
         variance = jnp.sum(product(fit.inverse_factor, jnp.where(own, sample, 0)) ** 2, 1)
         doubt = (
             variance[:, -PROBES:]
