@@ -30,7 +30,7 @@ def trace_everything():
     from srjax.search.runtime.lanes import tile_function
 
     # The default search's schedules differ in their interpreter, and the final fit below has the other one.
-    for name, batched in (("exchange", False), ("sngp", True), ("mggp", True), ("ode", True)):
+    for name, batched in (("exchange", False), ("sngp", True), ("mggp", True), ("ode", False)):
         algorithm, arguments = first_call(name, None, batched=batched)
         jax.eval_shape(tile_function(algorithm, batched), *arguments)
         assert name == "ode" or algorithm.findings(jax.tree.map(lambda lanes: lanes[0], arguments[0]))

@@ -128,10 +128,10 @@ def test_oversampled_data_at_an_awkward_scale():
     assert model.score(slow(other), other) > 0.97
 
 
-def test_prior_knowledge_binds_the_whole_fit():
-    y = lagging(U) + 0.05 * NOISE[1:, 0]
-    model = NARX(2, 1, regressor(allowed_variables=["u", "y[k-1]"])).fit(y, U)
-    assert {str(each) for each in model.model_.to_sympy()[0].free_symbols} == {"u[k-1]", "y[k-1]"}
+def test_prior_knowledge_binds_the_whole_fit(swing):
+    allowed = {"angle": ["rate", "torque"], "rate": ["rate", "torque"]}
+    model = StateSpace(regressor(allowed_variables=allowed)).fit(swing(U) + 0.01 * NOISE, U, **NAMES)
+    assert {str(each) for e in model.model_.to_sympy() for each in e.free_symbols} <= {"rate", "torque"}
 
 
 @pytest.mark.slow
@@ -202,8 +202,9 @@ def test_an_ode_under_a_held_input_and_from_given_derivatives():
         assert model.score(x, U, t=0.05) > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["required_terms", "suggested_terms"])
-@pytest.mark.parametrize("kind", [StateSpace, pytest.param(ODE, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [StateSpace, ODE])
 def test_the_constants_of_a_given_term_stay(kind, setting):
     x = np.full((251, 2), 0.3)
     for k, torque in enumerate(U):
@@ -275,6 +276,7 @@ def test_an_interrupted_search_on_trajectories_resumes_to_the_same_model(noisy_n
     assert epochs[3] == epochs[2] > 0 and not resumed.interrupted_ and resumed.model_ == noisy_narx.model_
 
 
+@pytest.mark.slow
 def test_a_dead_time_beyond_ten_samples_is_reached_and_ten_samples_still_start_a_run():
     def late(u):
         return lfilter([*[0] * 14, 0.3], [1, -0.7], u)

@@ -5,6 +5,7 @@ import io
 import os
 import pickle
 import platform
+import re
 import secrets
 import warnings
 import zlib
@@ -27,6 +28,8 @@ from srjax.expressions.prefix import POWER
 from srjax.files import write_atomically
 
 _SOURCE = Path(__file__).parents[2]
+_COMPILED_PARTS = ("expressions", "fitting", "search")
+_HARMLESS = re.compile("cache|transfer_guard|_log|traceback")  # among JAX's settings
 
 
 class Program:
@@ -108,7 +111,9 @@ def _path_of(identity: Any, arguments: tuple[Any, ...], devices: list[Any]) -> P
     folder = usable_folder(lambda message: warnings.warn(message, stacklevel=2))
     if folder is None or len(devices) > 1 or jax.process_count() > 1:
         return None
-    settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name)
+    settings = sorted(
+        (key, repr(value)) for key, value in jax.config.values.items() if not _HARMLESS.search(key)
+    )
     shapes = str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
     device = devices[0].id, devices[0].device_kind, devices[0].client.platform_version
     text = io.BytesIO()
@@ -124,7 +129,8 @@ def _path_of(identity: Any, arguments: tuple[Any, ...], devices: list[Any]) -> P
 @cache
 def _installation() -> tuple[str, ...]:
     """The versions, srjax's code, and the processor: machines of a cluster may share a home folder."""
-    source = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(_SOURCE.rglob("*.py")))).hexdigest()
+    files = sorted(file for part in _COMPILED_PARTS for file in (_SOURCE / part).rglob("*.py"))
+    source = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
     processor = [platform.node()]
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
