@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from srjax.expressions.interpreter import Interpreter, Workspace
+from srjax.expressions.kernels import computed_once
 from srjax.expressions.prefix import Prefix
 from srjax.fitting.least_squares import product, solve, whitener
 from srjax.fitting.parameters import Kind, Structure, jacobian, move_constants
@@ -62,10 +63,14 @@ class Objective(Protocol):
     ) -> tuple[Float[Array, " parameters"], Float[Array, ""]]:
         """The step to try after one that failed, and the damping from then on."""
 
-    def response(
-        self, fit: Fit, changes: Float[Array, "vectors points"], equation: Int[Array, "..."] | None
-    ) -> Float[Array, "vectors rows"]:
-        """The linear map from a change of an equation's values to that of the weighted prediction."""
+    def overlaps(
+        self,
+        fit: Fit,
+        basis: Float[Array, "parameters rows"],
+        changes: Float[Array, "vectors points"],
+        equation: Int[Array, ""] | None,
+    ) -> tuple[Float[Array, "vectors parameters"], Float[Array, " vectors"]]:
+        """Each change of an equation moves the weighted prediction: that times `basis`, and times itself."""
 
     def by_point(
         self, fit: Fit, equation: Int[Array, ""] | None
@@ -130,10 +135,15 @@ class RowError(NamedTuple):
     ) -> tuple[Float[Array, " parameters"], Float[Array, ""]]:
         return shortened, damping
 
-    def response(
-        self, fit: Fit, changes: Float[Array, "vectors points"], equation: Int[Array, "..."] | None
-    ) -> Float[Array, "vectors rows"]:
-        return self._weighted(changes)
+    def overlaps(
+        self,
+        fit: Fit,
+        basis: Float[Array, "parameters rows"],
+        changes: Float[Array, "vectors points"],
+        equation: Int[Array, ""] | None,
+    ) -> tuple[Float[Array, "vectors parameters"], Float[Array, " vectors"]]:
+        effects = computed_once(self._weighted(changes))
+        return product(effects, basis.T), jnp.sum(effects * effects, 1)
 
     def by_point(
         self, fit: Fit, equation: Int[Array, ""] | None

@@ -136,6 +136,40 @@ def _web(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
     return lambda u: fast(u) @ gains[0] + slow(u) @ gains[1], lambda n: _steps(random, n, 6, 4), 1400
 
 
+def _wing(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    """A sweep that is not over when the training ends, and a sharp filter before the sampler."""
+    modes = [_mode(period * random.uniform(0.9, 1.1), random.uniform(0.03, 0.08)) for period in (15, 21)]
+    sharp, ends = signal.butter(8, 0.25), iter((0.075, 0.08))
+
+    def sweep(samples: int) -> np.ndarray:
+        frequency = np.linspace(0.02, next(ends), samples) * random.uniform(0.95, 1.05)
+        wave = np.sin(2 * np.pi * np.cumsum(frequency)) + 0.05 * random.normal(size=samples)
+        return signal.lfilter(*sharp, wave)[:, None]
+
+    def plant(u: np.ndarray) -> np.ndarray:
+        gusts = signal.lfilter(*sharp, 0.1 * random.normal(size=u.shape), axis=0)
+        return modes[0](u + gusts) - 0.8 * modes[1](u)
+
+    return plant, sweep, 600
+
+
+def _ovens(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    own, other = _lags(random.uniform(100, 200), 20, delay=5), _lags(random.uniform(150, 300), 90, delay=5)
+    return lambda u: 45 + 6 * own(u) + 2 * other(u[:, ::-1]), lambda n: _steps(random, n, 400, 2), 4000
+
+
+def _line(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    """Its inputs have spikes, and some act within the sample."""
+    gains = random.normal(size=(3, 5, 2)) * (random.random((3, 5, 2)) < 0.6)
+    fast, slow = _lags(random.uniform(1, 3)), _lags(random.uniform(10, 30))
+
+    def excitation(samples: int) -> np.ndarray:
+        spikes = (random.random((samples, 5)) < 0.004) * random.normal(size=(samples, 5))
+        return _steps(random, samples, 60, 5) + 0.3 * _smooth(random, samples, 0.5, 5) + 3 * spikes
+
+    return lambda u: 0.4 * u @ gains[0] + fast(u) @ gains[1] + slow(u) @ gains[2], excitation, 1500
+
+
 # With the noise and the drift, as shares of the output's standard deviation.
 PLANTS = {
     "heater": (_heater, 0.02, 0.1),
@@ -151,7 +185,11 @@ PLANTS = {
     "boom": (_boom, 0.02, 0.15),
     "rooms": (_rooms, 0.03, 0.1),
     "web": (_web, 0.1, 0.2),
+    "wing": (_wing, 1e-4, 0.0),
+    "ovens": (_ovens, 0.15, 0.2),
+    "line": (_line, 0.1, 0.25),
 }
+_DRIFT_TIMES = {"ovens": 500, "line": 100}  # samples, where it is not 30
 
 
 def generated(name: str, seed: int) -> Split:
@@ -160,7 +198,7 @@ def generated(name: str, seed: int) -> Split:
     (y, u), test = ((plant(each)[200:], each[200:]) for each in (excitation(samples + 200) for _ in range(2)))
 
     def disturbed(values: np.ndarray, drift: float) -> np.ndarray:
-        wander = _lags(30)(random.normal(size=values.shape))
+        wander = _lags(_DRIFT_TIMES.get(name, 30))(random.normal(size=values.shape))
         return values + y.std(0) * (noise * random.normal(size=values.shape) + drift * wander / wander.std(0))
 
     start = np.arange(samples)[:, None] < 30  # a test starts from what the sensor gives

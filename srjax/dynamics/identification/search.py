@@ -13,7 +13,7 @@ from srjax.dynamics.identification.system import SEARCH_STEPS, Equations, decode
 from srjax.dynamics.identification.task import Rows, Task
 from srjax.dynamics.recordings.orders import linear_orders
 from srjax.expressions.prefix import Prefix
-from srjax.search.exchange.archive import BINS
+from srjax.fitting.criterion import LINEAR_COST
 from srjax.search.exchange.normal_form import tightened
 from srjax.search.exchange.systems import LENGTHENING, State, plan_for_system
 from srjax.search.run import Conduct, Searched
@@ -34,7 +34,9 @@ class TrajectorySearch:
         system = task.system(lags, rows, searched.space, request.operators)
         room = system.room_for(training, SEARCH_STEPS, _MOST_VALUES)
         request = replace(request, columns=system.width, rows=room)
-        self.algorithm = plan_for_system(request, system.flow, len(system.spread))
+        self.linear = linear_models(system, orders)
+        terms = sum(1 + len(each.features) for each in self.linear[0])
+        self.algorithm = plan_for_system(request, system.flow, len(system.spread), terms)
         self.system, self.operators = system, self.algorithm.climber.grammar.operators
         bench = Bench(system, self.algorithm, request.operators, searched.conduct.devices[0])
         judges = [
@@ -44,7 +46,6 @@ class TrajectorySearch:
         self.judge = min(judges, key=self._first_score) if len(judges) > 1 else judges[0]
         self.problem = system.problem(self.judge.system.trajectory(training, room))
         self.horizon = task.horizon or system.longest_horizon(self.problem.trajectory)
-        self.linear = self._encoded(linear_models(system, orders))
 
     def run(self, runs: Sequence[int], conduct: Conduct | None) -> tuple[dict[int, Run], bool]:
         """What each run found, and whether Ctrl-C ended that. With no `conduct`, the first models stand."""
@@ -54,7 +55,7 @@ class TrajectorySearch:
         for run in runs:
             found = self._searched_models(run)
             error = 1.0 if system.hold else system.one_step_error(found[0])
-            models = simplest, self.linear, self._encoded(found)
+            models = simplest, self._encoded(self.linear), self._encoded(found)
             state = self.algorithm.first_state(
                 self.problem, *models, self.horizon, one_step_error=error, insists=bool(task.horizon)
             )
@@ -73,10 +74,17 @@ class TrajectorySearch:
 
     def _found(self, state: State) -> Run:
         horizon, count, _, kept = state.rung
-        findings = []
-        for k in np.argsort(kept.scores)[: np.isfinite(kept.scores).sum()].tolist():
-            equations = decoded(tightened(Prefix(*(field[k] for field in kept.models))), self.operators)
-            findings.append(Finding(equations, float(kept.costs[k]), is_linear=k == BINS - 1))
+        models = [
+            (decoded(tightened(Prefix(*(field[k] for field in kept.models))), self.operators), kept.costs[k])
+            for k in np.argsort(kept.scores)[: np.isfinite(kept.scores).sum()].tolist()
+        ]
+        # Fitted one step ahead, a long linear model resists a drifting disturbance that misleads a free run.
+        models += [
+            (each, LINEAR_COST * sum(len(equation.features) for equation in each))
+            for each in self.linear[:1]
+            if self.judge.bench.holds(each)
+        ]
+        findings = [Finding(each, float(cost), self.system.is_linear(each)) for each, cost in models]
         # Where only the amount of data kept the horizon from growing, the final fit has more.
         grows = not self.task.horizon and horizon == self.horizon
         longest = self.system.longest_horizon(self.judge.parts[2]) if grows else 0

@@ -23,8 +23,8 @@ from srjax.model.equation import Equation
 Equations = tuple[Equation, ...]  # one for each state, in the search's units, and without their bases
 
 # Padding to a few shapes lets most data sets share compiled code.
-SEARCH_STEPS, FINAL_STEPS = (256, 512, 1024, 2048), (1024, 4096, 8192, 16384)
-_DEPTHS = (1, 10, 20)
+SEARCH_STEPS, FINAL_STEPS = (256, 512, 768, 1024, 1536, 2048), (1024, 4096, 8192, 16384)
+_DEPTHS = (1, 5, 10, 20)
 _COLUMNS = (8, 24, 48)
 _MOST_SUBSTEPS = 12
 
@@ -48,7 +48,8 @@ class System:
 
     @cached_property
     def flow(self) -> Flow:
-        depth = next((each for each in _DEPTHS if each >= self._lead), self._lead)
+        least = max(self._lead, 10 // len(self.spread)) if self._lead > 1 else 1
+        depth = next((each for each in _DEPTHS if each >= least), least)
         return Flow(depth, self.hold is not None, tuple(self.space.sources[len(self.lags.columns) :]))
 
     @property
@@ -147,6 +148,15 @@ class System:
             *limits,
         ]
         return Problem(*fields)._replace(trajectory=data)
+
+    def is_linear(self, equations: Equations) -> bool:
+        """Apart from the terms that are required."""
+        return all(
+            isinstance(each, Variable)
+            and (self.space.plain[1 + each.column] or self.space.sources[each.column] in prior.required)
+            for equation, prior in zip(equations, self.space.priors, strict=True)
+            for each in equation.features
+        )
 
     def one_step_error(self, equations: Equations) -> float:
         """The geometric mean of the states' relative mean squares."""

@@ -44,15 +44,19 @@ def choose_lags(
     X, targets = widest.table(usable)
     rows = np.unique(np.linspace(0, len(X) - 1, _MOST_ROWS).astype(int))
     X, targets = _standardised(X[rows]), _standardised(targets[rows])
-    choices = range(1, longest + 1)
-    orders = list(product(choices if outputs is None else [1], choices if inputs is None and delays else [1]))
-    subsets = [{widest.columns.index(column) for column in lags_of(*each).columns} for each in orders]
+    # The orders (ny, nu) that each column needs. Given lags are always there.
+    needs = np.array(
+        [
+            (1 if outputs else lag, 1) if signal < count else (1, 1 if inputs else lag + 1 - delays[signal - count])
+            for signal, lag in widest.columns
+        ]
+    )
     linear = [(column,) for column in range(X.shape[1])]
     pairs = list(combinations_with_replacement(range(X.shape[1]), 2))
     quadratic = pairs if len(pairs) <= _MOST_PRODUCTS else [term * 2 for term in linear]
-    first, _ = _best_subset(X, targets, linear, subsets)
-    second, exact = _best_subset(X, targets, linear + quadratic + [term * 3 for term in linear], subsets)
-    return lags_of(*(orders[second] if exact else map(max, orders[first], orders[second])))
+    first, _ = _best_orders(X, targets, linear, needs)
+    second, exact = _best_orders(X, targets, linear + quadratic + [term * 3 for term in linear], needs)
+    return lags_of(*(second if exact else map(max, first, second)))
 
 
 def linear_orders(
@@ -105,7 +109,8 @@ def linear_orders(
         enough = min(bar, ranking[0][0] - np.log(_CLEARLY_BETTER) / 2)
         within = [min((each for each in ranking if each[0] <= enough), key=lambda each: each[1])]
         lags = lags.joined(within[0][3])
-    ny, nu = within[0][2] if within else (1, 1)
+    close = [each for each in within if each[0] <= within[0][0] - np.log(_CLEARLY_BETTER) / 2]
+    ny, nu = min(close, key=lambda each: each[1])[2] if close else (1, 1)
     longest = max(map(len, lags.outputs)), max(map(len, lags.inputs), default=0)
     orders = [(ny, nu), longest, (2, max(nu, 2)), (3, 3), (5, 5)]
     distinct = {lags.first(*order): order for order in reversed(orders)}
@@ -117,24 +122,21 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1)
 
 
-def _best_subset(
-    X: np.ndarray, targets: np.ndarray, terms: Sequence[tuple[int, ...]], subsets: Sequence[set[int]]
-) -> tuple[int, bool]:
-    """Which subset of columns gives the best fit with the monomials `terms`, and whether that is exact."""
-    from scipy.linalg import lstsq
-
-    rows, exact = len(X), 1e-20
-    basis = _standardised(np.stack([X[:, term].prod(axis=1) for term in terms], axis=1))
-    triangle = np.asarray(np.linalg.qr(np.hstack([basis, targets]), mode="r"))
-    right = triangle[:, len(terms) :]
-    scores = []
-    for subset in subsets:
-        left = triangle[:, [index for index, term in enumerate(terms) if subset.issuperset(term)]]
-        if 2 * left.shape[1] > rows:
-            scores.append((np.inf, False))
-            continue
-        solution = lstsq(left, right, cond=1e-12, lapack_driver="gelsy")[0]
-        errors = np.maximum(np.square(right - left @ solution).sum(axis=0) / rows, exact)
-        scores.append((rows * np.log(errors).mean() + left.shape[1] * np.log(rows), errors.max() <= exact))
-    best = int(np.argmin([score for score, _ in scores]))
-    return best, bool(scores[best][1])
+def _best_orders(
+    X: np.ndarray, targets: np.ndarray, terms: Sequence[tuple[int, ...]], needs: np.ndarray
+) -> tuple[tuple[int, int], bool]:
+    """Those that give the best fit with the monomials `terms`, and whether that is exact."""
+    rows, exact, outputs, by_column = len(X), 1e-20, targets.shape[1], np.ascontiguousarray(X.T)
+    terms = sorted(terms, key=lambda term: needs[list(term), 1].max())
+    ny, nu = np.array([needs[list(term)].max(0) for term in terms]).T
+    basis = _standardised(np.array([by_column[list(term)].prod(0) for term in terms]).T)
+    triangle, scores = np.asarray(np.linalg.qr(np.hstack([basis, targets]), mode="r")), []
+    for of_outputs in range(1, ny.max() + 1):
+        # More lags of the inputs only append terms, so one factorisation serves them all.
+        misses = np.linalg.qr(triangle[:, np.r_[ny <= of_outputs, [True] * outputs]], mode="r")[:, -outputs:]
+        for of_inputs in range(1, nu.max() + 1):
+            size = np.sum((ny <= of_outputs) & (nu <= of_inputs))
+            errors = np.maximum(np.square(misses[size:]).sum(0) / rows, exact)
+            score = rows * np.log(errors).mean() + size * np.log(rows) if 2 * size <= rows else np.inf
+            scores.append((score, (of_outputs, of_inputs), bool(score < np.inf and errors.max() <= exact)))
+    return min(scores)[1:]

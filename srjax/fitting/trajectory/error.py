@@ -40,6 +40,7 @@ class Run(NamedTuple):
     weights: Float[Array, "steps states strands"]
     carried: Float[Array, "steps states strands"]  # the share of the error before that is taken for drift
     error: Float[Array, ""]  # the relative mean square, with the drift
+    motion: Float[Array, "rows parameters"]  # the weighted Jacobian
     gram: Float[Array, "parameters parameters"]
     gradient: Float[Array, " parameters"]
 
@@ -92,6 +93,7 @@ class TrajectoryError:
             self.scored,
             self.scored,
             jnp.zeros(()),
+            jnp.zeros((self.gains.size, parameters)),
             jnp.zeros((parameters, parameters)),
             jnp.zeros(parameters),
         )
@@ -140,7 +142,7 @@ class TrajectoryError:
             point, structure, workspace, term_slopes, self.gains, self.data, self.flow, self.batched
         )
         weights = self.scored * balance / self.data.spread[:, None]
-        run = Run(columns, None, *computed_once((feedback, mixing, weights)), carried, plain, None, None)  # type: ignore[arg-type]
+        run = Run(columns, None, *computed_once((feedback, mixing, weights)), carried, plain, None, None, None)  # type: ignore[arg-type]
         vectors = jacobian(structure, workspace)
         run = run._replace(values=_values(point, structure, vectors, len(counts)))
         fit = self._linearised(point, structure, vectors, run, (errors * balance).ravel(), damping)
@@ -163,10 +165,8 @@ class TrajectoryError:
         run, states = known.run, len(self.data.adds)
         workspace = interpreter.sweep(trial, structure.schedule, _on(run.columns, workspace))
         vectors = jacobian(structure, workspace)
-        jump = self.response(
-            known, _values(trial, structure, vectors, states) - run.values, jnp.arange(states)
-        )
-        residual = known.residual - jump.sum(0)
+        jump = self._response(run, _values(trial, structure, vectors, states) - run.values, jnp.arange(states))
+        residual = known.residual - jump.sum(1)
         fit = self._linearised(trial, structure, vectors, run, residual, damping)
         error = known.squared_error + product(residual, residual) - product(known.residual, known.residual)
         return fit._replace(squared_error=error), product(fit.inverse_factor, fit.run.gradient), workspace
@@ -193,23 +193,15 @@ class TrajectoryError:
         inverse_factor = whitener(gram, damping)
         return product(product(inverse_factor, best.run.gradient), inverse_factor), damping
 
-    def response(
-        self, fit: Fit, changes: Float[Array, "vectors points"], equation: Int[Array, "..."] | None
-    ) -> Float[Array, "vectors rows"]:
-        run, equation = fit.run, jnp.broadcast_to(equation, len(changes))  # type: ignore[arg-type]
-        motion = propagate(run.feedback, run.mixing, changes, equation, self.data, self.batched)
-        motion -= run.carried[..., None] * _before(motion)
-        return (motion * run.weights[..., None]).reshape(-1, len(changes)).T
-
-    def motion(
-        self, fit: Fit, structure: Structure, vectors: Float[Array, "parameters points"]
-    ) -> Float[Array, "parameters rows"]:
-        """The weighted Jacobian. Each equation has an intercept of its own, so the array's is idle."""
-        equation, seen = pick(structure.equation, structure.node), structure.kind != Kind.INTERCEPT  # type: ignore[arg-type]
-        if self.has_intercept is not None:
-            is_intercept = structure.is_linear & (pick(fit.prefix.code, structure.node) == ONE)
-            seen &= ~is_intercept | pick(self.has_intercept, equation)
-        return self.response(fit, jnp.where(seen[:, None], vectors, 0), equation)
+    def overlaps(
+        self,
+        fit: Fit,
+        basis: Float[Array, "parameters rows"],
+        changes: Float[Array, "vectors points"],
+        equation: Int[Array, ""] | None,
+    ) -> tuple[Float[Array, "vectors parameters"], Float[Array, " vectors"]]:
+        effects = self._response(fit.run, changes, jnp.full(len(changes), equation))  # type: ignore[arg-type]
+        return product(basis, effects).T, product(jnp.ones(len(effects)), effects**2)
 
     def independence(self, fit: Fit) -> Float[Array, ""]:
         """The share of the measurements that count as independent, by their errors' autocorrelation."""
@@ -225,7 +217,7 @@ class TrajectoryError:
         """How far the simulation strays, relative to the spread, under a disturbance of that size."""
         run, spread, states = fit.run, self.data.spread, jnp.arange(len(self.data.adds))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], run.values.shape[1])
-        motion = propagate(run.feedback, None, signs * spread[:, None], states, self.data, self.batched)
+        motion = propagate(run.feedback, None, signs * spread[:, None], states, self.data, self.batched)[1:]
         return jnp.sqrt(
             jnp.sum((motion * (self.scored / spread[:, None])[..., None]) ** 2) / self.scored.sum()
         )
@@ -241,7 +233,7 @@ class TrajectoryError:
     ) -> tuple[Float[Array, "parameters rows"], Float[Array, " probes"]]:
         """An equation's doubt at the probes is taken relative to its doubt on the trajectory."""
         equation, rows = pick(structure.equation, structure.node), self.data.age.size  # type: ignore[arg-type]
-        basis = product(fit.inverse_factor, self.motion(fit, structure, vectors))
+        basis = product(fit.inverse_factor, fit.run.motion.T)
         sample = jnp.concatenate([vectors[:, probe_origins(rows).ravel()], vectors[:, rows:]], 1)
         is_used = structure.is_inner | (structure.kind == Kind.COEFFICIENT)
         own = (is_used & (equation == jnp.arange(len(self.data.adds))[:, None]))[..., None]
@@ -253,6 +245,14 @@ class TrajectoryError:
         )
         return basis, (doubt * own.sum(1)).sum(0) / self.count
 
+    def _response(
+        self, run: Run, changes: Float[Array, "vectors points"], equation: Int[Array, " vectors"]
+    ) -> Float[Array, "rows vectors"]:
+        """The linear map from a change of an equation's values to that of the weighted prediction."""
+        motion = propagate(run.feedback, run.mixing, changes, equation, self.data, self.batched)
+        now, before = motion[1:], motion[:-1]
+        return ((now - run.carried[..., None] * before) * run.weights[..., None]).reshape(-1, len(changes))
+
     def _linearised(
         self,
         point: Prefix,
@@ -262,17 +262,17 @@ class TrajectoryError:
         residual: Float[Array, " rows"],
         damping: Float[Array, ""],
     ) -> Fit:
-        equation = pick(structure.equation, structure.node)  # type: ignore[arg-type]
-        fit = Fit(point, None, residual, None, None, run)  # type: ignore[arg-type]
-        motion = self.motion(fit, structure, vectors)
-        gram = product(motion, motion.T)
+        """Each equation has an intercept of its own, so the array's is idle."""
+        equation, seen = pick(structure.equation, structure.node), structure.kind != Kind.INTERCEPT  # type: ignore[arg-type]
+        if self.has_intercept is not None:
+            is_intercept = structure.is_linear & (pick(point.code, structure.node) == ONE)
+            seen &= ~is_intercept | pick(self.has_intercept, equation)
+        motion = self._response(run, jnp.where(seen[:, None], vectors, 0), equation)
+        gram = product(motion.T, motion)
         intercept = ((equation == equation[:, None]) & (structure.kind == Kind.COEFFICIENT)).argmax(1)
         level = jnp.take_along_axis(gram, intercept[:, None], 1)[:, 0] ** 2 / jnp.diagonal(gram)[intercept]
-        return fit._replace(
-            energy=jnp.diagonal(gram) - level,
-            inverse_factor=whitener(gram, damping),
-            run=run._replace(gram=gram, gradient=product(motion, residual)),
-        )
+        run = run._replace(motion=motion, gram=gram, gradient=product(residual, motion))
+        return Fit(point, None, residual, jnp.diagonal(gram) - level, whitener(gram, damping), run)  # type: ignore[arg-type]
 
 
 def normalised(prefix: Prefix, structure: Structure) -> Prefix:

@@ -20,7 +20,7 @@ from srjax.fitting.assessment import assess
 from srjax.fitting.least_squares import product, whitener
 from srjax.fitting.levenberg_marquardt import LevenbergMarquardt
 from srjax.fitting.objective import Fit
-from srjax.fitting.parameters import Free, Kind, Structure, jacobian, structure_of
+from srjax.fitting.parameters import Free, Kind, Structure, structure_of
 from srjax.fitting.trajectory.error import TrajectoryError, normalised
 from srjax.fitting.trajectory.simulation import Flow, Trajectory
 
@@ -135,9 +135,8 @@ class Program:
         cost += criterion.LINEAR_COST * ((tunable & ~model.pinned).sum() + model.has_intercept.sum())
         cost += criterion.CONSTANT_COST * (model.has_intercept.sum() - (tunable & model.pinned).sum())
         loss, basis = assess(fit, structure, workspace, objective, jnp.ones(()), cost, self.grammar)
-        motion = objective.motion(fit, structure, jacobian(structure, workspace))
         # The target is such that least squares gives the tuned numbers, and the whole error.
-        triangle = jnp.linalg.qr(motion.T, mode="r")
+        triangle = jnp.linalg.qr(fit.run.motion, mode="r")
         target = product(triangle, structure.coefficients(prefix) * (structure.kind == Kind.COEFFICIENT))
         triangle = jnp.pad(jnp.column_stack([triangle, target]), ((0, 1), (0, 0)))
         return Tuned(

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from srjax.expressions.interpreter import Interpreter
+from srjax.expressions.kernels import computed_once
 from srjax.expressions.pointwise import Sources, Tape, evaluator
 from srjax.expressions.population import Carry, put, repeat
 from srjax.expressions.prefix import Prefix, pick
@@ -121,11 +122,12 @@ def propagate(
     equation: Int[Array, " vectors"],
     data: Trajectory,
     batched: bool,
-) -> Float[Array, "steps states strands vectors"]:
-    """``z[k] = feedback[k] (z[k - depth], ..., z[k - 1]) + mixing[k] change[k]``, for each change."""
+) -> Float[Array, "1+steps states strands vectors"]:
+    """``z[k] = feedback[k] (z[k - depth], ..., z[k - 1]) + mixing[k] change[k]``, from ``z[-1] = 0`` on."""
     steps, states, entries, strands = feedback.shape
     target = (equation == jnp.arange(states)[:, None]).astype(changes.dtype)
-    by_step = lax.optimization_barrier(changes[:, : steps * strands].T.reshape(steps, strands, -1))
+    # XLA transposes quickly only where that is a kernel of its own.
+    by_step = computed_once(computed_once(changes[:, : steps * strands]).T).reshape(steps, strands, -1)
 
     def step(k: Int[Array, ""], loop: tuple[Array, Array]) -> tuple[Array, Array]:
         # The last step's result is written first, or XLA would copy the whole array.
@@ -139,7 +141,7 @@ def propagate(
     motion = lax.dynamic_update_slice_in_dim(
         motion, last, (steps if batched else data.length) * states + entries, 0
     )
-    return motion[entries + states :].reshape(steps, states, strands, -1)
+    return motion[entries:].reshape(1 + steps, states, strands, -1)
 
 
 def _applied(

@@ -1,5 +1,6 @@
 """One member's generations: propose a move, try it, and keep it if the criterion falls."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import Interpreter, Workspace, fits_levels
 from srjax.expressions.kernels import computed_once, select
+from srjax.expressions.population import Carry, repeat
 from srjax.expressions.prefix import ONE, Prefix, Shape, pick, shape_of
 from srjax.fitting import criterion
 from srjax.fitting.assessment import Assessment, assess
@@ -102,12 +104,14 @@ class Climber:
         for_breeding, jitter, scalars = jnp.split(numbers, ends[:-1])
         draws = Draws(scalars)
         breeding_draws = Draws(for_breeding.reshape(-1, self.candidates))
-        climb, proposal = propose(
-            climb, task, self.grammar, self.interpreter.batched, breeding_draws, jitter, draws
-        )
+        resumes = opens | (climb.resumptions > 0)
+        # A simulation's tuning is often resumed, and then nothing need be bred. On rows that is rare.
+        breeds, model = current.fit.run is None or ~resumes, current.fit.prefix
+        nothing = Proposal._make([model, model.code != 0, np.False_, np.int32(-1), np.int32(-1)])
+        arguments = task, self.grammar, self.interpreter.batched, breeding_draws, jitter, draws, breeds
+        climb, proposal = self._if_needed(breeds, lambda old: propose(old[0], *arguments), (climb, nothing))
 
         lost, cuts = ~opens & ~jnp.isfinite(current.assessment.loss), now.cuts > 0
-        resumes = opens | (climb.resumptions > 0)
         returns = ~resumes & (lost | ((now.stalled >= COOLING.stall) & draws.chance(COOLING.returns)))
         earlier = climb.archive.models.take(climb.archive.fittest(now.price * COOLING.each_stall))
         jumps = resumes | returns
@@ -131,7 +135,8 @@ class Climber:
         if tried.fit.run is not None:
             error = tried.fit.run.error
             measure, is_linear = measure // len(task.problem.allowed), self._is_linear(tried, task.problem)
-            values = self._on_trajectory(values, select(accepted, tried, current).fit.run.columns, task.donor)
+            columns = select(accepted, tried, current).fit.run.columns
+            values = self._if_needed(accepted, lambda old: self._on_trajectory(old, columns, task.donor), values)
         return climb._replace(
             current=select(accepted, tried, current),
             annealing=select(
@@ -159,6 +164,12 @@ class Climber:
             slopes=self.interpreter.copy_rows(climb.slopes, 1, workspace.slopes, schedule.slope_row, copied),
             workspace=climb.workspace if self.interpreter.batched else workspace,
         )
+
+    def _if_needed(self, needed: Bool[Array, ""] | bool, step: Callable[[Carry], Carry], old: Carry) -> Carry:
+        """A CPU skips a step whose result is not needed. A loop does that in place, where a branch copies."""
+        if self.interpreter.batched or needed is True:
+            return step(old)
+        return repeat(jnp.int32(needed), lambda _, old: step(old), old)
 
     def _is_linear(self, tried: Current, problem: Problem) -> Bool[Array, ""]:
         """Apart from the terms that are required."""
@@ -244,19 +255,20 @@ class Climber:
         objective, workspace, tuning, wanted = task.objective, climb.workspace, TUNING, legal & possible
         if isinstance(objective, TrajectoryError):
             trial, tuning = normalised(trial, structure), TUNING_OF_SYSTEMS
-            damping = jnp.asarray(tuning.first_damping)
-            guess, coordinates, workspace = objective.transferred(
-                trial, structure, workspace, self.interpreter, current.fit, damping
-            )
-            descent = select(
-                jumps,
-                tuning.begin(trial, structure, objective, wanted),
-                tuning.begin_from(
+        descent = tuning.begin(trial, structure, objective, wanted)
+        if isinstance(objective, TrajectoryError):
+
+            def borrowed(old: tuple[Descent, Workspace]) -> tuple[Descent, Workspace]:
+                damping = jnp.asarray(tuning.first_damping)
+                guess, coordinates, workspace = objective.transferred(
+                    trial, structure, old[1], self.interpreter, current.fit, damping
+                )
+                start = tuning.begin_from(
                     guess, coordinates, structure, objective, error_to_beat=error_to_beat, wanted=wanted
-                ),
-            )
-        else:
-            descent = tuning.begin(trial, structure, objective, wanted)
+                )
+                return select(jumps, old[0], start), workspace
+
+            descent, workspace = self._if_needed(wanted & ~jumps, borrowed, (descent, workspace))
         descent, workspace = tuning.tune(
             descent, structure, workspace, objective, self.interpreter, error_to_beat=error_to_beat
         )

@@ -65,8 +65,9 @@ def propose(
     breeding_draws: Draws,
     jitter: Float[Array, " moves"],
     draws: Draws,
+    restocks: Bool[Array, ""] | bool,
 ) -> tuple[Climb, Proposal]:
-    """The climb comes back with its pool restocked."""
+    """The climb comes back with its pool restocked, if that is wanted."""
     current, now, problem, count = climb.current, climb.annealing, task.problem, len(climb.results)
     model, shape, equation = current.fit.prefix, current.structure.shape, current.structure.equation
     parents = computed_once(
@@ -103,11 +104,11 @@ def propose(
         )
     )
     effects = effects_of(candidates, results, placement, parents, climb.values, climb.slopes)
-    effects = task.objective.response(current.fit, effects, focus.equation)
+    overlaps = task.objective.overlaps(current.fit, current.assessment.basis, effects, focus.equation)
     extent = computed_once(extent_of(candidates, parents, grammar))
     scorer = Scorer(current, parents, focus, now.price, now.room, problem, grammar)
     swap, blind = (now.stalled > 1) & draws.chance(MOODS.swap), draws.chance(MOODS.blind)
-    prediction = scorer.predict(candidates, extent, placement, computed_once(effects), swap=swap, blind=blind)
+    prediction = scorer.predict(candidates, extent, placement, *overlaps, swap=swap, blind=blind)
     prediction = prediction._replace(moves=computed_once(prediction.moves))
     thrifty = (now.room < len(model.code)) & draws.chance(MOODS.thrifty)
     move, label = computed_once(
@@ -124,8 +125,8 @@ def propose(
         pick(results, winners),
     )
     summary = computed_once(outline(scorer, climb.values, 2 + draws.below(MOST_TERMS - 1)))
-    pool, values = restock(climb.pool, climb.values, intake, wanted=all_sound)
-    pool, values = store(pool, values, summary, np.int32(OUTLINE), wanted=True)
+    pool, values = restock(climb.pool, climb.values, intake, wanted=all_sound & restocks)
+    pool, values = store(pool, values, summary, np.int32(OUTLINE), wanted=restocks)
 
     grafts, tree = (move < count) & (now.cuts == 0), jax.tree.map(lambda field: field[-1], trees)
     grafted = edits.graft(chosen, tree, candidates, placement, prediction, current, focus, grammar)
@@ -145,8 +146,8 @@ def propose(
         select(grafts, grafted, pruned),
         stays | grafts,
         possible=jnp.isfinite(pick(prediction.moves.loss, move)) | (now.cuts > 0),
-        label=label,
-        site=jnp.where(grafts, pick(prediction.moves.site, move), -1),
+        label=label.astype(jnp.int32),
+        site=jnp.where(grafts, pick(prediction.moves.site, move), -1).astype(jnp.int32),
     )
     return climb._replace(values=values, pool=pool, results=climb.results if batched else results), proposal
 

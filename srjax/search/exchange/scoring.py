@@ -102,16 +102,15 @@ class Scorer:
         candidates: Candidates,
         extent: Extent,
         placement: Placement,
-        effects: Float[Array, "candidates rows"],
+        products: Float[Array, "candidates parameters"],
+        norm: Float[Array, " candidates"],
         *,
         swap: Bool[Array, ""],
         blind: Bool[Array, ""],
     ) -> Prediction:
         """With `swap`, terms may only be exchanged. With `blind`, cuts that show no slope are open too."""
         structure = self.structure
-        products = product(effects, self.basis.T)
         coordinates, overlap = products.at[:, -1].set(0), products[:, -1]
-        norm = jnp.sum(effects * effects, 1)
         # How much of each effect lies outside the features, and outside the Jacobian, kept above rounding.
         floor = norm * (1e-9 if norm.dtype == jnp.float64 else 1e-5)
         linear_novelty, novelty = (

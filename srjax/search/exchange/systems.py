@@ -50,6 +50,7 @@ class Lengthening:
 
 
 LENGTHENING = Lengthening()
+_AMPLE = 2048  # steps, from which on a model may have many more numbers
 EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=40, patience=100)
 
 
@@ -152,12 +153,13 @@ class SystemExchange(Exchange):
             member.model, member.annealing, self._memory(state, ~state.is_stale), blank, task
         )
 
-        # Each member takes its share of the models that no smaller one beats, and of the linear one.
-        worthy = jnp.isfinite(kept.scores) & (
-            (kept.errors <= lax.cummin(jnp.where(jnp.isfinite(kept.scores), kept.errors, jnp.inf)))
-            | (jnp.arange(BINS) == BINS - 1)
-        )
-        queue = positions(worthy, BINS)
+        # Each member takes its share of the models that no smaller one beats, and of the linear one. Short runs
+        # may have spoilt that, so its first form comes too.
+        errors = jnp.where(jnp.isfinite(kept.scores), kept.errors, jnp.inf)
+        worthy = jnp.isfinite(errors) & ((errors <= lax.cummin(errors)) | (jnp.arange(BINS) == BINS - 1))
+        worthy = jnp.append(worthy, horizon > LENGTHENING.first)
+        models = jax.tree.map(lambda *each: jnp.append(each[0], each[1][-1:], 0), kept.models, state.starts.factors)
+        queue = (positions(jnp.roll(worthy, 2), BINS + 1) - 2) % (BINS + 1)  # the linear ones first
         auditions = state.is_stale * (worthy.sum(dtype=jnp.int32) - place + self.members - 1) // self.members
 
         def generation(
@@ -165,7 +167,7 @@ class SystemExchange(Exchange):
         ) -> tuple[Climb, Int[Array, ""]]:
             climb, opened = loop
             opens = (opened <= auditions) & (climb.resumptions == 0)
-            waiting = kept.models.take(pick(queue, jnp.minimum(place + opened * self.members, BINS - 1)))
+            waiting = models.take(pick(queue, jnp.minimum(place + opened * self.members, BINS)))
             own = select(
                 auditions > 0,
                 climb.archive.models.take(climb.archive.fittest(member.annealing.price)),
@@ -177,7 +179,9 @@ class SystemExchange(Exchange):
 
         climb = lax.fori_loop(jnp.int32(0), generations, generation, (climb, jnp.int32(0)))[0]
         fit, score = climb.current.fit, climb.current.assessment.loss + climb.current.cost
-        residual = _Residual(score, objective.independence(fit), objective.amplification(fit))
+        # A model with long lags may amplify disturbances at frequencies that its data lack, and yet be stable.
+        amplification = objective.amplification(fit) if self.flow.depth == 1 else jnp.zeros(())
+        residual = _Residual(score, objective.independence(fit), amplification)
         return Outcome(member._replace(model=fit.prefix, annealing=climb.annealing), climb.archive, residual)
 
     def end_epoch(
@@ -244,15 +248,14 @@ class SystemExchange(Exchange):
         )
 
 
-def plan_for_system(request: Request, flow: Flow, states: int) -> SystemExchange:
-    """`request.rows` counts steps."""
+def plan_for_system(request: Request, flow: Flow, states: int, linear_terms: int) -> SystemExchange:
+    """`request.rows` counts steps. A generation's time grows with the room for parameters, used or not."""
     grammar, features = Grammar.of(request.operators), max(request.max_features, 10)
     candidates = max(LENGTHENING.candidates, 2 * len(grammar.operators) + 16)
     linear = min(request.columns, 32)
-    nodes, parameters = (
-        states * (linear + 3 * features) + 4 * features,
-        8 * -(-(states * (linear + features) + 4) // 8),
-    )
+    nodes, most = states * (linear + 3 * features) + 4 * features, states * (linear + features) + 4
+    spare = features * (1 + states + (2 if request.rows >= _AMPLE else 0))
+    parameters = min(8 * -(-most // 8), 16 * -(-(linear_terms + spare) // 16))
     climber = climber_for(request, grammar, candidates, parameters, features * (1 + states) // 2)
     vectors = 8 * nodes + (3 + 3 * states) * (candidates + 2 * parameters) + 4 * request.columns
     return SystemExchange(
