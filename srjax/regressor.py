@@ -118,15 +118,23 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 
         X is (rows, inputs), and y is (rows,) or (rows, outputs). Names default to those of pandas objects.
         """
-        self._fit(X, y, sample_weight, input_names, output_names, is_prelude=False)
+        self._fit(X, y, sample_weight, input_names, output_names)
         if self.interrupted_:
             warnings.warn(INTERRUPTED, stacklevel=2)
         return self
 
     def _fit(
-        self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any, *, is_prelude: bool
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        input_names: Any,
+        output_names: Any,
+        *,
+        left_sides: Sequence[str] = (),
+        is_prelude: bool = False,
     ) -> Searched:
-        """A prelude to a search on trajectories may end early."""
+        """`left_sides` replace the outputs' names in the models. A prelude to simulation may end early."""
         self._check_numbers()
         plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         given = (
@@ -192,15 +200,9 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             while_compiling=fitter.compile_in_background,
             suffices=declares(self.algorithm, "has_start") if is_prelude else None,
         )
-        self._results = Results(
-            outcome.findings, fitter, operators, inputs, outputs, start, simplifies=reshapes
-        )
-        self.model_, self.interrupted_, self._target_shape = (
-            self._results.model,
-            outcome.interrupted,
-            y.shape[1:],
-        )
-        self._target_names = Names.of(outputs, tables[1])
+        self._results = Results(outcome.findings, fitter, inputs, left_sides or outputs, start)
+        self.model_, self.interrupted_ = self._results.model, outcome.interrupted
+        self._target_shape, self._target_names = y.shape[1:], Names.of(outputs, tables[1])
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
         return Searched(request, space, conduct, outcome)
@@ -243,11 +245,6 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-    def _rename_outputs(self, names: Sequence[str]) -> None:
-        """Call right after a fit, before the runs and the fronts are finished."""
-        self._results.rename(names)
-        self.model_ = self._results.model
 
     def _check_numbers(self) -> None:
         for name in ("max_features", "max_depth", "n_runs", "population_size", "generations"):

@@ -108,16 +108,15 @@ def search_rows(
     is_prelude: bool,
 ) -> Searched:
     regressor.set_params(allowed_variables=columns.expand(regressor.allowed_variables))
-    searched = regressor._fit(
+    return regressor._fit(
         X,
         _regressed(X, targets, bases),
         None,
         list(columns.names),
         list(columns.outputs),
+        left_sides=columns.regressed(bases),
         is_prelude=is_prelude,
     )
-    regressor._rename_outputs(columns.regressed(bases))
-    return searched
 
 
 def changes_of(X: np.ndarray, targets: np.ndarray, bases: Bases) -> np.ndarray:

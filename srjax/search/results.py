@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from srjax.expressions.prefix import Operators
 from srjax.expressions.tree import Expression
 from srjax.fitting.final.drafts import Order, Steps, Work
 from srjax.fitting.final.finishing import Finisher
@@ -27,26 +26,16 @@ class Results:
         self,
         findings: list[list[list[Finding]]],
         fitter: Fitter,
-        operators: Operators,
         input_names: Sequence[str],
         output_names: Sequence[str],
         start: Model | None,
-        *,
-        simplifies: bool,
     ) -> None:
-        self._fitter, self._outputs = fitter, []
-        for index, (runs, name) in enumerate(zip(findings, output_names, strict=True)):
-            finisher = Finisher(fitter.table, fitter.space, index, operators, simplifies=simplifies)
-            self._outputs.append(
-                _Output(runs, finisher, input_names, name, start.equations[index] if start else None)
-            )
+        self._fitter = fitter
+        self._outputs = [
+            _Output(runs, fitter.finisher(k), input_names, name, start.equations[k] if start else None)
+            for k, (runs, name) in enumerate(zip(findings, output_names, strict=True))
+        ]
         self._chosen = fitter.run([output.best_of(output.findings) for output in self._outputs])
-        self.model = _joined(self._chosen)
-
-    def rename(self, output_names: Sequence[str]) -> None:
-        for output, name in zip(self._outputs, output_names, strict=True):
-            output.rename(name)
-        self._chosen = list(map(_renamed, self._chosen, output_names))
         self.model = _joined(self._chosen)
 
     @cached_property
@@ -100,10 +89,6 @@ class _Output:
         self.findings = sorted((each for run in runs for each in run), key=lambda each: each.score)
         self.fitted: dict[tuple[tuple[Expression, ...], bool], Model | None] = {}
         self.start = self._measured(start) if start and finisher.prior.permits(start) else None
-
-    def rename(self, name: str) -> None:
-        self.name, self.start = name, self.start and _renamed(self.start, name)
-        self.fitted = {key: model and _renamed(model, name) for key, model in self.fitted.items()}
 
     def best_of(self, findings: list[Finding]) -> Steps[Model]:
         findings = sorted(findings, key=lambda finding: finding.score)
@@ -172,10 +157,6 @@ def _front(chosen: Model, models: list[Model]) -> Front:
         if not front or _rmse(model) < _rmse(front[-1]):
             front.append(model)
     return front
-
-
-def _renamed(model: Model, name: str) -> Model:
-    return Model(model.equations, model.input_names, [name], rmse=model.rmse)
 
 
 def _rmse(model: Model) -> float:

@@ -20,7 +20,7 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import POWER, Operators, Prefix, encode
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.final.drafts import TUNING_ROWS, Draft, Fitted, Order, Steps, Work
-from srjax.fitting.final.finishing import is_rough
+from srjax.fitting.final.finishing import Finisher, is_rough
 from srjax.fitting.final.program import Batch, Program, Rows, Tuned
 from srjax.fitting.parameters import Kind
 from srjax.fitting.space import SearchSpace
@@ -63,6 +63,7 @@ class Fitter:
         batched: bool,
     ) -> None:
         self.table, self.space, self.device, self.batched = table, space, device, batched
+        self.operators, self.powers = operators, powers
         self.grammar = final_grammar(operators, powers, batched)
         self.columns = next(16 << 2 * k for k in count() if 16 << 2 * k >= len(space.columns))
         self.tunes, nodes = powers or is_rough(space, table), 128 if powers else 512
@@ -76,6 +77,9 @@ class Fitter:
         self.moments = [mean_and_spread(y, head.weights) for y in head.Y.T]
         self._executables: dict[tuple[_Room, bool], Any] = {}
         self._first_rows: dict[tuple[int, int], Rows] = {}
+
+    def finisher(self, output: int) -> Finisher:
+        return Finisher(self.table, self.space, output, self.operators, simplifies=self.powers)
 
     def compile_in_background(self) -> None:
         """A failure shows when the program is first needed."""
