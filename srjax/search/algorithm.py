@@ -8,10 +8,12 @@ impossible settings with a ValueError. The module's name is the user's ``algorit
 - ``has_start(state, generation)``: whether a lane has come far enough to start a search on trajectories.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
+import numpy as np
 
 from srjax.expressions.prefix import Operators
 from srjax.expressions.tree import Expression
@@ -48,6 +50,11 @@ class Finding(NamedTuple):
     score: float  # the lowest is chosen
     size_class: int  # the front takes the best finding of each class over all runs
     is_fallback: bool = False  # it is chosen where the best finding's gain rests on a few rows
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """States, or other trees of arrays, along a new first axis."""
+    return jax.tree.map(lambda *each: np.stack(each), *trees)
 
 
 @runtime_checkable

@@ -16,6 +16,7 @@ import numpy as np
 import srjax.search
 from srjax.expressions.operators import BASIC_OPERATORS, resolve_operators
 from srjax.expressions.prefix import Operators
+from srjax.files import require_writable
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.space import SearchSpace
 from srjax.model.model import Model
@@ -35,13 +36,10 @@ class Outcome:
 def planner(name: Any) -> Callable[[Request], Algorithm]:
     """An algorithm is a module of this package that has a function `plan`."""
     modules = [module.name for module in pkgutil.iter_modules(srjax.search.__path__)]
-
-    def plan_of(module: str) -> Any:
-        return getattr(import_module(f"srjax.search.{module}"), "plan", None)
-
-    if isinstance(name, str) and name in modules and plan_of(name):
-        return plan_of(name)
-    raise ValueError(f"Unknown algorithm {name!r}. Choose from {', '.join(filter(plan_of, modules))}.")
+    if isinstance(name, str) and name in modules and (plan := declares(name, "plan")):
+        return plan
+    algorithms = [module for module in modules if declares(module, "plan")]
+    raise ValueError(f"Unknown algorithm {name!r}. Choose from {', '.join(algorithms)}.")
 
 
 def declares(algorithm: str, name: str, default: Any = None) -> Any:
@@ -73,7 +71,7 @@ class Conduct:
             file = Checkpoint(os.fspath(self.checkpoint) + suffix, self.identity(), sequel)
             file.restore(algorithm, lanes)
             if generations_left(algorithm, lanes):  # a finished search can be read from anywhere
-                file.require_writable()
+                require_writable(file.path, "Name another checkpoint file, or none.")
             save = partial(file.save, lanes)
         verbose = self.verbose and jax.process_index() == 0
         with single_threaded_blas():
@@ -104,7 +102,8 @@ def search(
     **options: Any,
 ) -> Outcome:
     if jax.process_count() > 1:
-        seed = hosts.agree(hashlib.sha256(json.dumps(conduct.identity()).encode()).digest(), seed)
+        hosts.require_same(hashlib.sha256(json.dumps(conduct.identity()).encode()).digest(), "fit")
+        seed = int(hosts.from_first(np.uint32(seed)))
     outputs = len(space.priors)
     problems = [space.problem(output) for output in range(outputs)]
     lanes = []

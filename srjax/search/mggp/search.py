@@ -23,7 +23,7 @@ from srjax.expressions.population import (
 from srjax.expressions.prefix import PADDING, decode, pick
 from srjax.expressions.tree import Constant, Expression
 from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Finding, Request, Status
+from srjax.search.algorithm import Finding, Request, Status, stacked
 from srjax.search.draws import uniform_draws
 from srjax.search.genetic.arrays import StateArray
 from srjax.search.genetic.choices import below, choose
@@ -97,9 +97,7 @@ class MGGP:
             Status(np.ones((), dtype), np.False_),
             Genes(np.zeros(shape, np.int32), np.ones(shape, np.float32)),
             np.zeros((self.population, self.max_features), np.int32),
-            jax.tree.map(
-                lambda one: np.stack([one] * self.population), LinearFit.of_the_mean(self.max_features, dtype)
-            ),
+            stacked([LinearFit.of_the_mean(self.max_features, dtype)] * self.population),
         )
 
     def findings(self, state: MGGPState) -> list[Finding]:

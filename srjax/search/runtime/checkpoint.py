@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Shaped
 
 from srjax.expressions.operators import BASIC_OPERATORS
-from srjax.files import cause_of, require_writable, write_atomically
-from srjax.search.algorithm import Algorithm
+from srjax.files import cause_of, write_atomically
+from srjax.search.algorithm import Algorithm, stacked
 from srjax.search.runtime.driver import Lane
 
 FORMAT, VERSION = "srjax-checkpoint", 3
@@ -42,13 +42,10 @@ class Checkpoint:
             )
         self._warned = False
 
-    def require_writable(self) -> None:
-        require_writable(self.path, "Name another checkpoint file, or none.")
-
     def save(self, lanes: Sequence[Lane]) -> None:
         """A failure is only a warning: the search is worth more than its checkpoint."""
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
-        states = jax.tree.map(lambda *each: np.stack(each), *(lane.state for lane in lanes))
+        states = stacked([lane.state for lane in lanes])
         arrays: dict[str, Any] = {_name(path): array for path, array in jax.tree.leaves_with_path(states)}
         arrays["seed"], arrays["generation"] = np.array([(lane.seed, lane.generation) for lane in lanes]).T
         if self.sequel is not None:

@@ -61,7 +61,7 @@ def run_lanes(
     if not remaining(lanes):
         return False
     runner = TileRunner(algorithm, len(lanes), np.asarray(lanes[0].problem.columns), devices)
-    waiting = deque(tile for tile in _tiles([lane for lane in lanes if remaining([lane])], runner.size))
+    waiting = deque(_tiles([lane for lane in lanes if remaining([lane])], runner.size))
     running: dict[Future[list[Any]], tuple[list[Lane], int]] = {}
     workers = ThreadPoolExecutor(runner.threads, thread_name_prefix="srjax")
     bar = _progress_bar(remaining(lanes), verbose)

@@ -7,17 +7,12 @@ import jax
 import numpy as np
 
 from srjax.expressions.precision import enable_x64
+from srjax.search.algorithm import stacked
 from srjax.search.runtime.driver import Lane
 
 
 def own_share(lanes: Sequence[Lane]) -> Sequence[Lane]:
     return lanes[jax.process_index() :: jax.process_count()]
-
-
-def agree(digest: bytes, seed: int) -> int:
-    """The first process's seed, after checking that all were asked for the same fit."""
-    require_same(digest, "fit")
-    return int(from_first(np.uint32(seed)))
 
 
 def require_same(digest: bytes, work: str) -> None:
@@ -40,9 +35,7 @@ def gather(lanes: Sequence[Lane], interrupted: bool = False) -> bool:
         return interrupted
     share = [lane.state for lane in own_share(lanes)]
     share += [lanes[0].state] * (-(-len(lanes) // count) - len(share))  # all must send the same shape
-    states, interruptions = _from_each(
-        (jax.tree.map(lambda *each: np.stack(each), *share), np.bool_(interrupted))
-    )
+    states, interruptions = _from_each((stacked(share), np.bool_(interrupted)))
     for k, lane in enumerate(lanes):
         lane.state = jax.tree.map(lambda array, k=k: array[k % count, k // count], states)
     return bool(interruptions.any())

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Algorithm, HasMembers
+from srjax.search.algorithm import Algorithm, HasMembers, stacked
 from srjax.search.runtime.cache import Program
 from srjax.search.runtime.members import MemberThreads
 
@@ -124,9 +124,9 @@ class TileRunner:
             for state, problem, seed in zip(states, problems, seeds, strict=True)
         ]
         # A short tile is filled with copies, so that every tile has the same shape.
-        stacked = jax.tree.map(lambda *each: np.stack(each), *lanes, *lanes[-1:] * (self.size - len(lanes)))
+        tile = stacked(lanes + lanes[-1:] * (self.size - len(lanes)))
         shared = (self.columns, np.int32(first), np.int32(last))
         return (
-            *jax.device_put(stacked, NamedSharding(self.mesh, PartitionSpec("lanes"))),
+            *jax.device_put(tile, NamedSharding(self.mesh, PartitionSpec("lanes"))),
             *jax.device_put(shared, NamedSharding(self.mesh, PartitionSpec())),
         )
