@@ -26,6 +26,8 @@ from srjax.expressions.operators import (
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fixed_exponent, fold, walk
 
 Product = tuple[tuple[int, float], ...]  # (atom, power), in the order of the atoms' numbers
+NAMED_POWERS = {0.5: "sqrt", 2.0: "square", 3.0: "cube"}
+EXPONENTS = {name: exponent for exponent, name in NAMED_POWERS.items()}
 _FIRST_VARIABLE = -(2**30)  # Variables are numbered below all other atoms, so they lead a product.
 
 
@@ -92,7 +94,7 @@ def _is_defined_everywhere(node: Expression) -> bool:
 
 def raised(base: Expression, exponent: float) -> Expression:
     """The shortest tree for a power."""
-    name = {0.5: "sqrt", 2: "square", 3: "cube"}.get(exponent)
+    name = NAMED_POWERS.get(exponent)
     return (
         base if exponent == 1 else call(name, base) if name else call("pow", base, Constant(float(exponent)))
     )

@@ -2,12 +2,11 @@
 
 from collections.abc import Collection, Sequence
 
-from srjax.expressions.tree import Constant, Expression, Variable, walk
+from srjax.expressions.tree import Expression, Variable
 from srjax.fitting import criterion
 from srjax.fitting.final.writing import Language, Term, as_equation, equation_of, terms_of
 from srjax.model.equation import Equation
-from srjax.model.rewriting import shortest_form
-from srjax.model.simplify import simplify
+from srjax.model.rewriting import length_of, shortest_form
 
 _CLEARLY_SHORTER = 3 / 4
 
@@ -56,9 +55,5 @@ def _only_brackets_terms(new: Equation, old: Equation) -> bool:
     """Dynamic models and people read a sum term by term, so merging must save a number or many nodes."""
     if len(new.features) >= len(old.features):
         return False
-    after, before = (list(walk(simplify(each.expression()))) for each in (new, old))
-    return _numbers(after) >= _numbers(before) and len(after) > _CLEARLY_SHORTER * len(before)
-
-
-def _numbers(nodes: Sequence[Expression]) -> int:
-    return sum(isinstance(node, Constant) and abs(node.value) != 1 for node in nodes)
+    (nodes, numbers), (old_nodes, old_numbers) = (length_of(each.expression()) for each in (new, old))
+    return numbers >= old_numbers and nodes > _CLEARLY_SHORTER * old_nodes

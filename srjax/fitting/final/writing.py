@@ -19,12 +19,11 @@ from srjax.expressions.tree import (
     walk,
 )
 from srjax.model.equation import Equation
+from srjax.model.simplify import EXPONENTS, NAMED_POWERS
 
 Term = tuple[float, Expression]
 
 _ONE = Constant(1.0)
-_NAMED_POWERS = {0.5: "sqrt", 2.0: "square", 3.0: "cube"}
-_EXPONENTS = {OPERATORS[name]: exponent for exponent, name in _NAMED_POWERS.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ class Language:
             return node
         operands = tuple(map(self._translated, node.operands))
         name, first, last = node.operator.name, operands[0], operands[-1]
-        if (exponent := _EXPONENTS.get(node.operator, fixed_exponent(node))) is not None:
+        if (exponent := EXPONENTS.get(name, fixed_exponent(node))) is not None:
             return self._power(first, exponent)
         if name == "*":
             return self._product(first, last)
@@ -94,8 +93,8 @@ class Language:
             return Constant(float(evaluate_numpy(call("pow", base, Constant(exponent)), self.X[:1])[0]))
         if exponent == 1:
             return base
-        if exponent in _NAMED_POWERS and self._has(_NAMED_POWERS[exponent]):
-            return call(_NAMED_POWERS[exponent], base)
+        if exponent in NAMED_POWERS and self._has(NAMED_POWERS[exponent]):
+            return call(NAMED_POWERS[exponent], base)
         is_whole = exponent % 1 == 0
         if exponent < 0 and self._has("/") and (is_whole or exponent == -0.5 or not self._has("pow")):
             return call("/", _ONE, self._power(base, -exponent))

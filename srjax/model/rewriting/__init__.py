@@ -47,7 +47,7 @@ def shortest_form(
     kept = [term for term in keep if term in walk(expression)]
     with np.errstate(all="ignore"):
         points = np.concatenate([X, _near(X)], dtype=np.float64)
-        expected, length = evaluate_numpy(expression, points), _length(expression)
+        expected, length = evaluate_numpy(expression, points), length_of(expression)
         # The second try is for a model in which a small difference or a sign just outside the data matters.
         for rows, tolerance in ((len(X), _SAME_NUMBER), (len(points), _ROUNDING)):
             with suppress(ArithmeticError):
@@ -67,12 +67,12 @@ def _rewritten(
     if polynomial and not _is_clearly_shorter(forms[0].tree, polynomial.tree, flat):
         forms.insert(0, polynomial)
     for cost, tree in forms:
-        if cost < FORBIDDEN and _length(tree) <= length and all(term in walk(tree) for term in kept):
+        if cost < FORBIDDEN and length_of(tree) <= length and all(term in walk(tree) for term in kept):
             return tree
     return expression
 
 
-def _length(expression: Expression) -> tuple[int, int]:
+def length_of(expression: Expression) -> tuple[int, int]:
     """The nodes, and the numbers other than 1 and -1, once it is simplified."""
     nodes = list(walk(simplify(expression)))
     return len(nodes), sum(isinstance(node, Constant) and abs(node.value) != 1 for node in nodes)
@@ -85,11 +85,11 @@ def _is_polynomial(algebra: Algebra, value: Sum) -> bool:
 
 def _is_clearly_shorter(form: Expression, polynomial: Expression, terms: Sum) -> bool:
     """People read a polynomial term by term, so another form must earn its place."""
-    nodes, numbers = _length(form)
+    nodes, numbers = length_of(form)
     sizes = [abs(coefficient) for _, coefficient in terms.parts()]
     is_regrouped = numbers >= len(set(sizes) - {1}) and len(set(sizes)) == len(sizes)
     share = _CLEARLY_SHORTER_IF_REGROUPED if is_regrouped else _CLEARLY_SHORTER
-    return nodes <= share * _length(polynomial)[0]
+    return nodes <= share * length_of(polynomial)[0]
 
 
 def _near(X: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "near inputs"]:

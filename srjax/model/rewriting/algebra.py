@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from srjax.expressions.operators import EVEN, ODD, OPERATORS, POW, RESERVED_NAMES, Operator
 from srjax.expressions.tree import Call, Constant, Expression, Variable, evaluate_numpy, fold
-from srjax.model.simplify import Product, Sum
+from srjax.model.simplify import EXPONENTS, NAMED_POWERS, Product, Sum
 
 Term = tuple[Product, float]  # with its coefficient
 LARGEST_LOGARITHM = 69.0  # of a coefficient that an exponential may give up: 1e30 still fits in float32
@@ -199,7 +199,7 @@ class Algebra:
             return (
                 "sqrt" in self.allowed and not exponent * 2**_MOST_ROOTS % 1 and self.can_raise(2 * exponent)
             )
-        return "*" in self.allowed or {2.0: "square", 3.0: "cube"}.get(exponent) in self.allowed
+        return "*" in self.allowed or NAMED_POWERS.get(exponent) in self.allowed
 
     def power(self, base: Sum, exponent: float) -> Sum:
         exponent = self.snap(exponent)
@@ -322,7 +322,7 @@ class Algebra:
             return number(
                 self.snap(float(operator.in_numpy(*(np.float64(each.constant) for each in operands))))
             )
-        if exponent := {"sqrt": 0.5, "square": 2.0, "cube": 3.0}.get(name):
+        if exponent := EXPONENTS.get(name):
             return self.power(first, exponent)
         if operator is POW and not last.terms:
             return self.power(first, last.constant)
