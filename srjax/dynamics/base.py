@@ -35,6 +35,7 @@ class DynamicModel(BaseEstimator, ABC):
     objective: str
     horizon: int | None
     validation_fraction: float
+    _factor = 1  # samples in one step of the model
     # These also serve a pickle that was made without them.
     _outcomes: Outcomes | None = None
     _layout: tuple[Columns, Bases] | None = None  # of a symbolic one-step fit
@@ -67,7 +68,7 @@ class DynamicModel(BaseEstimator, ABC):
     def window_(self) -> int:
         """How many measured samples a free run needs to start from."""
         self._require_fit()
-        return self._depth
+        return (self._depth - 1) * self._factor + 1
 
     @cached_property
     def front_(self) -> Front:
@@ -104,14 +105,8 @@ class DynamicModel(BaseEstimator, ABC):
             outcomes = fit_by_simulation(regressor, task)
             self._adopt(data, regressor, task.lags, predictor_of(outcomes.best.model), outcomes)
         else:
-            self._fit_rows(
-                data,
-                regressor,
-                task.lags,
-                *task.rows(task.recordings, task.lags),
-                task.columns(task.lags),
-                task.bases,
-            )
+            X, targets = task.rows(task.recordings, task.lags)
+            self._fit_rows(data, regressor, task.lags, X, targets, task.columns(task.lags), task.bases)
 
     def _fit_rows(
         self,
@@ -241,9 +236,9 @@ class DynamicModel(BaseEstimator, ABC):
         return plot_one_step_fronts(self.regressor_.fronts_, self.output_names_)
 
     def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[list[Recording], int]:
-        given = self._window_in_steps(
-            max(self.window_, 0 if window is None else require_count(window, "window", self._shortest_window))
-        )
+        self._require_fit()
+        asked = 0 if window is None else require_count(window, "window", self._shortest_window)
+        given = (max(self.window_, asked) - 1) // self._factor + 1
         recordings = [each for each in self._read(y, u, t) if len(each) > given]
         if not recordings:
             raise ValueError(
@@ -254,9 +249,6 @@ class DynamicModel(BaseEstimator, ABC):
     @property
     def _shortest_window(self) -> int:
         return self.window_
-
-    def _window_in_steps(self, window: int) -> int:
-        return window
 
     def _free_run(self, recording: Recording) -> np.ndarray:
         past = recording.y[None, : self._depth]

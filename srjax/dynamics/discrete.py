@@ -26,10 +26,13 @@ from srjax.dynamics.recordings.recording import (
 from srjax.dynamics.recordings.signals import as_series, require_count, require_finite
 from srjax.dynamics.recordings.times import RateWarning, common_period, rate_mismatch
 from srjax.dynamics.simulation import broadcast_runs, run_discrete
+from srjax.model.export import Argument, Signature
 
 
 class DiscreteModel(DynamicModel):
     _letter: ClassVar[str]
+    _title: ClassVar[str]
+    _exported_as: ClassVar[str]
     increments: bool | str
     decimate: int
     _period: float | None = None  # also for a pickle that was made without it
@@ -43,15 +46,6 @@ class DiscreteModel(DynamicModel):
     @property
     def _depth(self) -> int:
         return self._lags.depth
-
-    @property
-    def window_(self) -> int:
-        """How many measured samples a free run needs to start from."""
-        self._require_fit()
-        return (self._depth - 1) * self._factor + 1
-
-    def _window_in_steps(self, window: int) -> int:
-        return (window - 1) // self._factor + 1
 
     def _in_steps(self, data: Dataset) -> Dataset:
         """The recordings with one row for each step of the model."""
@@ -134,8 +128,15 @@ class DiscreteModel(DynamicModel):
             else f" One step is {self._factor} samples, and u is its mean over a step."
         )
 
-    def _rate_text(self) -> str:
-        return "" if self._period is None else f" The sampling period is {self._period:.6g}."
+    def _signature(self) -> Signature:
+        names, split = self._display_names()[0], sum(map(len, self._lags.outputs))
+        rate = "" if self._period is None else f" The sampling period is {self._period:.6g}."
+        return Signature(
+            function=self._exported_as,
+            arguments=(Argument(self._letter, names[:split]), Argument("u", names[split:])),
+            result=f"{self._letter}_next",
+            description=f"One step of a {self._title} model.{rate}{self._step_text()}",
+        )
 
     def __str__(self) -> str:
         fitted = getattr(self, "model_", None) is not None

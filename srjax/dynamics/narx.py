@@ -25,7 +25,6 @@ from srjax.dynamics.recordings.signals import (
 from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.expressions.tree import Variable, substitute, walk
-from srjax.model.export import Argument, Signature
 from srjax.model.model import Model
 
 
@@ -49,6 +48,8 @@ class NARX(DiscreteModel):
 
     _kind = "narx"
     _letter = "y"
+    _title = "NARX"
+    _exported_as = "predict"
     _chooses = False, False  # the lags of outputs and of inputs
 
     def __init__(
@@ -105,12 +106,10 @@ class NARX(DiscreteModel):
         starts = [require_count(delay, "delay", 0) for delay in delays]
         outputs = _read_lags(self.ny, "ny", data.output_names, [1] * len(data.output_names), 1)
         inputs = _read_lags(self.nu, "nu", data.input_names, starts, 0) if starts else ()
-        given = outputs is not None and inputs is not None
-        lags = (
-            Lags(outputs or (), inputs or ())
-            if given
-            else choose_lags(data.recordings, outputs, inputs, starts)
-        )
+        if outputs is None or inputs is None:
+            lags = choose_lags(data.recordings, outputs, inputs, starts)
+        else:
+            lags = Lags(outputs, inputs)
         if not lags.columns:
             raise ValueError("ny and nu leave the model nothing to read. Make one of them at least 1.")
         signals = data.output_names + data.input_names
@@ -119,12 +118,10 @@ class NARX(DiscreteModel):
             sampled = tuple(signals[signal] for signal, _ in lags.columns)
             return Columns(lags.names(signals), sampled, data.output_names, "{0}[k] - {0}[k-1]")
 
-        self._fit(
-            data,
-            lags,
-            columns,
-            Lags.of_orders(LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), starts, outputs, inputs),
+        widest = Lags.of_orders(
+            LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), starts, outputs, inputs
         )
+        self._fit(data, lags, columns, widest)
         return self
 
     def _prepare(self, data: Dataset) -> None:
@@ -264,15 +261,6 @@ class NARX(DiscreteModel):
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         names = self._lags.names(self.output_names_ + self.input_names_)
         return names, tuple(f"{name}[k]" for name in self.output_names_)
-
-    def _signature(self) -> Signature:
-        names, split = self._display_names()[0], sum(map(len, self._lags.outputs))
-        return Signature(
-            function="predict",
-            arguments=(Argument("y", names[:split]), Argument("u", names[split:])),
-            result="y_next",
-            description="One step of a NARX model." + self._rate_text() + self._step_text(),
-        )
 
     def _details(self) -> dict[str, Any]:
         outputs, inputs = ([list(lags) for lags in each] for each in (self._lags.outputs, self._lags.inputs))

@@ -57,12 +57,9 @@ class Columns:
 
     def allowed(self, regressor: Any, output: int) -> list[int]:
         """The columns that the equation of `output` may use."""
-        names = for_output(self.expand(getattr(regressor, "allowed_variables", None)), self.outputs[output])
+        allowed = self.expand(getattr(regressor, "allowed_variables", None))
+        names = allowed.get(self.outputs[output]) if isinstance(allowed, Mapping) else allowed
         return [index for index, name in enumerate(self.names) if names is None or name in names]
-
-
-def for_output(setting: Any, output: str) -> Any:
-    return setting.get(output) if isinstance(setting, Mapping) else setting
 
 
 def is_symbolic(regressor: Any) -> bool:

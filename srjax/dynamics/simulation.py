@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -34,7 +34,7 @@ class Predictor:
         return function if callable(function) else None
 
     def predict(self, X: np.ndarray) -> np.ndarray:
-        return self._with_bases(np.asarray(self.estimator.predict(X), np.float64), X)
+        return self._with_bases(np.asarray(self.estimator.predict(X.reshape(-1, X.shape[-1])), np.float64), X)
 
     def __call__(self, X: jax.Array) -> jax.Array:
         if self.function is not None:
@@ -57,11 +57,6 @@ class Predictor:
             return estimate
         columns = np.array([base or 0 for base in self.bases])
         return estimate + X[..., columns] * np.array([base is not None for base in self.bases])
-
-
-def precision_for(*values: Any) -> AbstractContextManager[Any]:
-    """Float64 for plain arrays. Traced values keep the precision of the computation they are part of."""
-    return nullcontext() if is_traced(*values) else enable_x64(True)
 
 
 def run_discrete(predictor: Predictor, lags: Lags, past: Any, u: Any) -> Any:
@@ -100,7 +95,8 @@ def run_continuous(predictor: Predictor, substeps: int, x0: Any, u: Any, change:
 
     Over each period the input moves linearly from u to u + change, both (runs, steps, m).
     """
-    with precision_for(x0, u, periods):
+    # Float64 for plain arrays. Traced values keep the precision of the computation they are part of.
+    with nullcontext() if is_traced(x0, u, periods) else enable_x64(True):
         states = _scan_continuous(predictor, substeps, x0, u, change, periods)
     return states if is_traced(states) else np.asarray(states)
 

@@ -24,7 +24,6 @@ from srjax.dynamics.recordings.signals import (
 )
 from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import finish_runs
-from srjax.model.export import Argument, Signature
 
 
 class StateSpace(DiscreteModel):
@@ -49,6 +48,8 @@ class StateSpace(DiscreteModel):
 
     _kind = "state-space"
     _letter = "x"
+    _title = "state-space"
+    _exported_as = "step"
 
     def __init__(
         self,
@@ -138,8 +139,7 @@ class StateSpace(DiscreteModel):
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""
         self._require_fit()
-        X = join_state_and_input(x, u, self.output_names_, self.input_names_, np)
-        return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
+        return self._predictor.predict(join_state_and_input(x, u, self.output_names_, self.input_names_, np))
 
     def step(self, x: Any, u: Any = None) -> jax.Array:
         """The next state (n,) from one state and one input, in pure JAX."""
@@ -167,15 +167,6 @@ class StateSpace(DiscreteModel):
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         signals = self.output_names_ + self.input_names_
         return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.output_names_)
-
-    def _signature(self) -> Signature:
-        names, states = self._display_names()[0], len(self.output_names_)
-        return Signature(
-            function="step",
-            arguments=(Argument("x", names[:states]), Argument("u", names[states:])),
-            result="x_next",
-            description="One step of a state-space model." + self._rate_text() + self._step_text(),
-        )
 
 
 def _layout(data: Dataset) -> tuple[Lags, Columns]:
