@@ -19,7 +19,7 @@ from srjax.fitting.priors import ByOutput, read_priors
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.front import Front
-from srjax.model.labels import Names, by_label, matched
+from srjax.model.labels import Names, by_label, matched, names_of
 from srjax.model.model import Model
 from srjax.search.algorithm import Request
 from srjax.search.results import Results
@@ -138,8 +138,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         self._check_numbers()
         plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         given = (
-            _labels(X) if input_names is None else input_names,
-            _labels(y) if output_names is None else output_names,
+            names_of(X) if input_names is None else input_names,
+            names_of(y) if output_names is None else output_names,
         )
         tables = X, y
         # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
@@ -211,7 +211,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         """The outputs, shaped as y was. A DataFrame's columns are matched by name."""
         check_is_fitted(self)
         X = by_label(X, self.model_.input_names, "X")
-        names, labels = list(self.model_.input_names), _labels(X)
+        names, labels = list(self.model_.input_names), names_of(X)
         if labels and not hasattr(self, "feature_names_in_") and sorted(labels) == sorted(names):
             X = np.asarray(X)[:, [labels.index(name) for name in names]]
         X = validate_data(self, X, reset=False, **_AS_FLOATS)
@@ -297,12 +297,6 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 def _token(operator: str | Operator) -> str:
     """As in model files, where "pow" is a user's own operator."""
     return "^" if operator in ("pow", POW) else str(getattr(operator, "name", operator))
-
-
-def _labels(data: Any) -> list[str] | None:
-    """The names of a DataFrame's columns or of a Series, if they are text."""
-    labels: list[Any] = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
-    return labels if all(isinstance(label, str) for label in labels) else None
 
 
 def _names(kind: str, given: Sequence[str] | None, defaults: list[str]) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from srjax.cli.roles import Roles
 from srjax.cli.samples import Samples, joined
 from srjax.files import require_writable, write_atomically
-from srjax.model.text import printable
+from srjax.model.text import format_table, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,9 +54,7 @@ class Score:
             rows.append(
                 [printable(name), *(cell for each in errors.values() for cell in _cells(**each[name]))]
             )
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
-        return "\n".join([f"Error on {len(self.measured):,} {self.subject} rows:", *lines])
+        return f"Error on {len(self.measured):,} {self.subject} rows:\n{format_table(rows)}"
 
     def figures(self) -> dict[str, "Figure"]:
         if self.validation is not None:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from srjax.control.grid import Grid
 from srjax.control.problem import Problem
 from srjax.expressions.precision import enable_x64
+from srjax.model.inputs import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Policy:
         states = self._states(x)
         with enable_x64(self._problem.x64):
             choice = self._compiled_choice(states.astype(self._problem.dtype))
-        if _is_traced(choice):
+        if is_traced(choice):
             return jnp.where(choice[..., None] < 0, jnp.nan, _fresh(self.actions)[choice])
         choice = np.asarray(choice)
         if (choice < 0).any():
@@ -76,7 +77,7 @@ class Policy:
 
     def value(self, x: ArrayLike) -> Any:
         """The discounted return that the model expects from `x` on."""
-        if _is_traced(x):
+        if is_traced(x):
             return _value(*_fresh((self._problem.grid, self.values)), self._states(x))
         with enable_x64(True):
             return np.array(_value(self._problem.grid, self.values, self._states(x).copy()))[()]
@@ -109,7 +110,7 @@ class Policy:
         return jnp.where(best, jnp.arange(len(best), dtype=jnp.int32), -1).max()
 
     def _states(self, x: Any) -> Any:
-        states = jnp.asarray(x, float) if _is_traced(x) else np.asarray(x, float)
+        states = jnp.asarray(x, float) if is_traced(x) else np.asarray(x, float)
         if states.shape[-1:] != (len(self.grid),):
             raise ValueError(
                 f"a state has {len(self.grid)} values, as the grid has axes, not shape {states.shape}"
@@ -122,12 +123,6 @@ class Policy:
 def _fresh(arrays: Any) -> Any:
     """Copies in the current precision, because JAX remembers the one in which it first traced an array."""
     return jax.tree.map(lambda array: jnp.asarray(array.astype(jax.dtypes.canonicalize_dtype(float))), arrays)
-
-
-def _is_traced(x: Any) -> bool:
-    return not isinstance(x, np.ndarray) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)
-    )
 
 
 @jax.jit

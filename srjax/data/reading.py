@@ -18,8 +18,7 @@ from srjax.data.spreadsheets import read_workbook
 from srjax.data.table import distinct_names
 from srjax.data.text import read_text
 from srjax.data.timing import check_sampling, find_time_column, times_in
-
-File = str | os.PathLike[str]
+from srjax.files import File
 
 
 def read(

@@ -20,7 +20,6 @@ from srjax.dynamics.recordings.signals import (
     as_floats,
     as_series,
     as_vectors,
-    is_traced,
     join_state_and_input,
     require_count,
     require_finite,
@@ -29,6 +28,7 @@ from srjax.dynamics.recordings.times import in_seconds, read_times
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.export import Argument, Signature
+from srjax.model.inputs import is_traced
 from srjax.model.model import Model
 
 _RATE = "d({0})/dt"

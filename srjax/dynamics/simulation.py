@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.signals import is_traced
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.runge_kutta import runge_kutta_step
+from srjax.model.inputs import is_traced
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,11 @@ import numpy as np
 from srjax.model.labels import by_label, fitted_labels
 
 
+def is_traced(*values: Any) -> bool:
+    """Whether any value is being traced by `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
 def numpy_inputs(X: Any, names: Sequence[str]) -> np.ndarray:
     X = _by_name(X, names)
     try:

@@ -23,6 +23,12 @@ class Names(tuple[str, ...]):
         return cls(names, None if labels is None or _is_text(labels) else labels)
 
 
+def names_of(values: Any) -> tuple[str, ...] | None:
+    """The names of a DataFrame's columns or of a Series, if they are text."""
+    names: list[Any] = list(values.columns) if hasattr(values, "columns") else [getattr(values, "name", None)]
+    return tuple(names) if _is_text(names) else None
+
+
 def fitted_labels(names: Sequence[str]) -> tuple[Hashable, ...] | None:
     return getattr(names, "labels", None)
 

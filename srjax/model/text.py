@@ -28,6 +28,12 @@ def format_equations(
     return "\n".join(lines)
 
 
+def format_table(rows: Sequence[Sequence[str]]) -> str:
+    """With the first column set to the left, and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows)
+
+
 def printable(name: str) -> str:
     """The name with line breaks and other control characters spelt out."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in name)

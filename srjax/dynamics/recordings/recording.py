@@ -15,11 +15,11 @@ from srjax.dynamics.recordings.signals import (
     choose_names,
     in_order,
     like,
-    names_of,
     require_distinct,
     require_finite,
 )
 from srjax.dynamics.recordings.times import in_seconds, period_of, read_times
+from srjax.model.labels import names_of
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.model.labels import Names, by_label
-
-
-def is_traced(*values: Any) -> bool:
-    """Whether any value is being traced by `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+from srjax.model.inputs import is_traced
+from srjax.model.labels import Names, by_label, names_of
 
 
 def as_floats(values: Any, what: str) -> Any:
@@ -27,12 +22,6 @@ def as_floats(values: Any, what: str) -> Any:
         return np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{what} must hold real numbers, in rows of equal length: {error}") from error
-
-
-def names_of(values: Any) -> tuple[str, ...] | None:
-    """The column names of a DataFrame, or the name of a Series."""
-    names: list[Any] = list(values.columns) if hasattr(values, "columns") else [getattr(values, "name", None)]
-    return tuple(names) if all(isinstance(name, str) for name in names) else None
 
 
 def in_order(values: Any, names: Sequence[str], what: str) -> Any:

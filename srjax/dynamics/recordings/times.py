@@ -9,7 +9,8 @@ import numpy as np
 
 from srjax.data.timing import check_sampling, is_time_name, rates_differ
 from srjax.data.units import unix_tick
-from srjax.dynamics.recordings.signals import as_floats, is_traced, require_finite
+from srjax.dynamics.recordings.signals import as_floats, require_finite
+from srjax.model.inputs import is_traced
 
 
 class RateWarning(UserWarning):

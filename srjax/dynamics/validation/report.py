@@ -9,7 +9,7 @@ import numpy as np
 from srjax.dynamics.recordings.recording import Recording
 from srjax.dynamics.validation.comparison import Comparison, Correlation, Errors
 from srjax.fitting.blas import single_threaded_blas
-from srjax.model.text import printable
+from srjax.model.text import format_table, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,10 +33,7 @@ class Validation(Comparison):
                     if np.isfinite(rmse)
                     else ["blew up", "-"]
                 )
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        return "\n".join(
-            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-        )
+        return format_table(rows)
 
     def plot_simulation(self) -> "Figure":
         """The measured outputs against the free run."""
