@@ -49,7 +49,7 @@ def roles_for_fit(args: Namespace, table: Table) -> Roles:
     return Roles(kind, outputs, inputs, outputs, inputs)
 
 
-def roles_of_model(model: Any, args: Namespace | None = None, table: Table | None = None) -> Roles:
+def roles_of_model(model: Any, args: Namespace, table: Table | None) -> Roles:
     """The parts in a saved model. Its signals are in columns of their names, unless options differ."""
     from srjax.dynamics import NARX, ODE
     from srjax.model.model import Model
@@ -60,11 +60,10 @@ def roles_of_model(model: Any, args: Namespace | None = None, table: Table | Non
     else:
         outputs, inputs = list(model.output_names_), list(model.input_names_)
     columns = [outputs, inputs]
-    if args is not None:
-        for part, given in enumerate((args.states or args.outputs or args.target, args.inputs)):
-            if given is not None and len(given) != len(columns[part]):
-                raise ValueError(f"The model needs one column for each of {columns[part]}, but got {given}.")
-            columns[part] = given or columns[part]
+    for part, given in enumerate((args.states or args.outputs or args.target, args.inputs)):
+        if given is not None and len(given) != len(columns[part]):
+            raise ValueError(f"The model needs one column for each of {columns[part]}, but got {given}.")
+        columns[part] = given or columns[part]
     if table is not None and table.holds_transitions:
         *variables, target = table.frame
         wanted = columns[1] if kind == "model" else columns[0] + columns[1]

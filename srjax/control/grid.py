@@ -1,7 +1,5 @@
 """Triangular basis functions on a rectangular grid, which amount to multilinear interpolation."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Sequence

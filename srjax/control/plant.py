@@ -1,7 +1,5 @@
 """The system under control: a protocol for hardware, and a simulated stand-in."""
 
-from __future__ import annotations
-
 from typing import Protocol, runtime_checkable
 
 import jax
@@ -18,11 +16,9 @@ class Plant(Protocol):
 
     def reset(self) -> ArrayLike:
         """Bring the system to its starting state, and return the measured state."""
-        ...
 
     def apply(self, u: np.ndarray) -> ArrayLike:
         """Hold input `u`, of shape (inputs,), for one sampling period, and return the measured state."""
-        ...
 
 
 class SimulatedPlant:

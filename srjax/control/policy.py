@@ -1,7 +1,5 @@
 """The policy that a value function implies: try every action on the model and take the best."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

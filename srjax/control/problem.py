@@ -1,7 +1,5 @@
 """A control problem, with the user's model and reward frozen as they are at planning time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

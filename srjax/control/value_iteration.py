@@ -1,7 +1,5 @@
 """Fuzzy V-iteration (Buşoniu, Ernst, De Schutter and Babuška, Automatica, 2010)."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Sequence

@@ -75,8 +75,6 @@ class SNGP:
     lane_bytes: int = field(compare=False)
     chunk: int = field(default=2000, compare=False)
 
-    members = 1  # models in a run
-
     def start(self, problem: Problem, seed: int, features: tuple[Expression, ...] | None) -> SNGPState:
         layout, dtype = self.layout, problem.target.dtype
         population = layout.random_population(
