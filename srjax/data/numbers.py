@@ -11,7 +11,7 @@ MISSING = frozenset(
     {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "nat", "null", "none", "<na>", "-nan(ind)"}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
-_SIGNS = str.maketrans("−–．＋－", "--.+-")
+_TO_ASCII = str.maketrans("−–．＋－０１２３４５６７８９", "--.+-0123456789")
 _SPACERS = "'’\u00a0\u2009\u202f"  # not the plain space, which may be parting two numbers
 
 
@@ -27,7 +27,6 @@ _PLAIN = {
     ".": str.maketrans("dD", "ee", "," + _SPACERS),
     ",": str.maketrans("dD,", "ee.", "." + _SPACERS),
 }
-_FULL_WIDTH_DIGITS = str.maketrans("０１２３４５６７８９", "0123456789")
 
 
 def is_missing(cell: str) -> bool:
@@ -37,7 +36,7 @@ def is_missing(cell: str) -> bool:
 def parse_number(cell: str, decimal: str) -> float | None:
     """The value of a cell under one decimal mark, or None if it is no number."""
     if not cell.isascii():
-        cell = cell.translate(_SIGNS).translate(_FULL_WIDTH_DIGITS)
+        cell = cell.translate(_TO_ASCII)
     return float(cell.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(cell) else None
 
 

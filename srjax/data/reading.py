@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import traceback
 import warnings
 import zipfile
 from collections.abc import Sequence
@@ -116,11 +117,8 @@ def _open_by_content(path: Path, options: Options, notes: list[str]) -> pd.DataF
 
 
 def _is_our_refusal(error: Exception) -> bool:
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    ours = trace is not None and trace.tb_frame.f_globals.get("__package__") == __package__
-    return ours and isinstance(error, ValueError)
+    *_, (raising, _) = traceback.walk_tb(error.__traceback__)
+    return raising.f_globals.get("__package__") == __package__ and isinstance(error, ValueError)
 
 
 def _binary_kind(start: bytes, suffix: str) -> str | None:

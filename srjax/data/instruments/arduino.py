@@ -124,9 +124,7 @@ def _by_position(
         return tuple(is_number(cell) or is_missing(cell) for cell in cells)
 
     patterns = Counter(pattern(_cells(each.text, options)) for each in late)
-    usual = max(
-        (each for each in patterns if any(each)), key=lambda each: (patterns[each], len(each)), default=None
-    )
+    usual = max(filter(any, patterns), key=lambda each: (patterns[each], len(each)), default=None)
     if usual is None:
         raise ValueError("Its lines hold no numbers after their stamps. Print the values between commas.")
     spaced = not any(re.search(r"[,;|\t]", each.text) for each in late)
