@@ -167,10 +167,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             operators=operators,
             max_features=self.max_features,
         )
-        space, devices = (
-            SearchSpace(table, priors, self.max_features, self.max_depth, self.precision),
-            search_devices(),
-        )
+        space = SearchSpace(table, priors, self.max_features, self.max_depth, self.precision)
+        devices = search_devices()
         request = Request(
             operators,
             int(self.max_features),

@@ -47,10 +47,8 @@ def run(args: Namespace) -> None:
     if args.test_rows and not args.test:
         raise ValueError("--test-rows needs --test.")
     destination = _destination(args)
-    tables, tests = (
-        open_tables(args.files, args, args.rows),
-        open_tables(args.test or [], args, args.test_rows),
-    )
+    tables = open_tables(args.files, args, args.rows)
+    tests = open_tables(args.test or [], args, args.test_rows)
     roles = roles_for_fit(args, tables[0])
     _check_options(args, "transitions" if tables[0].holds_transitions else roles.kind)
     if roles.kind == "model":
@@ -196,8 +194,6 @@ def _by_output(
 def _plot_front(estimator: Any, roles: Roles) -> Any:
     from srjax.dynamics.validation.plots import plot_one_step_fronts
 
-    return (
-        plot_one_step_fronts(estimator.fronts_, roles.outputs)
-        if roles.kind == "model"
-        else estimator.plot_front()
-    )
+    if roles.kind == "model":
+        return plot_one_step_fronts(estimator.fronts_, roles.outputs)
+    return estimator.plot_front()

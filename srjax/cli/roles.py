@@ -82,11 +82,8 @@ def _roles_in_transitions(
     *variables, target = table.frame
     states = chosen if chosen and kind == "state-space" else []
     if _are_new_names(states + (inputs or []), variables):
-        inputs, state_columns, input_columns = (
-            inputs or [],
-            variables[: len(states)],
-            variables[len(states) :],
-        )
+        inputs = inputs or []
+        state_columns, input_columns = variables[: len(states)], variables[len(states) :]
     else:
         states = state_columns = table.find(states)
         inputs = input_columns = table.find(inputs) if inputs else [c for c in variables if c not in states]

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -48,9 +48,7 @@ def collect(tables: Sequence[Table], roles: Roles, args: Namespace, holdout: flo
     found = []
     if roles.kind == "model":
         for table in tables:
-            outputs, inputs = signals(
-                Table(table.path, table.frame.dropna(how="all"), table.first_row), False
-            )
+            outputs, inputs = signals(replace(table, frame=table.frame.dropna(how="all")), False)
             found.append(Samples(outputs, inputs, cut(len(outputs))))
     elif roles.kind == "state-space" and all(table.holds_transitions for table in tables):
         for group in group_by_state(tables, roles):
@@ -65,9 +63,8 @@ def collect(tables: Sequence[Table], roles: Roles, args: Namespace, holdout: flo
             outputs, inputs = signals(table, True)
             clock = clock_of(table, roles, args, outputs.to_numpy())
             whole = Samples(outputs, inputs, cut(len(outputs)), clock and clock.times)
-            found += map(
-                whole.take, find_stretches(table, pd.concat([outputs, inputs], axis=1), roles, clock)
-            )
+            stretches = find_stretches(table, pd.concat([outputs, inputs], axis=1), roles, clock)
+            found += map(whole.take, stretches)
     return found
 
 
@@ -123,9 +120,8 @@ def periods_of(tables: Sequence[Table], roles: Roles, args: Namespace) -> dict[s
     """The sampling period of each file that tells it."""
     periods = {}
     for table in tables:
-        clock = clock_of(
-            table, roles, args, table.numbers(roles.output_columns, roles.outputs, gaps=True).to_numpy()
-        )
+        outputs = table.numbers(roles.output_columns, roles.outputs, gaps=True)
+        clock = clock_of(table, roles, args, outputs.to_numpy())
         if clock is not None and clock.period is not None:
             periods[table.path] = clock.period
     return periods

@@ -9,11 +9,7 @@ import numpy as np
 
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import (
-    Columns,
-    choose_bases,
-    fresh_copy,
-)
+from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import (
     Dataset,
@@ -122,11 +118,9 @@ class DiscreteModel(DynamicModel):
         return start, before + (coarse[:, block] - before) * ((position + 1) / factor)[:, None], batch
 
     def _step_text(self) -> str:
-        return (
-            ""
-            if self._factor == 1
-            else f" One step is {self._factor} samples, and u is its mean over a step."
-        )
+        if self._factor == 1:
+            return ""
+        return f" One step is {self._factor} samples, and u is its mean over a step."
 
     def _signature(self) -> Signature:
         names, split = self._display_names()[0], sum(map(len, self._lags.outputs))

@@ -47,17 +47,14 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
     data = Dataset([], outputs, decode_labels(inputs, details.get("input_labels")))
     columns = data.output_names + data.input_names
     require_distinct(columns)
+    lags = Lags.of_state_space(len(outputs), len(inputs))
     restored: StateSpace | NARX | ODE
     if kind == ODE._kind:
         hold, step = details.get("input_hold"), details.get("max_step")
         if hold not in ("zero", "linear") or not (isinstance(step, float) and 0 < step < math.inf):
             raise ValueError("its input_hold or max_step is missing or not valid.")
         restored = ODE(input_hold=hold)
-        lags, restored.input_hold_, restored.max_step_ = (
-            Lags.of_state_space(len(outputs), len(inputs)),
-            hold,
-            step,
-        )
+        restored.input_hold_, restored.max_step_ = hold, step
         restored._unix_in_seconds = details.get("unix_in_seconds") is True
     else:
         factor, period = require_count(details.get("decimate"), "decimate"), details.get("period")
@@ -71,10 +68,7 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
             restored = NARX(lags.outputs, lags.inputs or None, decimate=factor)
             columns = lags.names(columns)
         else:
-            lags, restored = (
-                Lags.of_state_space(len(data.output_names), len(inputs)),
-                StateSpace(decimate=factor),
-            )
+            restored = StateSpace(decimate=factor)
         if lags.depth * factor > _LONGEST_WINDOW:
             raise ValueError(f"its lags reach back more than {_LONGEST_WINDOW:,} samples.")
         restored._factor, restored._period = factor, period and float(period)

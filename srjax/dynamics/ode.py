@@ -116,12 +116,11 @@ class ODE(DynamicModel):
         holds = (
             (self.input_hold,) if self.input_hold != "auto" else ("linear", "zero") if smooth else ("zero",)
         )
-        lags, limits = (
-            Lags.of_state_space(count, len(data.input_names)),
-            (self.horizon, self.validation_fraction),
-        )
+        lags = Lags.of_state_space(count, len(data.input_names))
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
-        task = Task(recordings, lags, lambda _: columns, bases, *limits, holds=holds)
+        task = Task(
+            recordings, lags, lambda _: columns, bases, self.horizon, self.validation_fraction, holds=holds
+        )
         self._fit_recordings(replace(data, recordings=recordings), regressor, task)
         self.input_hold_, self._unix_in_seconds = self._outcomes and self._outcomes.hold or holds[0], True
         return self

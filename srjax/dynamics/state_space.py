@@ -126,10 +126,8 @@ class StateSpace(DiscreteModel):
         ):
             require_finite(values, labels, what)
         lags, columns = _layout(data)
-        X, regressor = (
-            np.hstack([states, inputs]),
-            fresh_copy(self.regressor, getattr(self, "regressor_", None)),
-        )
+        X = np.hstack([states, inputs])
+        regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         increments = False if self.increments == "auto" else self.increments
         bases = choose_bases(increments, regressor, X, targets, columns, range(len(names)))
         self._fit_rows(data, regressor, lags, X, targets, columns, bases)

@@ -71,9 +71,8 @@ class Results:
         return Front(_joined([front[k] for front, k in zip(fronts, step, strict=True)]) for step in path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("model", "runs", "fronts", "front")
-        }  # no training data
+        """Without the training data."""
+        return {name: getattr(self, name) for name in ("model", "runs", "fronts", "front")}
 
 
 class _Output:

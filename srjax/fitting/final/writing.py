@@ -70,11 +70,9 @@ class Language:
         if Constant in (type(first), type(last)) or not self._has("-"):
             return call("+", first, last)
         is_negated = isinstance(last, Call) and last == call("*", Constant(-1.0), last.operands[-1])
-        return (
-            call("-", first, _scaled(-1.0, last))
-            if is_negated or not self._has("+")
-            else call("+", first, last)
-        )
+        if is_negated or not self._has("+"):
+            return call("-", first, _scaled(-1.0, last))
+        return call("+", first, last)
 
     def _product(self, first: Expression, last: Expression) -> Expression:
         for number, other in ((first, last), (last, first)):

@@ -19,12 +19,10 @@ def sympy_expression(expression: Expression, names: Sequence[str]) -> Any:
     def leaf(node: Constant | Variable) -> Any:
         if isinstance(node, Variable):
             return sympy.Symbol(names[node.column])
+        if node.value in (-1, 0, 1):
+            return sympy.Integer(node.value)
         # With SymPy's usual 15 digits, printing and lambdify would drop the last two.
-        return (
-            sympy.Integer(node.value)
-            if node.value in (-1, 0, 1)
-            else sympy.Float(repr(float(node.value)), 17)
-        )
+        return sympy.Float(repr(float(node.value)), 17)
 
     def branch(node: Call, operands: list[Any]) -> Any:
         if (exponent := fixed_exponent(node)) is not None and is_small_whole(exponent):

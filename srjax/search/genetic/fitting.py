@@ -22,9 +22,8 @@ _SIZE_CLASS_RATIO = 1.25  # between the sizes of neighbouring classes on the fro
 
 
 class LinearFit(NamedTuple):
-    gram: Float[
-        StateArray, "*models vectors vectors"
-    ]  # of the centred features, then the target; a feature that is left out has zeros
+    # Of the centred features, then the target. A feature that is left out has zeros.
+    gram: Float[StateArray, "*models vectors vectors"]
     error: Float[StateArray, "*models"]  # as a share of the target's variance
 
     @staticmethod

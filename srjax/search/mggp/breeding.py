@@ -239,10 +239,8 @@ def _replaced(
 ) -> Genes:
     """`own` with `size` nodes from `place` on replaced by the donor's `length` nodes from `start` on."""
     nodes = own.code.shape[1]
-    index, (place, size, start, length) = (
-        jnp.arange(nodes, dtype=jnp.int32),
-        jnp.stack([place, size, start, length])[..., None],
-    )
+    index = jnp.arange(nodes, dtype=jnp.int32)
+    place, size, start, length = jnp.stack([place, size, start, length])[..., None]
     source = jnp.where(index < place, index, jnp.minimum(index - length + size, nodes))
     source = jnp.where((index >= place) & (index < place + length), nodes + 1 + start + index - place, source)
 

@@ -55,9 +55,8 @@ class _Offspring(NamedTuple):
 
 class _Buffers(NamedTuple):
     vectors: Float[Array, "pool+1 rows"]  # the centred values of the pool's genes, then the target
-    cache: (
-        Float[Array, "cached rows"] | None
-    )  # of the batched evaluator, which is too large to make anew each time
+    # The batched evaluator's, which is too large to make anew each time.
+    cache: Float[Array, "cached rows"] | None
 
 
 class _Generation(NamedTuple):
@@ -188,11 +187,9 @@ class MGGP:
         return _with_rows(jnp.zeros(self._capacity, bool), members.ravel(), members.ravel() > 0)
 
     def _listed(self, mask: Bool[Array, " pool"]) -> tuple[Int[Array, " pool"], Int[Array, ""]]:
-        return (
-            (jnp.argsort(~mask).astype(jnp.int32), mask.sum(dtype=jnp.int32))
-            if self.batched
-            else listed(mask)
-        )
+        if self.batched:
+            return jnp.argsort(~mask).astype(jnp.int32), mask.sum(dtype=jnp.int32)
+        return listed(mask)
 
     def _evaluated(
         self, pool: Genes, fresh: Bool[Array, " pool"], buffers: _Buffers, problem: Problem, one_tile: bool

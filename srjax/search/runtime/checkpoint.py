@@ -31,10 +31,8 @@ class Checkpoint:
     def __init__(
         self, path: str | os.PathLike[str], identity: dict[str, Any], sequel: dict[str, Any] | None = None
     ) -> None:
-        self.path, (self.identity, self.sequel) = (
-            Path(path).expanduser(),
-            json.loads(json.dumps([identity, sequel])),
-        )
+        self.path = Path(path).expanduser()
+        self.identity, self.sequel = json.loads(json.dumps([identity, sequel]))
         self._others: dict[str, Any] = {}  # the arrays of the other search
         if not self.path.parent.is_dir():
             raise ValueError(

@@ -23,9 +23,8 @@ class MutationDraws(NamedTuple):
 
     changes: Int[Array, "*steps"]
     node: Int[Array, "*steps mutations"]
-    targets: Int[
-        Array, "*steps 2 mutations"
-    ]  # entries of the flattened operands that change; beyond them for none
+    # The entries of the flattened operands that change; beyond them for none.
+    targets: Int[Array, "*steps 2 mutations"]
     leaf: Int[Array, "*steps mutations"]  # the new operand or link, unless an attempt fits
     attempts: Int[Array, "*steps attempts mutations"]  # earlier tail nodes; negative for none
     weight: Int[Array, "*steps mutations"]  # of a transformed variable

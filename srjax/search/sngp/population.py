@@ -229,11 +229,8 @@ class NodeLayout:
 
     def features(self, population: NodePopulation) -> list[Expression]:
         """The identity nodes' operands, as trees."""
-        operands, weights, choices = (
-            population.operands.T.tolist(),
-            population.weights.tolist(),
-            self.operator,
-        )
+        operands, weights = population.operands.T.tolist(), population.weights.tolist()
+        choices = self.operator
 
         @cache
         def tree(node: int) -> Expression:

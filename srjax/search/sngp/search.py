@@ -52,9 +52,8 @@ class _Evaluated(NamedTuple):
 
 
 class _Caches(NamedTuple):
-    nodes: Float[
-        Array, "cached rows"
-    ]  # the columns, then two rows for each transformed variable and tail node
+    # The columns, then two rows for each transformed variable and tail node.
+    nodes: Float[Array, "cached rows"]
     features: Float[Array, "vectors rows"]  # centred: two rows for each identity node, then the target
 
 
