@@ -134,7 +134,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         left_sides: Sequence[str] = (),
         is_prelude: bool = False,
     ) -> Searched:
-        """`left_sides` replace the outputs' names in the models. A prelude to simulation may end early."""
+        """`left_sides` name the models' outputs. A prelude to a search on trajectories may end early."""
         self._check_numbers()
         plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         given = (

@@ -24,16 +24,14 @@ def numbers(text: str) -> list[float]:
         raise ArgumentTypeError(f"expected numbers between commas, as in 0.5,0, but got {text!r}") from None
 
 
-def whole(text: str) -> int:
-    if not text.strip().isdecimal():
-        raise ArgumentTypeError(f"expected a whole number, 0 or more, but got {text!r}")
+def whole(text: str, least: int = 0) -> int:
+    if not text.strip().isdecimal() or int(text) < least:
+        raise ArgumentTypeError(f"expected a whole number, {least} or more, but got {text!r}")
     return int(text)
 
 
 def count(text: str) -> int:
-    if not text.strip().isdecimal() or int(text) == 0:
-        raise ArgumentTypeError(f"expected a whole number, 1 or more, but got {text!r}")
-    return int(text)
+    return whole(text, least=1)
 
 
 def positive(text: str) -> float:
