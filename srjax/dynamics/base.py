@@ -236,6 +236,7 @@ class DynamicModel(BaseEstimator, ABC):
         return plot_one_step_fronts(self.regressor_.fronts_, self.output_names_)
 
     def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[list[Recording], int]:
+        self._require_fit()
         asked = 0 if window is None else require_count(window, "window", self._shortest_window)
         given = (max(self.window_, asked) - 1) // self._factor + 1
         recordings = [each for each in self._read(y, u, t) if len(each) > given]

@@ -156,7 +156,8 @@ class ODE(DynamicModel):
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The derivative for each row of x and u, in NumPy float64."""
         self._require_fit()
-        return self._predictor.predict(join_state_and_input(x, u, self.output_names_, self.input_names_, np))
+        X = join_state_and_input(x, u, self.output_names_, self.input_names_, np)
+        return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
 
     def simulate(self, x0: Any, u: Any = None, t: Any = None, *, substeps: int | None = None) -> Any:
         """The states (len(t), n) at the times t, beginning with x0, by fourth-order Runge-Kutta.

@@ -34,7 +34,7 @@ class Predictor:
         return function if callable(function) else None
 
     def predict(self, X: np.ndarray) -> np.ndarray:
-        return self._with_bases(np.asarray(self.estimator.predict(X.reshape(-1, X.shape[-1])), np.float64), X)
+        return self._with_bases(np.asarray(self.estimator.predict(X), np.float64), X)
 
     def __call__(self, X: jax.Array) -> jax.Array:
         if self.function is not None:

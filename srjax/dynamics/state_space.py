@@ -137,7 +137,8 @@ class StateSpace(DiscreteModel):
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""
         self._require_fit()
-        return self._predictor.predict(join_state_and_input(x, u, self.output_names_, self.input_names_, np))
+        X = join_state_and_input(x, u, self.output_names_, self.input_names_, np)
+        return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
 
     def step(self, x: Any, u: Any = None) -> jax.Array:
         """The next state (n,) from one state and one input, in pure JAX."""

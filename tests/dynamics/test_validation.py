@@ -2,6 +2,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from sklearn.exceptions import NotFittedError
+
+from srjax import NARX, ODE, StateSpace
 
 RANDOM = np.random.default_rng(0)
 U, NOISE = RANDOM.normal(size=2000), RANDOM.normal(0, 0.1, 2000)
@@ -55,3 +58,9 @@ def test_plots_show_every_recording_and_keep_names_as_text(known, tmp_path):
         plt.close(figure)
     with pytest.raises(ValueError, match="does not hold the front"):
         model.plot_front()
+
+
+@pytest.mark.parametrize("kind", [StateSpace, NARX, ODE])
+def test_an_unfitted_model_says_so_whatever_the_window(kind):
+    with pytest.raises(NotFittedError):
+        kind().validate(np.arange(9.0), t=0.1, window=3)
