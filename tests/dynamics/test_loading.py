@@ -90,3 +90,8 @@ def test_an_unknown_kind_is_named(tmp_path):
 def test_a_pickle_may_name_the_modules_of_the_first_release():
     lags, record = pickle.loads(b"(csrjax.dynamics.lags\nLags\ncsrjax.dynamics.selection\nOutcome\nt.")
     assert lags(((1, 3),), ()).depth == 3 and record(horizon=4).horizon == 4
+
+
+@pytest.mark.parametrize("name", ["Validation", "Errors", "Correlation"])
+def test_a_pickle_may_name_the_first_releases_validation_report(name):
+    assert pickle.loads(f"csrjax.dynamics.validation\n{name}\n.".encode()).__name__ == name
