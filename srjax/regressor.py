@@ -19,7 +19,7 @@ from srjax.fitting.priors import ByOutput, read_priors
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.front import Front
-from srjax.model.labels import Names, by_label, matched
+from srjax.model.labels import Names, by_label, matched, names_of
 from srjax.model.model import Model
 from srjax.search.algorithm import Request
 from srjax.search.results import Results
@@ -118,20 +118,28 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 
         X is (rows, inputs), and y is (rows,) or (rows, outputs). Names default to those of pandas objects.
         """
-        self._fit(X, y, sample_weight, input_names, output_names, is_prelude=False)
+        self._fit(X, y, sample_weight, input_names, output_names)
         if self.interrupted_:
             warnings.warn(INTERRUPTED, stacklevel=2)
         return self
 
     def _fit(
-        self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any, *, is_prelude: bool
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        input_names: Any,
+        output_names: Any,
+        *,
+        left_sides: Sequence[str] = (),
+        is_prelude: bool = False,
     ) -> Searched:
-        """A prelude to a search on trajectories may end early."""
+        """`left_sides` name the models' outputs. A prelude to a search on trajectories may end early."""
         self._check_numbers()
         plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         given = (
-            _labels(X) if input_names is None else input_names,
-            _labels(y) if output_names is None else output_names,
+            names_of(X) if input_names is None else input_names,
+            names_of(y) if output_names is None else output_names,
         )
         tables = X, y
         # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
@@ -159,10 +167,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             operators=operators,
             max_features=self.max_features,
         )
-        space, devices = (
-            SearchSpace(table, priors, self.max_features, self.max_depth, self.precision),
-            search_devices(),
-        )
+        space = SearchSpace(table, priors, self.max_features, self.max_depth, self.precision)
+        devices = search_devices()
         request = Request(
             operators,
             int(self.max_features),
@@ -192,15 +198,9 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             while_compiling=fitter.compile_in_background,
             suffices=declares(self.algorithm, "has_start") if is_prelude else None,
         )
-        self._results = Results(
-            outcome.findings, fitter, operators, inputs, outputs, start, simplifies=reshapes
-        )
-        self.model_, self.interrupted_, self._target_shape = (
-            self._results.model,
-            outcome.interrupted,
-            y.shape[1:],
-        )
-        self._target_names = Names.of(outputs, tables[1])
+        self._results = Results(outcome.findings, fitter, inputs, left_sides or outputs, start)
+        self.model_, self.interrupted_ = self._results.model, outcome.interrupted
+        self._target_shape, self._target_names = y.shape[1:], Names.of(outputs, tables[1])
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
         return Searched(request, space, conduct, outcome)
@@ -209,7 +209,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         """The outputs, shaped as y was. A DataFrame's columns are matched by name."""
         check_is_fitted(self)
         X = by_label(X, self.model_.input_names, "X")
-        names, labels = list(self.model_.input_names), _labels(X)
+        names, labels = list(self.model_.input_names), names_of(X)
         if labels and not hasattr(self, "feature_names_in_") and sorted(labels) == sorted(names):
             X = np.asarray(X)[:, [labels.index(name) for name in names]]
         X = validate_data(self, X, reset=False, **_AS_FLOATS)
@@ -243,11 +243,6 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-    def _rename_outputs(self, names: Sequence[str]) -> None:
-        """Call right after a fit, before the runs and the fronts are finished."""
-        self._results.rename(names)
-        self.model_ = self._results.model
 
     def _check_numbers(self) -> None:
         for name in ("max_features", "max_depth", "n_runs", "population_size", "generations"):
@@ -300,12 +295,6 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 def _token(operator: str | Operator) -> str:
     """As in model files, where "pow" is a user's own operator."""
     return "^" if operator in ("pow", POW) else str(getattr(operator, "name", operator))
-
-
-def _labels(data: Any) -> list[str] | None:
-    """The names of a DataFrame's columns or of a Series, if they are text."""
-    labels: list[Any] = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
-    return labels if all(isinstance(label, str) for label in labels) else None
 
 
 def _names(kind: str, given: Sequence[str] | None, defaults: list[str]) -> list[str]:

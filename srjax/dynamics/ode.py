@@ -20,7 +20,6 @@ from srjax.dynamics.recordings.signals import (
     as_floats,
     as_series,
     as_vectors,
-    is_traced,
     join_state_and_input,
     require_count,
     require_finite,
@@ -29,6 +28,7 @@ from srjax.dynamics.recordings.times import in_seconds, read_times
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.export import Argument, Signature
+from srjax.model.inputs import is_traced
 from srjax.model.model import Model
 
 _RATE = "d({0})/dt"
@@ -116,12 +116,11 @@ class ODE(DynamicModel):
         holds = (
             (self.input_hold,) if self.input_hold != "auto" else ("linear", "zero") if smooth else ("zero",)
         )
-        lags, limits = (
-            Lags.of_state_space(count, len(data.input_names)),
-            (self.horizon, self.validation_fraction),
-        )
+        lags = Lags.of_state_space(count, len(data.input_names))
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
-        task = Task(recordings, lags, lambda _: columns, bases, *limits, holds=holds)
+        task = Task(
+            recordings, lags, lambda _: columns, bases, self.horizon, self.validation_fraction, holds=holds
+        )
         self._fit_recordings(replace(data, recordings=recordings), regressor, task)
         self.input_hold_, self._unix_in_seconds = self._outcomes and self._outcomes.hold or holds[0], True
         return self

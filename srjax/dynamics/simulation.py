@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.signals import is_traced
 from srjax.expressions.precision import enable_x64
 from srjax.fitting.runge_kutta import runge_kutta_step
+from srjax.model.inputs import is_traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +59,6 @@ class Predictor:
         return estimate + X[..., columns] * np.array([base is not None for base in self.bases])
 
 
-def precision_for(*values: Any) -> AbstractContextManager[Any]:
-    """Float64 for plain arrays. Traced values keep the precision of the computation they are part of."""
-    return nullcontext() if is_traced(*values) else enable_x64(True)
-
-
 def run_discrete(predictor: Predictor, lags: Lags, past: Any, u: Any) -> Any:
     """The outputs (runs, steps, n) that follow `past` (runs, depth, n), given u (runs, depth + steps, m)."""
     if is_traced(past, u):
@@ -100,7 +95,8 @@ def run_continuous(predictor: Predictor, substeps: int, x0: Any, u: Any, change:
 
     Over each period the input moves linearly from u to u + change, both (runs, steps, m).
     """
-    with precision_for(x0, u, periods):
+    # Float64 for plain arrays. Traced values keep the precision of the computation they are part of.
+    with nullcontext() if is_traced(x0, u, periods) else enable_x64(True):
         states = _scan_continuous(predictor, substeps, x0, u, change, periods)
     return states if is_traced(states) else np.asarray(states)
 

@@ -24,7 +24,6 @@ from srjax.dynamics.recordings.signals import (
 )
 from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import finish_runs
-from srjax.model.export import Argument, Signature
 
 
 class StateSpace(DiscreteModel):
@@ -49,6 +48,8 @@ class StateSpace(DiscreteModel):
 
     _kind = "state-space"
     _letter = "x"
+    _title = "state-space"
+    _exported_as = "step"
 
     def __init__(
         self,
@@ -125,10 +126,8 @@ class StateSpace(DiscreteModel):
         ):
             require_finite(values, labels, what)
         lags, columns = _layout(data)
-        X, regressor = (
-            np.hstack([states, inputs]),
-            fresh_copy(self.regressor, getattr(self, "regressor_", None)),
-        )
+        X = np.hstack([states, inputs])
+        regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         increments = False if self.increments == "auto" else self.increments
         bases = choose_bases(increments, regressor, X, targets, columns, range(len(names)))
         self._fit_rows(data, regressor, lags, X, targets, columns, bases)
@@ -167,15 +166,6 @@ class StateSpace(DiscreteModel):
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         signals = self.output_names_ + self.input_names_
         return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.output_names_)
-
-    def _signature(self) -> Signature:
-        names, states = self._display_names()[0], len(self.output_names_)
-        return Signature(
-            function="step",
-            arguments=(Argument("x", names[:states]), Argument("u", names[states:])),
-            result="x_next",
-            description="One step of a state-space model." + self._rate_text() + self._step_text(),
-        )
 
 
 def _layout(data: Dataset) -> tuple[Lags, Columns]:

@@ -19,12 +19,11 @@ from srjax.expressions.tree import (
     walk,
 )
 from srjax.model.equation import Equation
+from srjax.model.simplify import EXPONENTS, NAMED_POWERS
 
 Term = tuple[float, Expression]
 
 _ONE = Constant(1.0)
-_NAMED_POWERS = {0.5: "sqrt", 2.0: "square", 3.0: "cube"}
-_EXPONENTS = {OPERATORS[name]: exponent for exponent, name in _NAMED_POWERS.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ class Language:
             return node
         operands = tuple(map(self._translated, node.operands))
         name, first, last = node.operator.name, operands[0], operands[-1]
-        if (exponent := _EXPONENTS.get(node.operator, fixed_exponent(node))) is not None:
+        if (exponent := EXPONENTS.get(name, fixed_exponent(node))) is not None:
             return self._power(first, exponent)
         if name == "*":
             return self._product(first, last)
@@ -71,11 +70,9 @@ class Language:
         if Constant in (type(first), type(last)) or not self._has("-"):
             return call("+", first, last)
         is_negated = isinstance(last, Call) and last == call("*", Constant(-1.0), last.operands[-1])
-        return (
-            call("-", first, _scaled(-1.0, last))
-            if is_negated or not self._has("+")
-            else call("+", first, last)
-        )
+        if is_negated or not self._has("+"):
+            return call("-", first, _scaled(-1.0, last))
+        return call("+", first, last)
 
     def _product(self, first: Expression, last: Expression) -> Expression:
         for number, other in ((first, last), (last, first)):
@@ -94,8 +91,8 @@ class Language:
             return Constant(float(evaluate_numpy(call("pow", base, Constant(exponent)), self.X[:1])[0]))
         if exponent == 1:
             return base
-        if exponent in _NAMED_POWERS and self._has(_NAMED_POWERS[exponent]):
-            return call(_NAMED_POWERS[exponent], base)
+        if exponent in NAMED_POWERS and self._has(NAMED_POWERS[exponent]):
+            return call(NAMED_POWERS[exponent], base)
         is_whole = exponent % 1 == 0
         if exponent < 0 and self._has("/") and (is_whole or exponent == -0.5 or not self._has("pow")):
             return call("/", _ONE, self._power(base, -exponent))

@@ -23,7 +23,7 @@ from srjax.expressions.population import (
 from srjax.expressions.prefix import PADDING, decode, pick
 from srjax.expressions.tree import Constant, Expression
 from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Finding, Request, Status
+from srjax.search.algorithm import Finding, Request, Status, stacked
 from srjax.search.draws import uniform_draws
 from srjax.search.genetic.arrays import StateArray
 from srjax.search.genetic.choices import below, choose
@@ -55,9 +55,8 @@ class _Offspring(NamedTuple):
 
 class _Buffers(NamedTuple):
     vectors: Float[Array, "pool+1 rows"]  # the centred values of the pool's genes, then the target
-    cache: (
-        Float[Array, "cached rows"] | None
-    )  # of the batched evaluator, which is too large to make anew each time
+    # The batched evaluator's, which is too large to make anew each time.
+    cache: Float[Array, "cached rows"] | None
 
 
 class _Generation(NamedTuple):
@@ -97,9 +96,7 @@ class MGGP:
             Status(np.ones((), dtype), np.False_),
             Genes(np.zeros(shape, np.int32), np.ones(shape, np.float32)),
             np.zeros((self.population, self.max_features), np.int32),
-            jax.tree.map(
-                lambda one: np.stack([one] * self.population), LinearFit.of_the_mean(self.max_features, dtype)
-            ),
+            stacked([LinearFit.of_the_mean(self.max_features, dtype)] * self.population),
         )
 
     def findings(self, state: MGGPState) -> list[Finding]:
@@ -190,11 +187,9 @@ class MGGP:
         return _with_rows(jnp.zeros(self._capacity, bool), members.ravel(), members.ravel() > 0)
 
     def _listed(self, mask: Bool[Array, " pool"]) -> tuple[Int[Array, " pool"], Int[Array, ""]]:
-        return (
-            (jnp.argsort(~mask).astype(jnp.int32), mask.sum(dtype=jnp.int32))
-            if self.batched
-            else listed(mask)
-        )
+        if self.batched:
+            return jnp.argsort(~mask).astype(jnp.int32), mask.sum(dtype=jnp.int32)
+        return listed(mask)
 
     def _evaluated(
         self, pool: Genes, fresh: Bool[Array, " pool"], buffers: _Buffers, problem: Problem, one_tile: bool

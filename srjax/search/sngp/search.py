@@ -52,9 +52,8 @@ class _Evaluated(NamedTuple):
 
 
 class _Caches(NamedTuple):
-    nodes: Float[
-        Array, "cached rows"
-    ]  # the columns, then two rows for each transformed variable and tail node
+    # The columns, then two rows for each transformed variable and tail node.
+    nodes: Float[Array, "cached rows"]
     features: Float[Array, "vectors rows"]  # centred: two rows for each identity node, then the target
 
 
@@ -74,8 +73,6 @@ class SNGP:
     generations: int = field(compare=False)
     lane_bytes: int = field(compare=False)
     chunk: int = field(default=2000, compare=False)
-
-    members = 1  # models in a run
 
     def start(self, problem: Problem, seed: int, features: tuple[Expression, ...] | None) -> SNGPState:
         layout, dtype = self.layout, problem.target.dtype
