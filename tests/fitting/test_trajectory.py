@@ -21,7 +21,7 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import shape_of
 from srjax.expressions.tree import Constant, Variable, call, evaluate_numpy
 from srjax.fitting import criterion
-from srjax.fitting.parameters import Free, jacobian, structure_of
+from srjax.fitting.parameters import Free, structure_of
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.fitting.trajectory.error import TrajectoryError, normalised

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,7 +16,7 @@ from srjax.fitting.problem import Problem
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.regressor import SymbolicRegressor
-from srjax.search.algorithm import Algorithm, Request
+from srjax.search.algorithm import Algorithm, Request, stacked
 from srjax.search.exchange.systems import plan_for_system
 from srjax.search.run import operators_for, planner
 from srjax.systems import Pendulum
@@ -73,7 +72,7 @@ def _first_call_on_trajectories(
     space = SearchSpace(Table.of(X, targets, np.ones(len(X))), [Prior(frozenset(range(3)))] * 2, 10, 7, float)
     request = _request("exchange", space, batched)
     system = replace(task.system(lags, (X, targets), space, request.operators), max_step=np.inf)
-    algorithm = plan_for_system(replace(request, rows=SAMPLES), system.flow, 2)
+    algorithm = plan_for_system(replace(request, rows=SAMPLES), system.flow, states=2, linear_terms=8)
     problem, operators = (
         system.problem(system.trajectory(recordings, SAMPLES)),
         algorithm.climber.grammar.operators,
@@ -105,5 +104,9 @@ def _tile(
     algorithm: Algorithm, problem: Problem, states: list[Any], generations: int | None
 ) -> tuple[Algorithm, tuple[Any, ...]]:
     lanes = [(state, problem.without_columns(), np.uint32(seed)) for seed, state in enumerate(states)]
-    stacked = jax.tree.map(lambda *each: np.stack(each), *lanes)
-    return algorithm, (*stacked, problem.columns, np.int32(0), np.int32(generations or algorithm.chunk))
+    return algorithm, (
+        *stacked(lanes),
+        problem.columns,
+        np.int32(0),
+        np.int32(generations or algorithm.chunk),
+    )

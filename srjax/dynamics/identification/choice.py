@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,10 @@ from srjax.fitting.trajectory.simulation import Trajectory
 FINAL_VALUES = 2**14  # that the final fit sees at most
 _VALIDATION_WEIGHT = 0.7  # beside the training part. It is shorter, but no model was chosen by it
 _COST_WEIGHT = 1.5  # to match the two errors together
+# Lags leave room to fit a disturbance. So there size weighs more, and a nonlinear model must save this much.
+_COST_WEIGHT_OF_LAGS, _NONLINEAR_SHARE = 3.0, 0.86
+_OTHER_STARTS = 0.62  # of the horizon, so that runs start at other samples than in tuning
+_TOLERATED = 1.1  # growth of the error from those starts, in the final fit
 _BOUNDED = 1e3  # the relative error of a run that has not diverged
 _CLOSE = 3.0  # a model that is at most so many times worse is preferred to one that diverges under stress
 
@@ -89,9 +94,14 @@ class Judge:
         fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
         floor = ACCURACY[self.system.flow.continuous] ** 2
         losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
-        scores = count * losses + _COST_WEIGHT * np.array([each.cost for each in findings])
+        costs = np.array([each.cost for each in findings])
+        scores = count * losses + _COST_WEIGHT * costs
+        if self.system.flow.depth > 1:
+            handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(_NONLINEAR_SHARE)
+            losses += [0 if each.is_linear else handicap for each in findings]
+            scores = count * losses + _COST_WEIGHT_OF_LAGS * costs
         ranking = sorted(map(Candidate, findings, checked, scores.tolist()), key=lambda each: each.score)
-        chosen = self._chosen(ranking)
+        chosen = self._chosen(ranking, 0 if self.system.flow.depth > 1 else horizon)
         return sorted(ranking, key=lambda each: each is not chosen)
 
     def stability(self, equations: Equations) -> int:
@@ -101,10 +111,14 @@ class Judge:
                 return min(k, 1)
         return 2
 
-    def _chosen(self, ranking: Sequence[Candidate]) -> Candidate:
+    def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
+        return np.exp(np.log(self.bench.errors(models, data, horizon) + 1e-300).mean(1) / 2)
+
+    def _chosen(self, ranking: Sequence[Candidate], horizon: int) -> Candidate:
         """No worse than the linear model, and stable. If the plant is not, no model that comes close is."""
-        linear = min((each.error for each in ranking if each.finding.is_linear), default=np.inf)
-        ranking = sorted(ranking, key=lambda each: each.error > linear)
+        errors = self._errors([each.finding.equations for each in ranking], self.parts[1], horizon)
+        linear = next((e for e, each in zip(errors, ranking, strict=True) if each.finding.is_linear), np.inf)
+        ranking = [ranking[k] for k in np.argsort(errors > linear, kind="stable")]
         best, most = ranking[0], -1
         for each in ranking:
             wanted = 2 if each.error <= _CLOSE * ranking[0].error else 1
@@ -115,6 +129,12 @@ class Judge:
     def finished(self, chosen: Candidate, horizon: int, seconds: float) -> Equations:
         """Tuned on all the data and simplified, unless that costs stability."""
         equations = chosen.finding.equations
-        finisher = Finisher(self.system, self.bench, self.operators, self.parts[2], horizon)
-        versions, least = finisher.versions(equations, seconds), self.stability(equations)
+        tuning = self.system.safe_horizon(equations, self.parts[2], horizon)
+        versions = Finisher(self.system, self.bench, self.operators, self.parts[2], tuning).versions(
+            equations, seconds
+        )
+        if self.system.flow.depth > 1:
+            errors = self._errors([equations, *versions], self.parts[2], round(horizon * _OTHER_STARTS))
+            versions = list(compress(versions, errors[1:] <= _TOLERATED * errors.min() + ACCURACY[False]))
+        least = self.stability(equations)
         return next((each for each in reversed(versions) if self.stability(each) >= least), equations)

@@ -28,7 +28,7 @@ _DEPTHS = (1, 5, 10, 20)
 _COLUMNS = (8, 24, 48)
 _MOST_SUBSTEPS = 12
 
-_FEWEST_STARTS = 5
+_FEWEST_STARTS, _STARTS_PER_LAG = 5, 2
 _STRANDS = 8  # at most. A strand is not made shorter than `_SHORTEST_STRAND` for that
 _SHORTEST_STRAND = 1024
 _EXCERPT = 512  # steps at least
@@ -127,6 +127,13 @@ class System:
             if self.flow.depth == 1
             else min(longest, max(16, int(data.values) // len(self.spread) // _FEWEST_STARTS))
         )
+
+    def safe_horizon(self, equations: Equations, data: Trajectory, horizon: int) -> int:
+        """The more lags of the outputs an equation has, the more starts it could fit."""
+        fed_back = [Variable(k) for k, (signal, _) in enumerate(self.lags.columns) if signal < len(equations)]
+        starts = _STARTS_PER_LAG * max(len({*each.features} & {*fed_back}) for each in equations)
+        safe = max(16, int(data.values) // len(equations) // max(starts, 1))
+        return horizon if self.flow.depth == 1 else min(horizon, safe)
 
     def problem(self, data: Trajectory) -> Problem:
         space, states = self.space, range(len(self.spread))

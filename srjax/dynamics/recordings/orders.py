@@ -47,7 +47,9 @@ def choose_lags(
     # The orders (ny, nu) that each column needs. Given lags are always there.
     needs = np.array(
         [
-            (1 if outputs else lag, 1) if signal < count else (1, 1 if inputs else lag + 1 - delays[signal - count])
+            (1 if outputs else lag, 1)
+            if signal < count
+            else (1, 1 if inputs else lag + 1 - delays[signal - count])
             for signal, lag in widest.columns
         ]
     )

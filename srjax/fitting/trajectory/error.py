@@ -142,7 +142,9 @@ class TrajectoryError:
             point, structure, workspace, term_slopes, self.gains, self.data, self.flow, self.batched
         )
         weights = self.scored * balance / self.data.spread[:, None]
-        run = Run(columns, None, *computed_once((feedback, mixing, weights)), carried, plain, None, None, None)  # type: ignore[arg-type]
+        run = Run(
+            columns, None, *computed_once((feedback, mixing, weights)), carried, plain, None, None, None
+        )  # type: ignore[arg-type]
         vectors = jacobian(structure, workspace)
         run = run._replace(values=_values(point, structure, vectors, len(counts)))
         fit = self._linearised(point, structure, vectors, run, (errors * balance).ravel(), damping)
@@ -165,7 +167,9 @@ class TrajectoryError:
         run, states = known.run, len(self.data.adds)
         workspace = interpreter.sweep(trial, structure.schedule, _on(run.columns, workspace))
         vectors = jacobian(structure, workspace)
-        jump = self._response(run, _values(trial, structure, vectors, states) - run.values, jnp.arange(states))
+        jump = self._response(
+            run, _values(trial, structure, vectors, states) - run.values, jnp.arange(states)
+        )
         residual = known.residual - jump.sum(1)
         fit = self._linearised(trial, structure, vectors, run, residual, damping)
         error = known.squared_error + product(residual, residual) - product(known.residual, known.residual)

@@ -37,7 +37,12 @@ def columns_of(
     cells = computed_once(jnp.where(live, cells, pick(cells.T, live.argmax())[:, None]))
     base, plus, minus = cells[:, probe_origins(len(live))].swapaxes(0, 1)
     low, high = cells.min(1, keepdims=True), cells.max(1, keepdims=True)
-    limits = jnp.where(low >= 0, low / 2, -jnp.inf), jnp.where(high <= 0, high / 2, jnp.inf)
+    # Lags are no physical state: nothing keeps their run on one side of zero.
+    keeps_sign = (flow.depth == 1) | (data.entry < 0)[:, None]
+    limits = (
+        jnp.where(keeps_sign & (low >= 0), low / 2, -jnp.inf),
+        jnp.where(keeps_sign & (high <= 0), high / 2, jnp.inf),
+    )
     cells = jnp.concatenate([cells, jnp.clip(base + (plus - minus) / 2, *limits)], 1)
     slopes = []
     for place, term in enumerate(flow.terms):

@@ -55,10 +55,10 @@ def merged(archive: Archive, offers: Archive) -> Archive:
     return select(best.scores < archive.scores, best, archive)
 
 
-def findings(archive: Archive, operators: Operators, *, root_constants: bool = False) -> list[Finding]:
+def findings(archive: Archive, operators: Operators) -> list[Finding]:
     return [
         Finding(
-            tuple(decode(Prefix(*model), operators, root_constants=root_constants)),
+            tuple(decode(Prefix(*model), operators, root_constants=False)),
             float(score),
             place,
             is_fallback=place == BINS - 1,

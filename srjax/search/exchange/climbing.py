@@ -136,7 +136,9 @@ class Climber:
             error = tried.fit.run.error
             measure, is_linear = measure // len(task.problem.allowed), self._is_linear(tried, task.problem)
             columns = select(accepted, tried, current).fit.run.columns
-            values = self._if_needed(accepted, lambda old: self._on_trajectory(old, columns, task.donor), values)
+            values = self._if_needed(
+                accepted, lambda old: self._on_trajectory(old, columns, task.donor), values
+            )
         return climb._replace(
             current=select(accepted, tried, current),
             annealing=select(

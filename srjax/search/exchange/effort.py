@@ -19,8 +19,8 @@ from srjax.search.exchange.archive import Archive
 _LEAST_PROGRESS = 1.0  # of the criterion
 _NOISE_LIMIT = 3.5  # standard errors of the agreement between neighbouring residuals
 _MUTUAL_NEIGHBOURS = 1.5  # pairs that count twice raise its variance by about this
-_PRELUDE = 32  # generations before a search on trajectories
-_CLEAN = 1e-3  # of the linear model's squared error
+_PRELUDE = 16  # generations at least, before a search on trajectories
+_NEARLY_LINEAR, _CLEAN = 0.5, 1e-3  # of the linear model's squared error
 _COST_OF_GRACE = 50.0  # an exact model is given its cost squared over this in generations
 
 
@@ -67,9 +67,11 @@ WITH_VIEWS = Effort(members=8, epoch=16, generations=480, patience_with_noise=96
 def has_start(state: Any, generation: int) -> bool:
     """On noisy rows, more work would only fit the noise. Clean ones show their law best one step ahead."""
     kept = state.archive
-    is_clean = kept.errors[kept.scores.argmin()] < _CLEAN * kept.errors[-1]
-    settled = state.progress.is_noise and generation >= 2 * _PRELUDE
-    return bool(state.progress.may_give_up and generation >= _PRELUDE and (settled or not is_clean))
+    share = kept.errors[kept.scores.argmin()] / kept.errors[-1] if kept.errors[-1] else 0
+    needed = _PRELUDE * (1 if share > _NEARLY_LINEAR else 2 if share > _CLEAN else 4)
+    return bool(
+        state.progress.may_give_up and generation >= needed and (state.progress.is_noise or share > _CLEAN)
+    )
 
 
 def structure_in(residual: Float[Array, " rows"], problem: Problem) -> Float[Array, ""]:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import jax
 import numpy as np
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.prefix import Prefix, encode
 from srjax.expressions.tree import Expression, Variable, call
 from srjax.fitting.problem import Problem
+from srjax.search.algorithm import stacked
 from srjax.search.exchange import views
 from srjax.search.exchange.annealing import Annealing, top_price
 from srjax.search.exchange.monomials import GUESSES, monomials
@@ -21,10 +21,6 @@ _FIRST_SCOUTS = ((0.0, 0), (1.0, 2), (-1.0, 2), (-1.0, 4), (0.0, 0), (2.0, 2), (
 _SCOUT_GROWTH, _SCOUT_PLAIN_GENERATIONS, _PLAIN_GENERATIONS = 8, 3, 10
 _MOST_LOGARITHMS = 10
 _SPARE_PARAMETERS, _ROWS_PER_TERM = 16, 3  # that a linear start must leave, and needs
-
-
-def stacked(each: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *fields: np.stack(fields), *each)
 
 
 def founders(

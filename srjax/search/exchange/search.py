@@ -19,7 +19,7 @@ from srjax.expressions.prefix import Prefix, decode, encode, pick
 from srjax.expressions.tree import Expression
 from srjax.fitting.objective import RowError
 from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Finding, Request, Status
+from srjax.search.algorithm import Finding, Request, Status, stacked
 from srjax.search.draws import uniform_draws
 from srjax.search.exchange import archive, effort, population, views
 from srjax.search.exchange.archive import Archive
@@ -105,13 +105,8 @@ class Exchange:
             np.where(fits, saved["state.archive.scores"], np.inf).astype(dtype),
             saved["state.archive.costs"],
         )
-        kept: list[Any] = [
-            jax.tree.map(lambda *each: np.stack(each), *models),
-            scores,
-            costs,
-            0 * costs + status.error,
-        ]
-        return self.start(problem, 0, features("model"))._replace(status=status, archive=Archive(*kept))
+        kept = Archive._make([stacked(models), scores, costs, 0 * costs + status.error])
+        return self.start(problem, 0, features("model"))._replace(status=status, archive=kept)
 
     def findings(self, state: State) -> list[Finding]:
         operators, first = (

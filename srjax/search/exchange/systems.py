@@ -21,11 +21,10 @@ from srjax.fitting.criterion import NODE_COST
 from srjax.fitting.problem import Problem
 from srjax.fitting.trajectory.error import ACCURACY, INDEPENDENT_ERRORS, TrajectoryError
 from srjax.fitting.trajectory.simulation import Flow
-from srjax.search.algorithm import Request, Status
+from srjax.search.algorithm import Request, Status, stacked
 from srjax.search.exchange.annealing import Annealing, top_price
 from srjax.search.exchange.archive import BINS, Archive
 from srjax.search.exchange.effort import Effort, Progress
-from srjax.search.exchange.founding import stacked
 from srjax.search.exchange.parents import Subtrees
 from srjax.search.exchange.population import Member, Starts
 from srjax.search.exchange.search import Exchange, Outcome, climber_for
@@ -50,7 +49,7 @@ class Lengthening:
 
 
 LENGTHENING = Lengthening()
-_AMPLE = 2048  # steps, from which on a model may have many more numbers
+_AMPLE = 2048  # steps, beyond which a model may have many more numbers
 EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=40, patience=100)
 
 
@@ -158,7 +157,9 @@ class SystemExchange(Exchange):
         errors = jnp.where(jnp.isfinite(kept.scores), kept.errors, jnp.inf)
         worthy = jnp.isfinite(errors) & ((errors <= lax.cummin(errors)) | (jnp.arange(BINS) == BINS - 1))
         worthy = jnp.append(worthy, horizon > LENGTHENING.first)
-        models = jax.tree.map(lambda *each: jnp.append(each[0], each[1][-1:], 0), kept.models, state.starts.factors)
+        models = jax.tree.map(
+            lambda *each: jnp.append(each[0], each[1][-1:], 0), kept.models, state.starts.factors
+        )
         queue = (positions(jnp.roll(worthy, 2), BINS + 1) - 2) % (BINS + 1)  # the linear ones first
         auditions = state.is_stale * (worthy.sum(dtype=jnp.int32) - place + self.members - 1) // self.members
 
@@ -254,8 +255,8 @@ def plan_for_system(request: Request, flow: Flow, states: int, linear_terms: int
     candidates = max(LENGTHENING.candidates, 2 * len(grammar.operators) + 16)
     linear = min(request.columns, 32)
     nodes, most = states * (linear + 3 * features) + 4 * features, states * (linear + features) + 4
-    spare = features * (1 + states + (2 if request.rows >= _AMPLE else 0))
-    parameters = min(8 * -(-most // 8), 16 * -(-(linear_terms + spare) // 16))
+    usual = features * (2 + states + (request.rows > _AMPLE))
+    parameters = min(8 * -(-most // 8), 16 * -(-max(usual, linear_terms + 4 + 2 * states) // 16))
     climber = climber_for(request, grammar, candidates, parameters, features * (1 + states) // 2)
     vectors = 8 * nodes + (3 + 3 * states) * (candidates + 2 * parameters) + 4 * request.columns
     return SystemExchange(
