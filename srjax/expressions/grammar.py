@@ -25,6 +25,7 @@ class Grammar:
 
     operators: Operators
     exponent_step: float | None
+    caution: float = 0.0  # nodes more in the cost of one that can explode beyond the data
 
     @classmethod
     def of(cls, chosen: Operators) -> "Grammar":

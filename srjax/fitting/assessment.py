@@ -13,7 +13,6 @@ from srjax.fitting.objective import Fit, Objective
 from srjax.fitting.parameters import Structure, jacobian
 
 _NODES_PER_SINGULAR = 6
-_GENTLE_POWER = 3
 
 
 class Assessment(NamedTuple):
@@ -33,8 +32,7 @@ def assess(
 ) -> Assessment:
     basis, probe_variance = objective.basis(fit, structure, jacobian(structure, workspace))
     rows = workspace.values.shape[1] - len(probe_variance)
-    exponent = fit.prefix.exponent
-    is_steep = (grammar.is_any(fit.prefix.code, "exp") | (exponent < 0) | (exponent > _GENTLE_POWER)).any()
+    is_steep = (grammar.is_any(fit.prefix.code, "exp") | criterion.is_steep_power(fit.prefix.exponent)).any()
     left_out = criterion.left_out_errors(fit.residual, jnp.sum(basis**2, 0), objective.count, is_steep)
     # What an objective adds to its residual's square, as the limit of its accuracy, counts too.
     unexplained = 0 if fit.run is None else fit.squared_error - jnp.sum(fit.residual**2)

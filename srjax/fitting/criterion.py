@@ -25,6 +25,7 @@ _PROBE_WEIGHT = 0.6
 _SURCHARGES = {"sin": 1.0, "cos": 1.0, "tanh": 0.7, "min": 0.5, "max": 0.5}
 # In nodes. A reciprocal is mostly written as part of a quotient, and other powers need a number.
 _RECIPROCAL, _SQUARE_OR_ROOT, _OTHER_POWER = 0.25, 1.0, 1.4
+_GENTLE_POWER = 3
 ORDINARY_EXPONENTS = (0.1, 5.0)  # the sizes of exponents in most laws
 # A zero under a quotient, a root or a logarithm: a fixed penalty and one for each row.
 _SINGULAR_AMONG_ROWS, _SINGULAR_NEARBY = (20.0, 0.3), (8.0, 0.03)
@@ -113,13 +114,19 @@ def feature_count(linear_terms: Int[Array, "..."], other_terms: Int[Array, "..."
     return other_terms + (linear_terms > 0)
 
 
-def power_cost(exponent: Float[Array, "*nodes"]) -> Float[Array, "*nodes"]:
+def is_steep_power(exponent: Float[Array, "*nodes"]) -> Bool[Array, "*nodes"]:
+    return (exponent < 0) | (exponent > _GENTLE_POWER)
+
+
+def power_cost(exponent: Float[Array, "*nodes"], grammar: Grammar) -> Float[Array, "*nodes"]:
     """That of a `POWER` node, apart from tuning its exponent. An exponent of 1 needs no node."""
     simple = (jnp.abs(exponent) == 2) | (jnp.abs(exponent) == 0.5)
     nodes = jnp.where(exponent == -1, _RECIPROCAL, jnp.where(simple, _SQUARE_OR_ROOT, _OTHER_POWER))
     # A huge exponent only mimics an exponential, and a tiny one a logarithm.
     size, (least, most) = jnp.abs(exponent), ORDINARY_EXPONENTS
     nodes += jnp.where(size > 2 * most, 2, (size > most) | (size < least))
+    if grammar.caution:
+        nodes += grammar.caution * is_steep_power(exponent)
     return jnp.where(exponent == 1, 0, NODE_COST * nodes).astype(exponent.dtype)
 
 
@@ -127,9 +134,10 @@ def node_cost(
     code: Int[Array, "*nodes"], exponent: Float[Array, "*nodes"], grammar: Grammar
 ) -> Float[Array, "*nodes"]:
     """That of each node, apart from its constants. Padding has none."""
-    nodes = [0, *(1 + grammar.has_powers * _SURCHARGES.get(each.name, 0) for each in grammar.operators), 1]
+    surcharges = dict.fromkeys(("exp", "log"), grammar.caution) | (_SURCHARGES if grammar.has_powers else {})
+    nodes = [0, *(1 + surcharges.get(each.name, 0) for each in grammar.operators), 1]
     plain = pick(NODE_COST * jnp.array(nodes, exponent.dtype), jnp.where(code < 0, len(nodes) - 1, code))
-    return jnp.where(grammar.is_any(code, POWER.name), power_cost(exponent), plain)
+    return jnp.where(grammar.is_any(code, POWER.name), power_cost(exponent, grammar), plain)
 
 
 def node_costs(

@@ -104,9 +104,5 @@ def _tile(
     algorithm: Algorithm, problem: Problem, states: list[Any], generations: int | None
 ) -> tuple[Algorithm, tuple[Any, ...]]:
     lanes = [(state, problem.without_columns(), np.uint32(seed)) for seed, state in enumerate(states)]
-    return algorithm, (
-        *stacked(lanes),
-        problem.columns,
-        np.int32(0),
-        np.int32(generations or algorithm.chunk),
-    )
+    first, last = np.int32(0), np.int32(generations or algorithm.chunk)
+    return algorithm, (*stacked(lanes), problem.columns, first, last)

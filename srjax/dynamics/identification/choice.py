@@ -130,9 +130,8 @@ class Judge:
         """Tuned on all the data and simplified, unless that costs stability."""
         equations = chosen.finding.equations
         tuning = self.system.safe_horizon(equations, self.parts[2], horizon)
-        versions = Finisher(self.system, self.bench, self.operators, self.parts[2], tuning).versions(
-            equations, seconds
-        )
+        finisher = Finisher(self.system, self.bench, self.operators, self.parts[2], tuning)
+        versions = finisher.versions(equations, seconds)
         if self.system.flow.depth > 1:
             errors = self._errors([equations, *versions], self.parts[2], round(horizon * _OTHER_STARTS))
             versions = list(compress(versions, errors[1:] <= _TOLERATED * errors.min() + ACCURACY[False]))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class TrajectorySearch:
 
     def _found(self, state: State) -> Run:
         horizon, count, _, kept = state.rung
-        models = [
+        models: list[tuple[Equations, Any]] = [
             (decoded(tightened(Prefix(*(field[k] for field in kept.models))), self.operators), kept.costs[k])
             for k in np.argsort(kept.scores)[: np.isfinite(kept.scores).sum()].tolist()
         ]

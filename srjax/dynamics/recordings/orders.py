@@ -46,12 +46,8 @@ def choose_lags(
     X, targets = _standardised(X[rows]), _standardised(targets[rows])
     # The orders (ny, nu) that each column needs. Given lags are always there.
     needs = np.array(
-        [
-            (1 if outputs else lag, 1)
-            if signal < count
-            else (1, 1 if inputs else lag + 1 - delays[signal - count])
-            for signal, lag in widest.columns
-        ]
+        [(lag if outputs is None else 1, 1) for own in widest.outputs for lag in own]
+        + [(1, k + 1 if inputs is None else 1) for own in widest.inputs for k in range(len(own))]
     )
     linear = [(column,) for column in range(X.shape[1])]
     pairs = list(combinations_with_replacement(range(X.shape[1]), 2))
@@ -135,7 +131,8 @@ def _best_orders(
     triangle, scores = np.asarray(np.linalg.qr(np.hstack([basis, targets]), mode="r")), []
     for of_outputs in range(1, ny.max() + 1):
         # More lags of the inputs only append terms, so one factorisation serves them all.
-        misses = np.linalg.qr(triangle[:, np.r_[ny <= of_outputs, [True] * outputs]], mode="r")[:, -outputs:]
+        kept = np.r_[ny <= of_outputs, [True] * outputs]
+        misses = np.asarray(np.linalg.qr(triangle[:, kept], mode="r"))[:, -outputs:]
         for of_inputs in range(1, nu.max() + 1):
             size = np.sum((ny <= of_outputs) & (nu <= of_inputs))
             errors = np.maximum(np.square(misses[size:]).sum(0) / rows, exact)

@@ -40,9 +40,9 @@ class Run(NamedTuple):
     weights: Float[Array, "steps states strands"]
     carried: Float[Array, "steps states strands"]  # the share of the error before that is taken for drift
     error: Float[Array, ""]  # the relative mean square, with the drift
-    motion: Float[Array, "rows parameters"]  # the weighted Jacobian
-    gram: Float[Array, "parameters parameters"]
-    gradient: Float[Array, " parameters"]
+    motion: Float[Array, "rows parameters"] | None = None  # the weighted Jacobian
+    gram: Float[Array, "parameters parameters"] | None = None
+    gradient: Float[Array, " parameters"] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -142,11 +142,9 @@ class TrajectoryError:
             point, structure, workspace, term_slopes, self.gains, self.data, self.flow, self.batched
         )
         weights = self.scored * balance / self.data.spread[:, None]
-        run = Run(
-            columns, None, *computed_once((feedback, mixing, weights)), carried, plain, None, None, None
-        )  # type: ignore[arg-type]
         vectors = jacobian(structure, workspace)
-        run = run._replace(values=_values(point, structure, vectors, len(counts)))
+        values = _values(point, structure, vectors, len(counts))
+        run = Run(columns, values, *computed_once((feedback, mixing, weights)), carried, plain)
         fit = self._linearised(point, structure, vectors, run, (errors * balance).ravel(), damping)
         error = jnp.where(jnp.isfinite(fit.inverse_factor.sum() + error), error, jnp.inf)
         return fit._replace(squared_error=error), product(fit.inverse_factor, fit.run.gradient), workspace
@@ -167,10 +165,8 @@ class TrajectoryError:
         run, states = known.run, len(self.data.adds)
         workspace = interpreter.sweep(trial, structure.schedule, _on(run.columns, workspace))
         vectors = jacobian(structure, workspace)
-        jump = self._response(
-            run, _values(trial, structure, vectors, states) - run.values, jnp.arange(states)
-        )
-        residual = known.residual - jump.sum(1)
+        jump = _values(trial, structure, vectors, states) - run.values
+        residual = known.residual - self._response(run, jump, jnp.arange(states)).sum(1)
         fit = self._linearised(trial, structure, vectors, run, residual, damping)
         error = known.squared_error + product(residual, residual) - product(known.residual, known.residual)
         return fit._replace(squared_error=error), product(fit.inverse_factor, fit.run.gradient), workspace

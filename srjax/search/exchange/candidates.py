@@ -155,7 +155,7 @@ def extent_of(candidates: Candidates, parents: Parents, grammar: Grammar) -> Ext
     def of(operand: Operand) -> Extent:
         size, height, constants, cost = (pick(field, operand.parent) for field in parents.extent)
         raised = operand.exponent != 1
-        cost += criterion.power_cost(operand.exponent)
+        cost += criterion.power_cost(operand.exponent, grammar)
         return Extent(size + raised, height + raised, constants + (operand.offset != 0), cost)
 
     join = candidates.join

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -136,9 +137,7 @@ class Climber:
             error = tried.fit.run.error
             measure, is_linear = measure // len(task.problem.allowed), self._is_linear(tried, task.problem)
             columns = select(accepted, tried, current).fit.run.columns
-            values = self._if_needed(
-                accepted, lambda old: self._on_trajectory(old, columns, task.donor), values
-            )
+            values = self._if_needed(accepted, partial(self._on_trajectory, columns, task.donor), values)
         return climb._replace(
             current=select(accepted, tried, current),
             annealing=select(
@@ -182,7 +181,7 @@ class Climber:
         ).all()
 
     def _on_trajectory(
-        self, values: Float[Array, "parents points"], columns: Float[Array, "columns points"], donor: Subtrees
+        self, columns: Float[Array, "columns points"], donor: Subtrees, values: Float[Array, "parents points"]
     ) -> Float[Array, "parents points"]:
         """The columns move with the model. The pool's values lag behind, which only blurs its predictions."""
         at = len(columns) + len(donor.nodes.code)

@@ -69,9 +69,8 @@ def has_start(state: Any, generation: int) -> bool:
     kept = state.archive
     share = kept.errors[kept.scores.argmin()] / kept.errors[-1] if kept.errors[-1] else 0
     needed = _PRELUDE * (1 if share > _NEARLY_LINEAR else 2 if share > _CLEAN else 4)
-    return bool(
-        state.progress.may_give_up and generation >= needed and (state.progress.is_noise or share > _CLEAN)
-    )
+    is_noisy = state.progress.is_noise or share > _CLEAN
+    return bool(state.progress.may_give_up and generation >= needed and is_noisy)
 
 
 def structure_in(residual: Float[Array, " rows"], problem: Problem) -> Float[Array, ""]:

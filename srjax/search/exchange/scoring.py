@@ -306,7 +306,8 @@ class Scorer:
             jnp.where(kind == Kind.INTERCEPT, self.tuned_error, self.start_error) + distance**2 / variance
         )
         loss = self._loss_change(jnp.where(self.is_term, self.dropped_error, plainer))
-        simpler = criterion.power_cost(model.exponent) - criterion.power_cost(plain_constants(model).exponent)
+        simpler = criterion.power_cost(model.exponent, self.grammar)
+        simpler -= criterion.power_cost(plain_constants(model).exponent, self.grammar)
         constant_cost = self._cost(simpler * (kind == Kind.EXPONENT), 1) * self.structure.is_inner
         legal = self.droppable | self.structure.is_inner | (kind == Kind.INTERCEPT)
         cost = jnp.where(self.is_term, self.old_cost, constant_cost)

@@ -5,7 +5,7 @@ long as the system stays predictable. Scores do not carry over, so after each ch
 *audition* the archive's models anew. The first archive holds the linear model and those of a one-step search.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -46,10 +46,10 @@ class Lengthening:
     plain_generations: int = 4  # at the start
     top_price: float = 0.25  # as a share of that on rows: a lag that is cut away takes long to find again
     candidates: int = 128
+    caution: float = 6.0  # with lags, of which there are always some whose extremes a steep function can fit
 
 
 LENGTHENING = Lengthening()
-_AMPLE = 2048  # steps, beyond which a model may have many more numbers
 EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=40, patience=100)
 
 
@@ -141,10 +141,8 @@ class SystemExchange(Exchange):
         objective = TrajectoryError.of(
             problem.trajectory, horizon, count, self.flow, climber.interpreter.batched
         )
-        turn = first_draw // self.epoch
-        donor = select(
-            (turn + turn // self.members) % 2 == 0, state.starts.factors.take(turn * 5 % BINS), donor
-        )
+        turn, bank = first_draw // self.epoch, state.starts.factors
+        donor = select((turn + turn // self.members) % 2 == 0, bank.take(turn * 5 % BINS), donor)
         subtrees = Subtrees.of(donor, shape_of(donor.code, climber.grammar.operators), climber.grammar)
         task = Task(problem, objective, jnp.ones(()), subtrees, key)
         blank = jnp.zeros((self.nodes, problem.columns.shape[1]))
@@ -152,14 +150,12 @@ class SystemExchange(Exchange):
             member.model, member.annealing, self._memory(state, ~state.is_stale), blank, task
         )
 
-        # Each member takes its share of the models that no smaller one beats, and of the linear one. Short runs
-        # may have spoilt that, so its first form comes too.
+        # Each member takes its share of the models that no smaller one beats, and of the linear one.
+        # Short runs may have spoilt that, so its first form comes too.
         errors = jnp.where(jnp.isfinite(kept.scores), kept.errors, jnp.inf)
         worthy = jnp.isfinite(errors) & ((errors <= lax.cummin(errors)) | (jnp.arange(BINS) == BINS - 1))
         worthy = jnp.append(worthy, horizon > LENGTHENING.first)
-        models = jax.tree.map(
-            lambda *each: jnp.append(each[0], each[1][-1:], 0), kept.models, state.starts.factors
-        )
+        models = jax.tree.map(lambda old, first: jnp.append(old, first[-1:], 0), kept.models, bank)
         queue = (positions(jnp.roll(worthy, 2), BINS + 1) - 2) % (BINS + 1)  # the linear ones first
         auditions = state.is_stale * (worthy.sum(dtype=jnp.int32) - place + self.members - 1) // self.members
 
@@ -180,7 +176,7 @@ class SystemExchange(Exchange):
 
         climb = lax.fori_loop(jnp.int32(0), generations, generation, (climb, jnp.int32(0)))[0]
         fit, score = climb.current.fit, climb.current.assessment.loss + climb.current.cost
-        # A model with long lags may amplify disturbances at frequencies that its data lack, and yet be stable.
+        # Long lags may amplify disturbances at frequencies that the data lack, and that is no sign of chaos.
         amplification = objective.amplification(fit) if self.flow.depth == 1 else jnp.zeros(())
         residual = _Residual(score, objective.independence(fit), amplification)
         return Outcome(member._replace(model=fit.prefix, annealing=climb.annealing), climb.archive, residual)
@@ -251,11 +247,12 @@ class SystemExchange(Exchange):
 
 def plan_for_system(request: Request, flow: Flow, states: int, linear_terms: int) -> SystemExchange:
     """`request.rows` counts steps. A generation's time grows with the room for parameters, used or not."""
-    grammar, features = Grammar.of(request.operators), max(request.max_features, 10)
+    grammar = replace(Grammar.of(request.operators), caution=LENGTHENING.caution * (flow.depth > 1))
+    features = max(request.max_features, 10)
     candidates = max(LENGTHENING.candidates, 2 * len(grammar.operators) + 16)
     linear = min(request.columns, 32)
     nodes, most = states * (linear + 3 * features) + 4 * features, states * (linear + features) + 4
-    usual = features * (2 + states + (request.rows > _AMPLE))
+    usual = features * (2 + states)
     parameters = min(8 * -(-most // 8), 16 * -(-max(usual, linear_terms + 4 + 2 * states) // 16))
     climber = climber_for(request, grammar, candidates, parameters, features * (1 + states) // 2)
     vectors = 8 * nodes + (3 + 3 * states) * (candidates + 2 * parameters) + 4 * request.columns
