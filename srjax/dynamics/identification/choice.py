@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srjax.dynamics.identification.bench import Bench
+from srjax.dynamics.identification.bench import Bench, Sketch
 from srjax.dynamics.identification.finishing import Finisher
 from srjax.dynamics.identification.system import FINAL_STEPS, Equations, System
 from srjax.dynamics.recordings.recording import Recording
@@ -128,12 +128,22 @@ class Judge:
 
     def finished(self, chosen: Candidate, horizon: int, seconds: float) -> Equations:
         """Tuned on all the data and simplified, unless that costs stability."""
-        equations = chosen.finding.equations
-        tuning = self.system.safe_horizon(equations, self.parts[2], horizon)
-        finisher = Finisher(self.system, self.bench, self.operators, self.parts[2], tuning)
-        versions = finisher.versions(equations, seconds)
-        if self.system.flow.depth > 1:
-            errors = self._errors([equations, *versions], self.parts[2], round(horizon * _OTHER_STARTS))
+        equations, data, has_lags = chosen.finding.equations, self.parts[2], self.system.flow.depth > 1
+        start, tuning = self._best_tuning(equations, horizon) if has_lags else (equations, horizon)
+        versions = Finisher(self.system, self.bench, self.operators, data, tuning).versions(start, seconds)
+        if has_lags:
+            errors = self._errors([equations, *versions], data, round(horizon * _OTHER_STARTS))
             versions = list(compress(versions, errors[1:] <= _TOLERATED * errors.min() + ACCURACY[False]))
         least = self.stability(equations)
         return next((each for each in reversed(versions) if self.stability(each) >= least), equations)
+
+    def _best_tuning(self, equations: Equations, horizon: int) -> tuple[Equations, int]:
+        """Many lags can fit the noise at a few starts, and short runs hide slow faults. So both are tried."""
+        data, sketch = self.parts[2], Sketch.of(equations)
+        horizons = horizon, self.system.horizon_of_many_starts(equations, data)
+        if horizons[1] >= horizon:
+            return equations, horizon
+        tuned = [self.bench.tuned([sketch], sketch, data, each, data.values)[0] for each in horizons]
+        models = [each.sketch.equations for each in tuned]
+        errors = self._errors(models, data, round(horizon * _OTHER_STARTS)) * self._errors(models, data, 0)
+        return models[errors.argmin()], horizons[errors.argmin()]

@@ -29,9 +29,10 @@ _COLUMNS = (8, 24, 48)
 _MOST_SUBSTEPS = 12
 
 _FEWEST_STARTS, _STARTS_PER_LAG = 5, 2
+_SHORTEST_RUN = 16  # samples, whatever the starts
 _STRANDS = 8  # at most. A strand is not made shorter than `_SHORTEST_STRAND` for that
 _SHORTEST_STRAND = 1024
-_EXCERPT = 512  # steps at least
+_EXCERPT = 256  # steps at least
 _AMPLE = 5000  # samples
 
 
@@ -125,15 +126,14 @@ class System:
         return (
             longest
             if self.flow.depth == 1
-            else min(longest, max(16, int(data.values) // len(self.spread) // _FEWEST_STARTS))
+            else min(longest, max(_SHORTEST_RUN, int(data.values) // len(self.spread) // _FEWEST_STARTS))
         )
 
-    def safe_horizon(self, equations: Equations, data: Trajectory, horizon: int) -> int:
-        """The more lags of the outputs an equation has, the more starts it could fit."""
-        fed_back = [Variable(k) for k, (signal, _) in enumerate(self.lags.columns) if signal < len(equations)]
-        starts = _STARTS_PER_LAG * max(len({*each.features} & {*fed_back}) for each in equations)
-        safe = max(16, int(data.values) // len(equations) // max(starts, 1))
-        return horizon if self.flow.depth == 1 else min(horizon, safe)
+    def horizon_of_many_starts(self, equations: Equations, data: Trajectory) -> int:
+        """More of them than an equation has lags of the outputs."""
+        fed_back = {Variable(k) for k, (signal, _) in enumerate(self.lags.columns) if signal < len(equations)}
+        starts = _STARTS_PER_LAG * max(1, *(len(fed_back.intersection(each.features)) for each in equations))
+        return max(_SHORTEST_RUN, int(data.values) // len(equations) // starts)
 
     def problem(self, data: Trajectory) -> Problem:
         space, states = self.space, range(len(self.spread))
