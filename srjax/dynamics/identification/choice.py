@@ -1,5 +1,6 @@
 """Choosing among a search's findings, by validation and by stability."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srjax.dynamics.identification.bench import Bench, Sketch
+from srjax.dynamics.identification.bench import Bench
 from srjax.dynamics.identification.finishing import Finisher
 from srjax.dynamics.identification.system import FINAL_STEPS, Equations, System
 from srjax.dynamics.recordings.recording import Recording
@@ -127,23 +128,23 @@ class Judge:
         return best
 
     def finished(self, chosen: Candidate, horizon: int, seconds: float) -> Equations:
-        """Tuned on all the data and simplified, unless that costs stability."""
-        equations, data, has_lags = chosen.finding.equations, self.parts[2], self.system.flow.depth > 1
-        start, tuning = self._best_tuning(equations, horizon) if has_lags else (equations, horizon)
-        versions = Finisher(self.system, self.bench, self.operators, data, tuning).versions(start, seconds)
-        if has_lags:
-            errors = self._errors([equations, *versions], data, round(horizon * _OTHER_STARTS))
-            versions = list(compress(versions, errors[1:] <= _TOLERATED * errors.min() + ACCURACY[False]))
-        least = self.stability(equations)
-        return next((each for each in reversed(versions) if self.stability(each) >= least), equations)
+        """Tuned on all the data and simplified, unless that costs stability, or accuracy from other starts."""
+        equations, data, deadline = chosen.finding.equations, self.parts[2], time.monotonic() + seconds
+        least, versions = self.stability(equations), [equations]
+        for length in self.system.final_horizons(equations, data, horizon):
+            finisher = Finisher(self.system, self.bench, self.operators, data, length)
+            versions += finisher.versions(equations, deadline)
+            sound = (each for each in self._accurate(versions, horizon) if self.stability(each) >= least)
+            best = next(sound, equations)
+            if best is versions[-1] or time.monotonic() > deadline:
+                break
+        return best
 
-    def _best_tuning(self, equations: Equations, horizon: int) -> tuple[Equations, int]:
-        """Many lags can fit the noise at a few starts, and short runs hide slow faults. So both are tried."""
-        data, sketch = self.parts[2], Sketch.of(equations)
-        horizons = horizon, self.system.horizon_of_many_starts(equations, data)
-        if horizons[1] >= horizon:
-            return equations, horizon
-        tuned = [self.bench.tuned([sketch], sketch, data, each, data.values)[0] for each in horizons]
-        models = [each.sketch.equations for each in tuned]
-        errors = self._errors(models, data, round(horizon * _OTHER_STARTS)) * self._errors(models, data, 0)
-        return models[errors.argmin()], horizons[errors.argmin()]
+    def _accurate(self, versions: list[Equations], horizon: int) -> list[Equations]:
+        """The most finished first. Lags may have fitted the noise at their starts, so these runs have others."""
+        if self.system.flow.depth == 1:
+            return versions[::-1]
+        other, free = (self._errors(versions, self.parts[2], h) for h in (round(horizon * _OTHER_STARTS), 0))
+        errors = np.sqrt(other * free) if np.isfinite(free).any() else other
+        kept = compress(versions, errors <= _TOLERATED * errors.min() + ACCURACY[False])
+        return sorted(reversed(list(kept)), key=lambda version: sum(len(each.features) for each in version))

@@ -36,13 +36,13 @@ class Finisher:
     data: Trajectory
     horizon: int
 
-    def versions(self, equations: Equations, seconds: float) -> list[Equations]:
+    def versions(self, equations: Equations, deadline: float) -> list[Equations]:
         """Tuned, then simplified, then with simple numbers, as far as each succeeds."""
         values = self.data.values
         (solution,) = self._tuned([Sketch.of(equations)], Sketch.of(equations), values)
         if not math.isfinite(solution.score):
             return []
-        versions, deadline = [solution.sketch.equations], time.monotonic() + seconds
+        versions = [solution.sketch.equations]
         count = float(np.clip(values * solution.independence, *np.minimum(values, INDEPENDENT_ERRORS)))
         # What is left near the limit of accuracy is the integrator's, and no evidence for a term.
         limit = values * ACCURACY[self.system.flow.continuous] ** 2 / solution.triangle[-1, -1] ** 2

@@ -129,11 +129,14 @@ class System:
             else min(longest, max(_SHORTEST_RUN, int(data.values) // len(self.spread) // _FEWEST_STARTS))
         )
 
-    def horizon_of_many_starts(self, equations: Equations, data: Trajectory) -> int:
-        """More of them than an equation has lags of the outputs."""
+    def final_horizons(self, equations: Equations, data: Trajectory, longest: int) -> list[int]:
+        """To try in turn. Many lags of the outputs need still more starts, and then one step may do best."""
         fed_back = {Variable(k) for k, (signal, _) in enumerate(self.lags.columns) if signal < len(equations)}
         starts = _STARTS_PER_LAG * max(1, *(len(fed_back.intersection(each.features)) for each in equations))
-        return max(_SHORTEST_RUN, int(data.values) // len(equations) // starts)
+        short = max(_SHORTEST_RUN, int(data.values) // len(equations) // starts)
+        if self.flow.depth == 1 or short >= longest:
+            return [longest]
+        return [longest, *[round((longest * short) ** 0.5)] * (longest > 4 * short), short, 1]
 
     def problem(self, data: Trajectory) -> Problem:
         space, states = self.space, range(len(self.spread))
