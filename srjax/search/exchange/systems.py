@@ -42,7 +42,9 @@ class Lengthening:
     first_limit: float = 0.3
     first_growth: float = 5.0
     white: float = 0.7  # errors look like noise where this share of them is independent
-    least_progress: float = 0.01  # of the squared error
+    # Of the squared error. A small gain on few samples is mostly a fit to their disturbance.
+    least_progress: float = 0.01
+    more_with_drift: float = 0.035
     plain_generations: int = 4  # at the start
     top_price: float = 0.25  # as a share of that on rows: a lag that is cut away takes long to find again
     candidates: int = 128
@@ -50,7 +52,7 @@ class Lengthening:
 
 
 LENGTHENING = Lengthening()
-EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=40, patience=100)
+EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=20, patience=60)
 
 
 class Rung(NamedTuple):
@@ -204,9 +206,8 @@ class SystemExchange(Exchange):
         residual = jax.tree.map(lambda each: each[outcomes.structure.score.argmin()], outcomes.structure)
         error = pick(found.errors, found.scores.argmin())
 
-        advanced = found.scores.min() < before.scores.min() - jnp.maximum(
-            LENGTHENING.least_progress * now.independent, 1
-        )
+        least = LENGTHENING.least_progress + LENGTHENING.more_with_drift * problem.trajectory.most_drift
+        advanced = found.scores.min() < before.scores.min() - jnp.maximum(least * now.independent, 1)
         idle = jnp.where(advanced, 0, state.progress.idle + last - first)
         is_noise = (residual.independence > LENGTHENING.white) | (
             error < 10 * ACCURACY[self.flow.continuous] ** 2
