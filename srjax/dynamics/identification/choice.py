@@ -12,6 +12,7 @@ import numpy as np
 from srjax.dynamics.identification.bench import Bench
 from srjax.dynamics.identification.finishing import Finisher
 from srjax.dynamics.identification.system import FINAL_STEPS, Equations, System
+from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.prefix import Operators
 from srjax.fitting.trajectory.error import ACCURACY
@@ -20,8 +21,9 @@ from srjax.fitting.trajectory.simulation import Trajectory
 FINAL_VALUES = 2**14  # that the final fit sees at most
 _VALIDATION_WEIGHT = 0.7  # beside the training part. It is shorter, but no model was chosen by it
 _COST_WEIGHT = 1.5  # to match the two errors together
-# Lags leave room to fit a disturbance. So there size weighs more, and a nonlinear model must save this much.
-_COST_WEIGHT_OF_LAGS, _NONLINEAR_SHARE = 3.0, 0.86
+# Lags leave room to fit a disturbance. So a nonlinear model with lags may have only this share of a linear
+# one's error, and on few samples size weighs double.
+_NONLINEAR_SHARE = 0.86
 _OTHER_STARTS = 0.62  # of the horizon, so that runs start at other samples than in tuning
 _TOLERATED = 1.1  # growth of the error from those starts, in the final fit
 _BOUNDED = 1e3  # the relative error of a run that has not diverged
@@ -95,14 +97,14 @@ class Judge:
         fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
         floor = ACCURACY[self.system.flow.continuous] ** 2
         losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
-        costs = np.array([each.cost for each in findings])
-        scores = count * losses + _COST_WEIGHT * costs
-        if self.system.flow.depth > 1:
+        has_lags, weight = self.system.flow.depth > 1, _COST_WEIGHT
+        if has_lags:
             handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(_NONLINEAR_SHARE)
             losses += [0 if each.is_linear else handicap for each in findings]
-            scores = count * losses + _COST_WEIGHT_OF_LAGS * costs
+            weight *= 1 if self.system.samples >= AMPLE else 2
+        scores = count * losses + weight * np.array([each.cost for each in findings])
         ranking = sorted(map(Candidate, findings, checked, scores.tolist()), key=lambda each: each.score)
-        chosen = self._chosen(ranking, 0 if self.system.flow.depth > 1 else horizon)
+        chosen = self._chosen(ranking, 0 if has_lags else horizon)
         return sorted(ranking, key=lambda each: each is not chosen)
 
     def stability(self, equations: Equations) -> int:
@@ -128,7 +130,7 @@ class Judge:
         return best
 
     def finished(self, chosen: Candidate, horizon: int, seconds: float) -> Equations:
-        """Tuned on all the data and simplified, unless that costs stability, or accuracy from other starts."""
+        """Tuned on all the data and simplified, unless that costs stability or accuracy."""
         equations, data, deadline = chosen.finding.equations, self.parts[2], time.monotonic() + seconds
         least, versions = self.stability(equations), [equations]
         for length in self.system.final_horizons(equations, data, horizon):
@@ -141,7 +143,7 @@ class Judge:
         return best
 
     def _accurate(self, versions: list[Equations], horizon: int) -> list[Equations]:
-        """The most finished first. Lags may have fitted the noise at their starts, so these runs have others."""
+        """The most finished first. Lags may have fitted the noise at their starts, so others are tried."""
         if self.system.flow.depth == 1:
             return versions[::-1]
         other, free = (self._errors(versions, self.parts[2], h) for h in (round(horizon * _OTHER_STARTS), 0))

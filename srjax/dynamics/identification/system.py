@@ -10,6 +10,7 @@ import numpy as np
 
 from srjax.dynamics.one_step import Columns, with_base
 from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.pointwise import Sources
 from srjax.expressions.prefix import ONE, Operators, Prefix, decode, encode
@@ -33,7 +34,6 @@ _SHORTEST_RUN = 16  # samples, whatever the starts
 _STRANDS = 8  # at most. A strand is not made shorter than `_SHORTEST_STRAND` for that
 _SHORTEST_STRAND = 1024
 _EXCERPT = 256  # steps at least
-_AMPLE = 5000  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class System:
     @property
     def most_drift(self) -> float:
         """Few samples are easily misled by a drifting disturbance. With many, slow errors are the model's."""
-        return float(np.clip(1 - self.samples / _AMPLE, 0, 0.9))
+        return float(np.clip(1 - self.samples / AMPLE, 0, 0.9))
 
     @cached_property
     def width(self) -> int:

@@ -10,6 +10,7 @@ from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.blas import single_threaded_blas
 
 LONGEST, LONGEST_LINEAR = 10, 20
+AMPLE = 5000  # samples
 _ORDERS = (1, 2, 3, 5, 7, 10, 15, 20)
 _MOST_TERMS = 36  # of a linear equation
 _MOST_CHECKED = 2000  # samples that a linear model simulates
@@ -54,7 +55,10 @@ def choose_lags(
     quadratic = pairs if len(pairs) <= _MOST_PRODUCTS else [term * 2 for term in linear]
     first, _ = _best_orders(X, targets, linear, needs)
     second, exact = _best_orders(X, targets, linear + quadratic + [term * 3 for term in linear], needs)
-    return lags_of(*(second if exact else map(max, first, second)))
+    ny, nu = second if exact else map(max, first, second)
+    # An input that matters up to the limit probably does beyond it, and ample data can afford to look.
+    is_cut_short = nu == LONGEST and not exact and sum(lengths) >= AMPLE and min(lengths) > 4 * LONGEST_LINEAR
+    return lags_of(ny, LONGEST_LINEAR if is_cut_short else nu)
 
 
 def linear_orders(
