@@ -2,6 +2,8 @@
 
 import pickle
 import re
+import shutil
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -274,6 +276,13 @@ def test_an_interrupted_search_on_trajectories_resumes_to_the_same_model(noisy_n
     assert cut.interrupted_ and cut.score(lagging(U_TEST), U_TEST) > 0.8
     resumed = noisy_lagging(1, checkpoint=tmp_path / "fit.npz")
     assert epochs[3] == epochs[2] > 0 and not resumed.interrupted_ and resumed.model_ == noisy_narx.model_
+
+
+def test_a_checkpoint_of_format_3_resumes_on_trajectories(tmp_path, epochs):
+    """The file holds this fit, interrupted after two epochs on trajectories."""
+    path = shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint-3-narx.npz", tmp_path)
+    resumed = noisy_lagging(1, checkpoint=path)
+    assert epochs[0] == 40 and resumed.score(lagging(U_TEST), U_TEST) > 0.95
 
 
 @pytest.mark.slow

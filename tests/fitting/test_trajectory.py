@@ -132,7 +132,7 @@ def test_the_slopes_are_those_of_finite_differences(horizon, schedule):
 def test_long_recordings_are_cut_onto_strands_that_each_start_from_measurements():
     ramp = np.arange(30_000.0)
     data = DISCRETE.trajectory([Recording(np.c_[ramp, ramp], ramp[:, None], ramp)], 2048)
-    assert data.signals.shape[::2] == (1024, 2) and data.values > 0.99 * 4096
+    assert data.signals.shape[::2] == (1024, 2) and data.values == 2 * (2048 - 8 * 3)  # 8 excerpts
     values = data.signals[:, 0]
     assert values.min() < 7_500 and values.max() > 22_500
     steps, strands = np.nonzero(data.age >= 0)

@@ -1,10 +1,7 @@
 """Free-run error, size and time of fits with no settings, beside linear ARX and an earlier release."""
 
 import argparse
-import pickle
-import subprocess
 import sys
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,17 +10,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from srjax.experiments.benchmarks.dynamics import arx
-from srjax.experiments.benchmarks.dynamics.cases import SUITES, Case
-from srjax.experiments.benchmarks.free_run_systems import Split
-
-
-def fits_by(python: str, case: Case, split: Split, seeds: int) -> list[dict[str, Any]]:
-    request = {"kind": case.kind, "window": case.window, "seeds": range(seeds), "training": split.training}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "exchange"
-        path.write_bytes(pickle.dumps({**request, "tests": list(split.tests.values())}))
-        subprocess.run([python, "-P", Path(__file__).with_name("worker.py"), path], check=True)
-        return pickle.loads(path.read_bytes())  # type: ignore[no-any-return]
+from srjax.experiments.benchmarks.dynamics.cases import SUITES, fits_by
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

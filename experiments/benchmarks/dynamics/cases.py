@@ -1,9 +1,13 @@
 """The measured rigs, the five systems, the generated plants and the README's example, in one form."""
 
+import pickle
+import subprocess
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
@@ -26,6 +30,15 @@ class Case:
             errors = np.sqrt(np.square(run - y)[self.window :].mean(0))
         error = np.mean(errors * self.scale if self.scale else errors / y[self.window :].std(0))
         return float(error) if np.isfinite(error) else np.inf
+
+
+def fits_by(python: str, case: Case, split: Split, seeds: int) -> list[dict[str, Any]]:
+    request = {"kind": case.kind, "window": case.window, "seeds": range(seeds), "training": split.training}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "exchange"
+        path.write_bytes(pickle.dumps({**request, "tests": list(split.tests.values())}))
+        subprocess.run([python, "-P", Path(__file__).with_name("worker.py"), path], check=True)
+        return pickle.loads(path.read_bytes())  # type: ignore[no-any-return]
 
 
 def _split(signals: Signals, share: float) -> Split:

@@ -192,9 +192,10 @@ PLANTS = {
 _DRIFT_TIMES = {"ovens": 500, "line": 100}  # samples, where it is not 30
 
 
-def generated(name: str, seed: int) -> Split:
+def generated(name: str, seed: int, samples: int | None = None) -> Split:
     (make, noise, drift), random = PLANTS[name], np.random.default_rng([seed, *name.encode()])
-    plant, excitation, samples = make(random)
+    plant, excitation, usual = make(random)
+    samples = samples or usual
     (y, u), test = ((plant(each)[200:], each[200:]) for each in (excitation(samples + 200) for _ in range(2)))
 
     def disturbed(values: np.ndarray, drift: float) -> np.ndarray:

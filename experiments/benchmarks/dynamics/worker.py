@@ -1,6 +1,7 @@
 """Fits one case for several seeds. It is run by path and uses only what every release has."""
 
 import pickle
+import resource
 import sys
 import time
 import warnings
@@ -23,7 +24,8 @@ def fit(case: dict[str, Any], seed: int) -> dict[str, Any]:
     else:
         runs = [model.simulate(y[0], u[:-1]) for y, u in case["tests"]]
     measures = {"seconds": seconds, "cpu_seconds": cpu_seconds, "size": model.model_.size}
-    return {"runs": list(map(np.asarray, runs)), "text": str(model), **measures}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {"runs": list(map(np.asarray, runs)), "text": str(model), "peak_bytes": peak, **measures}
 
 
 if __name__ == "__main__":

@@ -148,5 +148,5 @@ class Judge:
             return versions[::-1]
         other, free = (self._errors(versions, self.parts[2], h) for h in (round(horizon * _OTHER_STARTS), 0))
         errors = np.sqrt(other * free) if np.isfinite(free).any() else other
-        kept = compress(versions, errors <= _TOLERATED * errors.min() + ACCURACY[False])
-        return sorted(reversed(list(kept)), key=lambda version: sum(len(each.features) for each in version))
+        kept = compress(versions[::-1], errors[::-1] <= _TOLERATED * errors.min() + ACCURACY[False])
+        return sorted(kept, key=lambda version: sum(len(each.features) for each in version))

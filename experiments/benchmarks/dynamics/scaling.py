@@ -1,0 +1,67 @@
+"""How a dynamic fit scales with seeds and with samples, and the README's example as a whole process."""
+
+import argparse
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from srjax import StateSpace, SymbolicRegressor
+from srjax.experiments.benchmarks.dynamics.cases import SUITES, fits_by
+from srjax.experiments.benchmarks.dynamics.plants import generated
+
+
+def _seconds(action: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
+
+
+def by_seeds() -> None:
+    ((x, u),) = SUITES["readme"]["README"].read(Path()).training
+
+    def timed(seed: int, runs: int) -> tuple[float, float]:
+        model = StateSpace(SymbolicRegressor(n_runs=runs, random_state=seed, verbose=False))
+        fitting = _seconds(partial(model.fit, x, u))
+        return fitting, fitting + _seconds(lambda: model.runs_)
+
+    timed(0, 1), timed(0, 30)  # compiles
+    one, (fit, whole) = np.median([timed(seed, 1)[1] for seed in range(9)]), timed(0, 30)
+    print(f"One seed {one:.2f} s, 30 seeds {fit / one:.1f} times that, and with runs_ {whole / one:.1f}")
+
+
+def by_samples() -> None:
+    case = SUITES["plants"]["valve 0"]
+    for samples in (600, 6000, 60_000):
+        split = generated("valve", 0, samples)
+        fits_by(sys.executable, case, split, 1)  # fills the cache
+        fits = fits_by(sys.executable, case, split, 6)[1:]
+        seconds = np.median([each["seconds"] for each in fits])
+        print(f"{samples:>6,} samples: {seconds:.2f} s, and a peak of {fits[-1]['peak_bytes'] / 1e9:.2f} GB")
+
+
+def as_a_process(release_python: str) -> None:
+    example = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(), re.DOTALL)[0]
+    run = partial(subprocess.run, check=True, capture_output=True)
+    commands = [[python, "-P", "-c", example] for python in (sys.executable, release_python)]
+    ours, release = np.median([[_seconds(partial(run, each)) for each in commands] for _ in range(6)][1:], 0)
+    print(f"The README's example, run again: {ours:.1f} s, and the release {release:.1f} s")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release-python", help="an interpreter that has the release to compare with")
+    release_python = parser.parse_args(arguments).release_python
+    by_seeds()
+    by_samples()
+    if release_python:
+        as_a_process(release_python)
+
+
+if __name__ == "__main__":
+    main()
