@@ -121,6 +121,14 @@ def test_a_chaotic_map_keeps_its_equation():
     assert terms(model) == pytest.approx({"y[k-1]": 3.9, "y[k-1]**2": -3.9}, rel=0.01)
 
 
+def test_a_chaotic_map_of_two_lags_is_not_judged_by_its_free_run():
+    y = [0.1, 0.2]
+    for _ in range(248):
+        y.append(1 - 1.4 * y[-1] ** 2 + 0.3 * y[-2])
+    model = NARX(2, regressor=regressor()).fit(y + 1e-3 * NOISE[1:, 0])
+    assert terms(model) == pytest.approx({"1": 1, "y[k-1]**2": -1.4, "y[k-2]": 0.3}, rel=0.01)
+
+
 def test_oversampled_data_at_an_awkward_scale():
     def slow(u):
         return 1e-6 * lfilter([0, 0.01], [1, -0.99], u + 0.5 * u**2)

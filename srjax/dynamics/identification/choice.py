@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from srjax.dynamics.identification.bench import Bench
-from srjax.dynamics.identification.finishing import Finisher
+from srjax.dynamics.identification.finishing import NEGLIGIBLE, Finisher
 from srjax.dynamics.identification.system import FINAL_STEPS, Equations, System
 from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.prefix import Operators
-from srjax.fitting.trajectory.error import ACCURACY
 from srjax.fitting.trajectory.simulation import Trajectory
 
 FINAL_VALUES = 2**14  # that the final fit sees at most
@@ -95,16 +94,16 @@ class Judge:
         """The chosen one first. A short validation part misses whole regimes, so training counts too."""
         models = [each.equations for each in findings]
         fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
-        floor = ACCURACY[self.system.flow.continuous] ** 2
+        floor = NEGLIGIBLE[self.system.flow.continuous] ** 2
         losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
-        has_lags, weight = self.system.flow.depth > 1, _COST_WEIGHT
-        if has_lags:
+        weight = _COST_WEIGHT
+        if self.system.flow.depth > 1:
             handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(_NONLINEAR_SHARE)
             losses += [0 if each.is_linear else handicap for each in findings]
             weight *= 1 if self.system.samples >= AMPLE else 2
         scores = count * losses + weight * np.array([each.cost for each in findings])
         ranking = sorted(map(Candidate, findings, checked, scores.tolist()), key=lambda each: each.score)
-        chosen = self._chosen(ranking, 0 if has_lags else horizon)
+        chosen = self._chosen(ranking, self._longest(horizon))
         return sorted(ranking, key=lambda each: each is not chosen)
 
     def stability(self, equations: Equations) -> int:
@@ -116,6 +115,11 @@ class Judge:
 
     def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
         return np.exp(np.log(self.bench.errors(models, data, horizon) + 1e-300).mean(1) / 2)
+
+    def _longest(self, horizon: int) -> int:
+        """0, for free runs, where nothing but the need for several starts has limited the horizon."""
+        is_free = self.system.flow.depth > 1 and horizon >= self.system.longest_horizon(self.parts[2])
+        return 0 if is_free else horizon
 
     def _chosen(self, ranking: Sequence[Candidate], horizon: int) -> Candidate:
         """No worse than the linear model, and stable. If the plant is not, no model that comes close is."""
@@ -146,7 +150,8 @@ class Judge:
         """The most finished first. Lags may have fitted the noise at their starts, so others are tried."""
         if self.system.flow.depth == 1:
             return versions[::-1]
-        other, free = (self._errors(versions, self.parts[2], h) for h in (round(horizon * _OTHER_STARTS), 0))
+        horizons = round(horizon * _OTHER_STARTS), self._longest(horizon)
+        other, free = (self._errors(versions, self.parts[2], each) for each in horizons)
         errors = np.sqrt(other * free) if np.isfinite(free).any() else other
-        kept = compress(versions[::-1], errors[::-1] <= _TOLERATED * errors.min() + ACCURACY[False])
+        kept = compress(versions[::-1], errors[::-1] <= _TOLERATED * errors.min() + NEGLIGIBLE[False])
         return sorted(kept, key=lambda version: sum(len(each.features) for each in version))

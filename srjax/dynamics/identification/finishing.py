@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -25,7 +26,11 @@ from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.runtime.fitter import final_grammar
 
+# An error near the limit of accuracy is the integrator's, and no evidence for a term.
+NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
 _FEWEST_ERRORS = 30
+MOST_ERRORS_OF_AN_ODE = 200  # Its starts are estimates, and a spare number gains by making up for them.
+_TURNS = 2  # of an equation, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +48,20 @@ class Finisher:
         if not math.isfinite(solution.score):
             return []
         versions = [solution.sketch.equations]
+        continuous = self.system.flow.continuous
         count = float(np.clip(values * solution.independence, *np.minimum(values, INDEPENDENT_ERRORS)))
-        # What is left near the limit of accuracy is the integrator's, and no evidence for a term.
-        limit = values * ACCURACY[self.system.flow.continuous] ** 2 / solution.triangle[-1, -1] ** 2
+        count = min(count, MOST_ERRORS_OF_AN_ODE) if continuous else count
+        limit = min(values * NEGLIGIBLE[continuous] ** 2 / solution.triangle[-1, -1] ** 2, 1)
         count = max(count * (1 - limit) ** 2, min(count, _FEWEST_ERRORS))
         (solution,) = self._tuned([solution.sketch], solution.sketch, count)
-        for output in range(len(equations)):
-            if time.monotonic() < deadline and math.isfinite(solution.score):
-                solution = self._simplified(solution, output, count)
-                versions.append(solution.sketch.equations)
+        # A change to one equation can free a term of another, so each gets a turn after the last change.
+        outputs, waiting = islice(cycle(range(len(equations))), _TURNS * len(equations)), len(equations)
+        for output in outputs:
+            if not waiting or time.monotonic() > deadline or not math.isfinite(solution.score):
+                break
+            solution, before = self._simplified(solution, output, count), solution
+            waiting = waiting - 1 if solution is before else len(equations) - 1
+            versions += [] if solution is before else [solution.sketch.equations]
         return versions + self._snapped(solution, count) if math.isfinite(solution.score) else versions
 
     def _tuned(self, sketches: Sequence[Sketch], anchor: Sketch, count: float) -> list[Solution]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from srjax.dynamics.identification.bench import Bench, Sketch
 from srjax.dynamics.identification.choice import Finding, Judge, Run
+from srjax.dynamics.identification.finishing import MOST_ERRORS_OF_AN_ODE
 from srjax.dynamics.identification.starts import least_squares, linear_models, searched_models
 from srjax.dynamics.identification.system import SEARCH_STEPS, Equations, decoded, encoded
 from srjax.dynamics.identification.task import Rows, Task
@@ -89,7 +90,8 @@ class TrajectorySearch:
         # Where only the amount of data kept the horizon from growing, the final fit has more.
         grows = not self.task.horizon and horizon == self.horizon
         longest = self.system.longest_horizon(self.judge.parts[2]) if grows else 0
-        return Run(findings, max(int(horizon), longest), float(count))
+        most = MOST_ERRORS_OF_AN_ODE if self.system.flow.continuous else np.inf
+        return Run(findings, max(int(horizon), longest), min(float(count), most))
 
     def _searched_models(self, run: int) -> list[Equations]:
         found, space = [], self.searched.space

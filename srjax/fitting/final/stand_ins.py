@@ -14,6 +14,7 @@ from srjax.fitting.final.writing import as_equation, equation_of, terms_of
 from srjax.model.simplify import simplify
 
 _SMALL_ARGUMENT, _LARGEST_ARGUMENT = 0.5, 700.0
+_NEARLY_CONSTANT = 0.01
 _SATURATED, _MOSTLY = 3.0, 0.9  # a tanh whose argument is that large on that share of rows may be a sign
 
 
@@ -39,6 +40,10 @@ def stand_ins(node: Expression, X: Float[np.ndarray, "rows inputs"]) -> Iterator
         yield from _limits_of_power(node.operands[0], exponent, X)
     if node.operator is OPERATORS["tanh"]:
         yield from _steps(node.operands[0], X)
+    if node.operator in (OPERATORS["+"], OPERATORS["-"]):
+        values = evaluate_numpy(node, X)
+        if np.ptp(values) < _NEARLY_CONSTANT * np.abs(values).min():
+            yield Constant(float(values.mean()))
     if node.operator in _SLOPES:
         yield from _polynomials(node, X)
 

@@ -21,7 +21,7 @@ from srjax.fitting.least_squares import product, whitener
 from srjax.fitting.levenberg_marquardt import LevenbergMarquardt
 from srjax.fitting.objective import Fit
 from srjax.fitting.parameters import Free, Kind, Structure, structure_of
-from srjax.fitting.trajectory.error import TrajectoryError, normalised
+from srjax.fitting.trajectory.error import ACCURACY, TrajectoryError, normalised
 from srjax.fitting.trajectory.simulation import Flow, Trajectory
 
 _HOPELESS = 150.0  # a rise of the loss that no simpler form makes up for
@@ -134,7 +134,9 @@ class Program:
         cost = criterion.cost(prefix, shape, plain, self.grammar, structure.equation)
         cost += criterion.LINEAR_COST * ((tunable & ~model.pinned).sum() + model.has_intercept.sum())
         cost += criterion.CONSTANT_COST * (model.has_intercept.sum() - (tunable & model.pinned).sum())
-        loss, basis = assess(fit, structure, workspace, objective, jnp.ones(()), cost, self.grammar)
+        # Doubt at the probes comes of noise, and at the limit of accuracy there is none.
+        noise = 1 - objective.count * ACCURACY[self.flow.continuous] ** 2 / fit.squared_error
+        loss = assess(fit, structure, workspace, objective, noise.clip(0), cost, self.grammar).loss
         # The target is such that least squares gives the tuned numbers, and the whole error.
         triangle = jnp.linalg.qr(fit.run.motion, mode="r")
         target = product(triangle, structure.coefficients(prefix) * (structure.kind == Kind.COEFFICIENT))

@@ -42,7 +42,7 @@ class Lengthening:
     first_limit: float = 0.3
     first_growth: float = 5.0
     white: float = 0.7  # errors look like noise where this share of them is independent
-    # Of the squared error. A small gain on few samples is mostly a fit to their disturbance.
+    # Of the squared error. In discrete time, a small gain on few samples mostly fits their disturbance.
     least_progress: float = 0.01
     more_with_drift: float = 0.035
     plain_generations: int = 4  # at the start
@@ -53,6 +53,8 @@ class Lengthening:
 
 LENGTHENING = Lengthening()
 EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=20, patience=60)
+# An ODE's one-step models rest on estimated derivatives, so more of its law is left to find.
+EFFORT_FOR_ODES = replace(EFFORT, patience_with_noise=40, patience=100)
 
 
 class Rung(NamedTuple):
@@ -206,7 +208,8 @@ class SystemExchange(Exchange):
         residual = jax.tree.map(lambda each: each[outcomes.structure.score.argmin()], outcomes.structure)
         error = pick(found.errors, found.scores.argmin())
 
-        least = LENGTHENING.least_progress + LENGTHENING.more_with_drift * problem.trajectory.most_drift
+        drift = 0 if self.flow.continuous else problem.trajectory.most_drift
+        least = LENGTHENING.least_progress + LENGTHENING.more_with_drift * drift
         advanced = found.scores.min() < before.scores.min() - jnp.maximum(least * now.independent, 1)
         idle = jnp.where(advanced, 0, state.progress.idle + last - first)
         is_noise = (residual.independence > LENGTHENING.white) | (
@@ -260,7 +263,7 @@ def plan_for_system(request: Request, flow: Flow, states: int, linear_terms: int
     return SystemExchange(
         climber,
         nodes,
-        EFFORT,
+        EFFORT_FOR_ODES if flow.continuous else EFFORT,
         generations=EFFORT.generations,
         may_give_up=True,
         lane_bytes=8 * request.rows * vectors * (EFFORT.members if request.batched else 1),

@@ -183,9 +183,11 @@ def test_a_default_device_confines_the_search(sharded):
 
 
 @pytest.mark.slow
-def test_both_processes_get_the_runs_of_one_device(processes, on_one_device):
+def test_both_processes_get_the_runs_of_one_process(processes, sharded, on_one_device):
+    """Children compile without optimisations, so they round alike, and not quite as this process does."""
     for report in processes:
-        np.testing.assert_allclose(report["predictions"], on_one_device, atol=1e-8)
+        np.testing.assert_allclose(report["predictions"], sharded["predictions"], atol=1e-8)
+        np.testing.assert_allclose(report["predictions"], on_one_device, atol=1e-6)
 
 
 @pytest.mark.slow
