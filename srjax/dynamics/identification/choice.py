@@ -25,7 +25,7 @@ _COST_WEIGHT = 1.5  # to match the two errors together
 _NONLINEAR_SHARE = 0.86
 _OTHER_STARTS = 0.62  # of the horizon, so that runs start at other samples than in tuning
 _TOLERATED = 1.1  # growth of the error from those starts, in the final fit
-_BOUNDED = 1e3  # the relative error of a run that has not diverged
+_BOUNDED, _FAR_OFF = 1e3, 10.0  # relative errors: of a run that has not diverged, and of a useless one
 _CLOSE = 3.0  # a model that is at most so many times worse is preferred to one that diverges under stress
 
 
@@ -107,9 +107,15 @@ class Judge:
         return sorted(ranking, key=lambda each: each is not chosen)
 
     def stability(self, equations: Equations) -> int:
-        """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2."""
+        """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2.
+
+        Lags are only there to simulate, so for them it is 0 too if the whole recording is far off.
+        """
         for k, part in enumerate((self.parts[1], self.parts[2], *self.stresses)):
-            if not (self.bench.errors([equations], part, 0) < _BOUNDED**2).all():
+            worst = self.bench.errors([equations], part, 0).max()
+            if k == 1 and self.system.flow.depth > 1 and worst > _FAR_OFF**2:
+                return 0
+            if worst >= _BOUNDED**2:
                 return min(k, 1)
         return 2
 
