@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from srjax.dynamics import NARX, ODE, StateSpace
     from srjax.dynamics.loading import load
     from srjax.expressions.operators import Operator
+    from srjax.fitting.warning import FitWarning
     from srjax.model.model import Model
     from srjax.regressor import SymbolicRegressor
     from srjax.search.mggp.settings import MGGPSettings
@@ -20,6 +21,7 @@ __version__ = "0.2.0"
 __all__ = [
     "NARX",
     "ODE",
+    "FitWarning",
     "MGGPSettings",
     "Model",
     "Operator",
@@ -32,6 +34,7 @@ __all__ = [
 
 # Resolved on first use, so that `srjax --help` does not wait for JAX.
 _HOMES = {
+    "FitWarning": "fitting.warning",
     "MGGPSettings": "search.mggp.settings",
     "Model": "model.model",
     "NARX": "dynamics",

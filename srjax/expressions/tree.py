@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,15 @@ from srjax.expressions.operators import OPERATORS, POW, Operator
 @dataclass(frozen=True, slots=True)
 class Constant:
     value: float
+
+
+@dataclass(frozen=True, slots=True)
+class Parameter(Constant):
+    """A number of a template, which is written by its name. `place` counts them in the user's order."""
+
+    name: str
+    place: int
+    standard_error: float = field(default=math.nan, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,121 @@
+"""Levenberg-Marquardt for a batch of starts, within bounds, and with an initial state for each run.
+
+The search's own loop in `fitting.levenberg_marquardt` takes a few steps inside a compiled generation, on the
+numbers of a prefix array. A calibration needs what that has no room for: bounds, numbers that stand in
+several places, hundreds of initial states, and as many steps as convergence takes.
+"""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+_FIRST_DAMPING, _LEAST_DAMPING, _STUCK = 1e-3, 1e-13, 1e7
+_RELAXATION, _STIFFENING = 0.15, 6.0
+_OUT_OF_REACH = 300.0  # times the gain that a step promises: a start that is further behind is given up
+_GRACE = 12  # steps before that
+
+
+class Point(NamedTuple):
+    """Rows have no runs, and so an empty `initial`."""
+
+    values: Float[np.ndarray, "starts parameters"]
+    initial: Float[np.ndarray, "starts runs entries"]
+
+
+class Normal(NamedTuple):
+    """Normal equations ``J.T J`` and ``J.T r`` of the residual r = measured - predicted, over its deviation.
+
+    `loss` is -2 log likelihood, and infinite or NaN where the prediction is not finite.
+    """
+
+    loss: Float[np.ndarray, " starts"]
+    gram: Float[np.ndarray, "starts parameters parameters"]
+    gradient: Float[np.ndarray, "starts parameters"]
+    initial_gram: Float[np.ndarray, "starts runs entries entries"]
+    cross: Float[np.ndarray, "starts runs entries parameters"]
+    initial_gradient: Float[np.ndarray, "starts runs entries"]
+
+
+Fields = TypeVar("Fields", Point, Normal)
+
+
+class Limits(NamedTuple):
+    """A parameter whose bounds are equal stays as it is."""
+
+    lower: Float[np.ndarray, " parameters"]
+    upper: Float[np.ndarray, " parameters"]
+    steps: int = 100
+    tolerance: float = 1e-6  # the gain in loss that a step must promise
+    deadline: float = np.inf  # on the monotonic clock
+
+
+def descend(
+    linearise: Callable[[Point], Normal], start: Point, limits: Limits
+) -> tuple[Point, Float[np.ndarray, " starts"]]:
+    """Where each start ends, and its loss. That is infinite for one that never was finite."""
+    best = start._replace(values=np.clip(start.values, limits.lower, limits.upper))
+    normal = _sound(linearise(best))
+    damping, running = np.full(len(normal.loss), _FIRST_DAMPING), np.isfinite(normal.loss)
+    for taken in range(limits.steps):
+        promise = _step(best, normal, np.full_like(damping, _LEAST_DAMPING), limits)[1]
+        running &= (promise > limits.tolerance) & (damping < _STUCK)
+        if taken >= _GRACE:
+            running &= normal.loss - _OUT_OF_REACH * promise < normal.loss.min()
+        if not running.any() or time.monotonic() > limits.deadline:
+            break
+        trial = _chosen(running, _step(best, normal, damping, limits)[0], best)
+        tried = _sound(linearise(trial))
+        improved = running & (tried.loss < normal.loss)
+        # At a kink the linearisation goes on promising what no step delivers.
+        running &= ~improved | (normal.loss - tried.loss > limits.tolerance / 10) | (damping < 1)
+        best, normal = _chosen(improved, trial, best), _chosen(improved, tried, normal)
+        damping = np.maximum(damping * np.where(improved, _RELAXATION, _STIFFENING), _LEAST_DAMPING)
+    return best, normal.loss
+
+
+def _step(
+    point: Point, normal: Normal, damping: Float[np.ndarray, " starts"], limits: Limits
+) -> tuple[Point, Float[np.ndarray, " starts"]]:
+    """The damped step and its promise. Initial states are eliminated run by run, by a Schur complement."""
+    right = np.concatenate([normal.cross, normal.initial_gradient[..., None]], -1)
+    own = _solved(normal.initial_gram, right, _diagonal(normal.initial_gram), damping[:, None])
+    taken = np.einsum("srep,sreq->spq", normal.cross, own, optimize=True)
+    gram, gradient = normal.gram - taken[..., :-1], normal.gradient - taken[..., -1]
+    free, step = np.ones(gradient.shape, bool), gradient
+    for _ in range(3):  # A parameter that presses against its bound is held there.
+        free &= np.where(step > 0, point.values < limits.upper, point.values > limits.lower) | (step == 0)
+        step = _solved(gram, gradient[..., None], _diagonal(normal.gram) * free, damping)[..., 0]
+    initial = own[..., -1] - np.einsum("srep,sp->sre", own[..., :-1], step)
+    promise = (step * normal.gradient).sum(1) + (initial * normal.initial_gradient).sum((1, 2))
+    return Point(np.clip(point.values + step, limits.lower, limits.upper), point.initial + initial), promise
+
+
+def _solved(
+    gram: Float[np.ndarray, "*batch n n"],
+    right: Float[np.ndarray, "*batch n columns"],
+    squares: Float[np.ndarray, "*batch n"],
+    damping: Float[np.ndarray, "..."],
+) -> Float[np.ndarray, "*batch n columns"]:
+    """Equilibrated by `squares`. An unknown whose square is 0 gets 0."""
+    unit = np.where(squares > 0, squares, np.inf)[..., None] ** -0.5
+    ridge = damping[..., None, None] * np.eye(gram.shape[-1])
+    return unit * np.linalg.solve(gram * unit * unit.mT + ridge, unit * right)
+
+
+def _diagonal(matrices: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, "*batch n"]:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _sound(normal: Normal) -> Normal:
+    """Zeros and an infinite loss for each start of which anything is not finite."""
+    fields = [np.asarray(each) for each in normal]
+    finite = np.all([np.isfinite(each).reshape(len(each), -1).all(1) for each in fields], 0)
+    return _chosen(finite, Normal(*fields), Normal(*[np.inf, *[0.0] * 5]))  # type: ignore[arg-type]
+
+
+def _chosen(where: np.ndarray, first: Fields, second: Fields) -> Fields:
+    pairs = zip(first, second, strict=True)
+    return first._make(np.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
