@@ -3,13 +3,15 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from functools import cache
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
+from jaxtyping import Float
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -21,14 +23,26 @@ from srjax.fitting.table import Table
 from srjax.model.front import Front
 from srjax.model.labels import Names, by_label, matched, names_of
 from srjax.model.model import Model
-from srjax.search.algorithm import Request
+from srjax.search.algorithm import Algorithm, Request
 from srjax.search.results import Results
-from srjax.search.run import Conduct, Searched, declares, operators_for, planner, search
+from srjax.search.run import Conduct, Outcome, Searched, declares, operators_for, planner, search
+from srjax.search.runtime import hosts
 from srjax.search.runtime.fitter import Fitter
 from srjax.search.runtime.lanes import is_batched, search_devices
 
 INTERRUPTED = "The search was interrupted. The model is the best that it had found."
 _AS_FLOATS = {"dtype": np.float64, "ensure_all_finite": False}
+
+
+class _Data(NamedTuple):
+    """Checked, and in the user's order."""
+
+    X: Float[np.ndarray, "rows inputs"]
+    Y: Float[np.ndarray, "rows outputs"]
+    weights: Float[np.ndarray, " rows"]
+    inputs: Names
+    outputs: Names
+    attributes: dict[str, Any]  # what a fit records of them
 
 
 class SymbolicRegressor(RegressorMixin, BaseEstimator):
@@ -56,6 +70,9 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             error is never above that model's.
         checkpoint: A file in which the search saves its progress, and from which it resumes.
         precision: "float64" or "float32", for the search. The final fit is always in float64.
+        template: The form of the equation, such as ``"vmax*s/(K + s) + ?"``, or a dict of them by output.
+            The search fills in each ``?``. Without one, only the parameters are fitted.
+        parameters: For each named number of the template, a start or ``(start, lower, upper)``.
 
     Attributes:
         model_: The chosen ``Model``.
@@ -65,6 +82,10 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
     >>> SymbolicRegressor(random_state=0, verbose=False).fit(X, 3 * X[:, 0] * np.sin(X[:, 1])).model_
     y = 3*x0*sin(x1)
     """
+
+    # For pickles of releases that had neither.
+    template: str | Mapping[str, str] | None = None
+    parameters: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -86,6 +107,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         warm_start: bool | Model = False,
         checkpoint: str | os.PathLike[str] | None = None,
         precision: str = "float64",
+        template: str | Mapping[str, str] | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         self.algorithm = algorithm
         self.operators = operators
@@ -104,6 +127,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         self.warm_start = warm_start
         self.checkpoint = checkpoint
         self.precision = precision
+        self.template = template
+        self.parameters = parameters
 
     def fit(
         self,
@@ -135,8 +160,40 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         is_prelude: bool = False,
     ) -> Searched:
         """`left_sides` name the models' outputs. A prelude to a search on trajectories may end early."""
+        data = self._checked(X, y, sample_weight, input_names, output_names)
+        start = self._start(data.inputs, len(data.outputs))
+        table, algorithm, searched = self._planned(data, start)
+        request, space, conduct, _ = searched
+        reshapes = declares(self.algorithm, "RESHAPES", False)
+        fitter = Fitter(
+            table, space, request.operators, conduct.devices[0], powers=reshapes, batched=request.batched
+        )
+        outcome = search(
+            algorithm,
+            space,
+            conduct,
+            runs=self.n_runs,
+            seed=self._seed(),
+            start=start,
+            while_compiling=fitter.compile_in_background,
+            suffices=declares(self.algorithm, "has_start") if is_prelude else None,
+        )
+        self._results = Results(outcome.findings, fitter, data.inputs, left_sides or data.outputs, start)
+        self.model_, self.interrupted_ = self._results.model, outcome.interrupted
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(data.attributes)
+        return searched._replace(outcome=outcome)
+
+    def _prepared(self, X: Any, y: Any, input_names: Any, output_names: Any) -> Searched:
+        """The checked setup of a search that has not run, whatever the template. It fits nothing."""
+        data = self._checked(X, y, None, input_names, output_names)
+        searched, seed = self._planned(data, None)[2], self._seed()
+        seed = int(hosts.from_first(np.uint32(seed))) if jax.process_count() > 1 else seed
+        seeds = [int(np.random.SeedSequence([seed, k, 0]).generate_state(1)[0]) for k in range(self.n_runs)]
+        return searched._replace(outcome=Outcome([[[] for _ in seeds] for _ in data.outputs], False, seeds))
+
+    def _checked(self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any) -> _Data:
         self._check_numbers()
-        plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         given = (
             names_of(X) if input_names is None else input_names,
             names_of(y) if output_names is None else output_names,
@@ -151,19 +208,24 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one target for each row.")
         Y = y.reshape(len(y), -1)
         inputs = Names.of(_names("input", given[0], [f"x{k}" for k in range(X.shape[1])]), tables[0])
-        outputs = _names(
-            "output", given[1], ["y"] if Y.shape[1] == 1 else [f"y{k}" for k in range(Y.shape[1])]
-        )
+        defaults = ["y"] if Y.shape[1] == 1 else [f"y{k}" for k in range(Y.shape[1])]
+        outputs = Names.of(_names("output", given[1], defaults), tables[1])
         _check_finite("X", X, inputs)
         _check_finite("y", Y, outputs)
-        table, start = Table.of(X, Y, _weights(sample_weight, len(X))), self._start(inputs, len(outputs))
+        attributes = {name: value for name, value in vars(probe).items() if name.endswith("_in_")}
+        attributes |= {"_target_shape": y.shape[1:], "_target_names": outputs}
+        return _Data(X, Y, _weights(sample_weight, len(X)), inputs, outputs, attributes)
+
+    def _planned(self, data: _Data, start: Model | None) -> tuple[Table, Algorithm, Searched]:
+        plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
+        table = Table.of(data.X, data.Y, data.weights)
         priors = read_priors(
             self.required_terms,
             self.suggested_terms,
             self.allowed_variables,
-            X=X,
-            input_names=inputs,
-            output_names=outputs,
+            X=data.X,
+            input_names=data.inputs,
+            output_names=list(data.outputs),
             operators=operators,
             max_features=self.max_features,
         )
@@ -183,27 +245,13 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             rows=space.rows,
             batched=is_batched(devices),
         )
-        algorithm, reshapes = plan(request), declares(self.algorithm, "RESHAPES", False)
-        fitter = Fitter(table, space, operators, devices[0], powers=reshapes, batched=request.batched)
         conduct = Conduct(
             devices, self.max_time, self.verbose, self.checkpoint, cache(lambda: self._identity(table))
         )
-        outcome = search(
-            algorithm,
-            space,
-            conduct,
-            runs=self.n_runs,
-            seed=int(check_random_state(self.random_state).randint(2**32, dtype=np.uint32)),
-            start=start,
-            while_compiling=fitter.compile_in_background,
-            suffices=declares(self.algorithm, "has_start") if is_prelude else None,
-        )
-        self._results = Results(outcome.findings, fitter, inputs, left_sides or outputs, start)
-        self.model_, self.interrupted_ = self._results.model, outcome.interrupted
-        self._target_shape, self._target_names = y.shape[1:], Names.of(outputs, tables[1])
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update({name: value for name, value in vars(probe).items() if name.endswith("_in_")})
-        return Searched(request, space, conduct, outcome)
+        return table, plan(request), Searched(request, space, conduct, Outcome([], False, []))
+
+    def _seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**32, dtype=np.uint32))
 
     def predict(self, X: Any) -> np.ndarray:
         """The outputs, shaped as y was. A DataFrame's columns are matched by name."""
@@ -220,6 +268,12 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         """R², as in scikit-learn. The columns of y are matched by name too."""
         check_is_fitted(self)
         return super().score(X, matched(y, getattr(self, "_target_names", ()), "y"), sample_weight)
+
+    @property
+    def parameters_(self) -> Any:
+        """The template's parameters: a DataFrame by name, with the columns value and standard_error."""
+        check_is_fitted(self)
+        return self.model_.parameters
 
     @property
     def runs_(self) -> list[Model]:
@@ -279,12 +333,13 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         for array in (*table.X.T, *table.Y.T, table.weights):
             digest.update(array.astype("<f8").tobytes())
         texts = ("required_terms", "suggested_terms", "allowed_variables", "algorithm", "precision")
+        known = () if self.template is None else ("template", "parameters")
         numbers = ("max_features", "max_depth", "population_size", "n_runs", "random_state")
         return {
             "data": digest.hexdigest(),
             "operators": "auto" if isinstance(self.operators, str) else [*map(_token, self.operators)],
             "settings": asdict(self.settings) if is_dataclass(type(self.settings)) else None,
-            **{name: str(getattr(self, name)) for name in texts},
+            **{name: str(getattr(self, name)) for name in (*texts, *known)},
             **{
                 name: int(value) if isinstance(value := getattr(self, name), Integral) else None
                 for name in numbers

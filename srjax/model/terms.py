@@ -10,6 +10,7 @@ from typing import NamedTuple, NoReturn
 from srjax.expressions.operators import OPERATORS, Operator, resolve_operators
 from srjax.expressions.tree import Call, Constant, Expression, Variable, call, depth, walk
 from srjax.model import limits
+from srjax.model.simplify import raised
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
@@ -23,30 +24,39 @@ _LONGEST_PRODUCT = 16
 
 
 class _Token(NamedTuple):
-    kind: str  # number, name, word (not a known name), symbol or end
+    kind: str  # number, name, word (not a known name), symbol, hole or end
     text: str
     position: int
 
 
 def parse_term(text: str, names: Sequence[str], operators: Iterable[str | Operator] = ()) -> Expression:
     """The tree for `text`, over the variables `names`. It may use `operators` and every built-in operator."""
-    if not isinstance(text, str):
-        raise ValueError(f"A term must be a text such as 'sin(angle)', but got {text!r:.80}.")
-    if len(text) > limits.TERM_CHARACTERS:
-        raise ValueError(f"A term has {len(text):,} characters, and the limit is {limits.TERM_CHARACTERS:,}.")
+    return _Parser(text, names, operators).term()
 
-    def tidied(lag: re.Match[str]) -> str:  # y[k - 1] is y[k-1], unless a name is spelt that way
-        return lag[0] if any(lag[0] in name for name in names) else "".join(lag[0].split())
 
-    text = _SPACED_LAG.sub(tidied, text)
-    return _Parser(text, list(names), resolve_operators(operators) if operators else ()).term()
+def parse_template(text: str, names: Sequence[str], operators: Iterable[str | Operator] = ()) -> Expression:
+    """As `parse_term`. Each ``?`` is one more variable after `names`, counting from the left."""
+    return _TemplateParser(text, names, operators).term()
 
 
 class _Parser:
     """Recursive descent, with the usual precedence."""
 
-    def __init__(self, text: str, names: list[str], operators: tuple[Operator, ...]) -> None:
-        self.text, self.names = text, names
+    kind, example = "term", "sin(angle)"
+
+    def __init__(self, text: str, names: Sequence[str], operators: Iterable[str | Operator]) -> None:
+        if not isinstance(text, str):
+            raise ValueError(f"A {self.kind} must be a text such as {self.example!r}, but got {text!r:.80}.")
+        if len(text) > limits.TERM_CHARACTERS:
+            raise ValueError(
+                f"A {self.kind} has {len(text):,} characters, and the limit is {limits.TERM_CHARACTERS:,}."
+            )
+
+        def tidied(lag: re.Match[str]) -> str:  # y[k - 1] is y[k-1], unless a name is spelt that way
+            return lag[0] if any(lag[0] in name for name in names) else "".join(lag[0].split())
+
+        self.text, self.names = _SPACED_LAG.sub(tidied, text), list(names)
+        operators = resolve_operators(operators) if operators else ()
         self.has_square = OPERATORS["square"] in operators
         known = (*OPERATORS.values(), *operators)
         self.functions = {operator.name: operator for operator in known if operator.name.isidentifier()}
@@ -57,7 +67,7 @@ class _Parser:
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         place = "" if position is None else f" at character {position + 1}"
         shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
-        raise ValueError(f"Cannot read the term {shown!r}{place}: {problem}")
+        raise ValueError(f"Cannot read the {self.kind} {shown!r}{place}: {problem}")
 
     def scan(self) -> Iterator[_Token]:
         """A name is taken as it is spelt, whatever it contains, where no other token reaches further."""
@@ -78,9 +88,8 @@ class _Parser:
                 yield _Token("name", name, position)
                 end = position + len(name)
             elif match is None:
-                self.fail(
-                    f"{plain[position]!r} is not allowed. Put an unusual name between backticks.", position
-                )
+                yield self.other(plain[position], position)
+                end = position + 1
             elif match.lastgroup == "quoted":
                 yield _Token("name", self.text[position + 1 : end - 1].replace("``", "`"), position)
             else:
@@ -88,6 +97,9 @@ class _Parser:
             position = end
         while True:
             yield _Token("end", "", position)
+
+    def other(self, character: str, position: int) -> _Token:
+        self.fail(f"{character!r} is not allowed. Put an unusual name between backticks.", position)
 
     def take(self) -> _Token:
         token, self.next = self.next, next(self.tokens)
@@ -140,7 +152,9 @@ class _Parser:
         base = self.atom()
         if not self.accept("^", "**"):
             return base
-        exponent = self.signed()
+        return self.power_of(base, self.signed())
+
+    def power_of(self, base: Expression, exponent: Expression) -> Expression:
         value = exponent.value if isinstance(exponent, Constant) else math.nan
         if not (0 < abs(value) <= _LONGEST_PRODUCT and (2 * value).is_integer()):
             return call("pow", base, exponent)
@@ -197,9 +211,39 @@ class _Parser:
             return Constant(math.pi)
         if name in self.functions:
             self.fail(f"{name} is a function. Write {name}(...).", token.position)
+        return self.fail(self.unknown(name), token.position)
+
+    def unknown(self, name: str) -> str:
         near = difflib.get_close_matches(name[:100], self.names, cutoff=0.5)
         advice = "Did you mean {}?" if near else "The variables are {}."
         listed = ", ".join(map(repr, near or self.names[:20])) + (
             ", ..." if self.names[20:] and not near else ""
         )
-        return self.fail(f"there is no variable {name!r:.80}. " + advice.format(listed), token.position)
+        return f"there is no variable {name!r:.80}. " + advice.format(listed)
+
+
+class _TemplateParser(_Parser):
+    kind, example = "template", "a*exp(b*x) + ?"
+    holes = 0
+
+    def other(self, character: str, position: int) -> _Token:
+        if character == "=":
+            self.fail("'=' is not allowed. Give the right-hand side alone.", position)
+        return _Token("hole", "?", position) if character == "?" else super().other(character, position)
+
+    def power_of(self, base: Expression, exponent: Expression) -> Expression:
+        """Not spelt out as a product, which would put a hole in several places."""
+        return raised(base, exponent.value) if isinstance(exponent, Constant) else call("pow", base, exponent)
+
+    def atom(self) -> Expression:
+        if self.next.kind != "hole":
+            return super().atom()
+        self.take()
+        self.holes += 1
+        return Variable(len(self.names) + self.holes - 1)
+
+    def unknown(self, name: str) -> str:
+        advice = super().unknown(name).replace("variable", "name")
+        if not name.isidentifier():
+            return advice
+        return f"{advice} If it is a number to fit, add it to parameters, as in {{{name!r:.80}: 1.0}}."

@@ -1,7 +1,7 @@
 """Equations whose form is given, with named parameters and with holes for a search to fill."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from srjax.expressions.tree import Expression, Variable, substitute
 
@@ -20,6 +20,8 @@ class Template:
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     owners: tuple[int, ...]  # for each hole, the output in whose expression it stands
+    column_names: tuple[str, ...] = field(default=(), compare=False)  # these two serve messages only
+    output_names: tuple[str, ...] = field(default=(), compare=False)
 
     def filled(self, parameters: Sequence[Expression], holes: Sequence[Expression]) -> tuple[Expression, ...]:
         leaves = [*map(Variable, range(self.columns)), *parameters, *holes]
