@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -46,10 +46,17 @@ def call(name: str, *operands: Expression) -> Call:
     return Call(OPERATORS[name], operands)
 
 
+def is_number(node: Expression) -> bool:
+    """Whether a node is a constant without a name."""
+    return isinstance(node, Constant) and not isinstance(node, Parameter)
+
+
 def fixed_exponent(node: Expression) -> float | None:
-    """The p of a built-in ``pow(base, p)`` in which it is a number. For any other node, None."""
-    if isinstance(node, Call) and node.operator is POW and isinstance(node.operands[1], Constant):
-        return float(node.operands[1].value)
+    """The p of a built-in ``pow(base, p)`` in which it is a number without a name. Otherwise None."""
+    if isinstance(node, Call) and node.operator is POW:
+        exponent = node.operands[1]
+        if isinstance(exponent, Constant) and is_number(exponent):
+            return float(exponent.value)
     return None
 
 
@@ -93,6 +100,12 @@ def depth(expression: Expression) -> int:
 def constants(expression: Expression) -> list[float]:
     """The values of the constants, in prefix order."""
     return [node.value for node in walk(expression) if isinstance(node, Constant)]
+
+
+def parameters_in(expressions: Iterable[Expression]) -> tuple[Parameter, ...]:
+    """The distinct parameters, in the user's order."""
+    found = dict.fromkeys(node for each in expressions for node in walk(each) if isinstance(node, Parameter))
+    return tuple(sorted(found, key=lambda parameter: parameter.place))
 
 
 def substitute(expression: Expression, columns: Sequence[Expression]) -> Expression:

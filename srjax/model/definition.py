@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from srjax.expressions.tree import Expression, walk
+from srjax.expressions.tree import Expression, Parameter, parameters_in, walk
 from srjax.model.equation import Equation
 from srjax.model.labels import Names, fitted_labels
 from srjax.model.simplify import simplify
+from srjax.model.tidying import tidy
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -47,7 +48,15 @@ class Definition:
 
     @cached_property
     def _simplified(self) -> tuple[Expression, ...]:
-        return tuple(simplify(equation.expression()) for equation in self.equations)
+        """Simplifying would fold the names of parameters away, so an equation with one keeps its form."""
+        return tuple(
+            (tidy if parameters_in(equation.features) else simplify)(equation.expression())
+            for equation in self.equations
+        )
+
+    @cached_property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return parameters_in(feature for equation in self.equations for feature in equation.features)
 
     @cached_property
     def size(self) -> int:

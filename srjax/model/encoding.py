@@ -2,11 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from srjax.expressions.operators import OPERATORS, POW, RESERVED_NAMES, Operator, resolve_operators
-from srjax.expressions.tree import Call, Constant, Expression, Variable, walk
+from srjax.expressions.tree import Call, Constant, Expression, Parameter, Variable, walk
 from srjax.model import limits
 from srjax.model.definition import Definition
 from srjax.model.equation import Equation
@@ -14,6 +14,8 @@ from srjax.model.labels import decode_labels, encode_labels
 
 _POW_TOKEN = "^"  # In a file, "pow" is always a user's own operator.
 _COLUMN = re.compile(r"\$[0-9]{1,9}")
+_PARAMETER = re.compile(r"@[0-9]{1,9}")
+_INFINITE = "infinite"  # JSON has no such number.
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 
 
@@ -22,17 +24,23 @@ class MissingOperatorError(ValueError):
 
 
 def encode_model(model: Definition) -> dict[str, Any]:
+    places = {each: place for place, each in enumerate(model._parameters)}
+
+    def text(feature: Expression) -> str:
+        return " ".join(_token(node, places) for node in walk(feature))
+
     return {
         "inputs": list(model.input_names),
         "labels": encode_labels(model.input_names),
         "outputs": list(model.output_names),
         "operators": {each.name: each.arity for each in custom_operators(model)},
         "rmse": model.rmse and [each if math.isfinite(each) else None for each in model.rmse],
+        **({"parameters": [_encode_parameter(each) for each in places]} if places else {}),
         "equations": [
             {
                 "intercept": float(equation.intercept),
                 "terms": [
-                    {"coefficient": float(coefficient), "feature": " ".join(map(_token, walk(feature)))}
+                    {"coefficient": float(coefficient), "feature": text(feature)}
                     for coefficient, feature in zip(equation.coefficients, equation.features, strict=True)
                 ],
             }
@@ -53,6 +61,7 @@ def custom_operators(model: Definition) -> list[Operator]:
 def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definition:
     inputs, outputs = _names(data, "inputs"), _names(data, "outputs")
     table = _operator_table(_field(data, "operators", dict), operators)
+    parameters = _parameters(data)
     equations, nodes = [], 0
     for equation in _field(data, "equations", list):
         terms = _field(equation, "terms", list)
@@ -64,7 +73,7 @@ def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definit
             Equation(
                 _number(equation.get("intercept"), "an intercept"),
                 tuple(_number(term.get("coefficient"), "a coefficient") for term in terms),
-                tuple(_feature(text, table, len(inputs)) for text in texts),
+                tuple(_feature(text, table, len(inputs), parameters) for text in texts),
             )
         )
     rmse = None
@@ -72,10 +81,46 @@ def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definit
         rmse = [math.nan if each is None else _number(each, "an RMSE") for each in _field(data, "rmse", list)]
     if not len(equations) == len(outputs) > 0 or (rmse is not None and len(rmse) != len(outputs)):
         raise ValueError("it must have one name, one equation and one RMSE for each output")
-    return Definition(equations, decode_labels(inputs, data.get("labels")), outputs, rmse=rmse)
+    model = Definition(equations, decode_labels(inputs, data.get("labels")), outputs, rmse=rmse)
+    if unused := set(parameters) - set(model._parameters):
+        raise ValueError(f"no equation uses the parameter {min(each.name for each in unused)!r:.40}")
+    return model
 
 
-def _token(node: Expression) -> str:
+def _encode_parameter(parameter: Parameter) -> dict[str, Any]:
+    error = float(parameter.standard_error)
+    return {
+        "name": parameter.name,
+        "value": float(parameter.value),
+        "standard_error": None if math.isnan(error) else _INFINITE if error == math.inf else error,
+    }
+
+
+def _parameters(data: Any) -> list[Parameter]:
+    entries = _field(data, "parameters", list) if "parameters" in data else []
+    names = _names({"parameters": [_field(each, "name", str) for each in entries]}, "parameters")
+    parameters: dict[str, Parameter] = {}
+    for name, entry in zip(names, entries, strict=True):
+        if name in parameters:
+            raise ValueError(f"more than one parameter is named {name!r:.40}")
+        value = _number(entry.get("value"), f"the value of the parameter {name!r:.40}")
+        error = _standard_error(entry.get("standard_error"), f"the standard error of {name!r:.40}")
+        parameters[name] = Parameter(value, name, len(parameters), error)
+    return list(parameters.values())
+
+
+def _standard_error(value: Any, role: str) -> float:
+    if value is None:
+        return math.nan
+    error = math.inf if value == _INFINITE else _number(value, role)
+    if error < 0:
+        raise ValueError(f"{role} is {error!r}, which is negative")
+    return error
+
+
+def _token(node: Expression, places: Mapping[Parameter, int]) -> str:
+    if isinstance(node, Parameter):
+        return f"@{places[node]}"
     if isinstance(node, Call):
         return _operator_token(node.operator)
     return f"${node.column}" if isinstance(node, Variable) else repr(float(node.value))
@@ -126,7 +171,9 @@ def _operator_table(declared: dict[str, Any], supplied: Iterable[str | Operator]
     return table
 
 
-def _feature(text: str, operators: Mapping[str, Operator], columns: int) -> Expression:
+def _feature(
+    text: str, operators: Mapping[str, Operator], columns: int, parameters: Sequence[Parameter]
+) -> Expression:
     stack: list[tuple[Expression, int]] = []  # each finished subtree, with its depth
     for token in reversed(text.split(" ")):
         if token in operators:
@@ -138,10 +185,14 @@ def _feature(text: str, operators: Mapping[str, Operator], columns: int) -> Expr
             stack.append((Call(operators[token], operands), max(depths) + 1))
         elif _COLUMN.fullmatch(token) and int(token[1:]) < columns:
             stack.append((Variable(int(token[1:])), 0))
+        elif _PARAMETER.fullmatch(token) and int(token[1:]) < len(parameters):
+            stack.append((parameters[int(token[1:])], 0))
         elif _NUMBER.fullmatch(token):
             stack.append((Constant(_number(float(token), "a constant")), 0))
         else:
-            raise ValueError(f"{token!r:.40} in a feature is not an operator, an input or a finite number")
+            raise ValueError(
+                f"{token!r:.40} in a feature is not an operator, an input, a parameter or a finite number"
+            )
     if len(stack) != 1:
         raise ValueError(f"the feature {text!r:.80} has operands left over")
     return stack[0][0]

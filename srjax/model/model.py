@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,12 @@ from srjax.model.export import export_model
 from srjax.model.export.latex import display_equations
 from srjax.model.export.sympy import sympy_expression
 from srjax.model.inputs import jax_inputs, numpy_inputs
+from srjax.model.parameters import parameter_table
 from srjax.model.storage import write_document
 from srjax.model.text import WIDTH, format_equations
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -47,6 +51,11 @@ class Model(Definition):
             self._simplified, self.input_names, self._left_sides or self.output_names, width
         )
 
+    @property
+    def parameters(self) -> "pd.DataFrame":
+        """The `value` and the `standard_error` of each parameter of a template, by name. It may be empty."""
+        return parameter_table(self)
+
     def __call__(self, X: Any) -> jax.Array:
         """As `predict`, in pure JAX and in the precision of X: it works under jit, vmap and grad."""
         X = jax_inputs(X, self.input_names)
@@ -67,7 +76,10 @@ class Model(Definition):
         return outputs[..., 0] if len(self.equations) == 1 else outputs
 
     def to_sympy(self) -> list[Any]:
-        """One SymPy expression for each output, in plain symbols named after the inputs."""
+        """One SymPy expression for each output, in plain symbols named after the inputs.
+
+        Parameters stand as their values.
+        """
         return [sympy_expression(expression, self.input_names) for expression in self._simplified]
 
     def export(self, language: str, *, name: str | None = None, digits: int | None = None) -> str:

@@ -2,19 +2,67 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from decimal import Decimal
 from itertools import count, repeat
 
-from srjax.expressions.tree import Call, Constant, Expression, fixed_exponent, fold
+from srjax.expressions.operators import POW
+from srjax.expressions.tree import Call, Constant, Expression, Parameter, fixed_exponent, fold, walk
 from srjax.model.notation import summands
 
 _DIGITS = 4
+_ERROR_DIGITS = 2
 _MOST_DIGITS = 15
 _NOISE_RUN = 9  # So many nines or zeros mean an exact fit: 0.9999999999998 reads as 1.
 
 
 def round_to(expression: Expression, digits: int) -> Expression:
     return _with_digits(expression, repeat(digits))
+
+
+def round_parameter(parameter: Parameter, digits: int, expressions: Sequence[Expression]) -> Parameter:
+    """Where it is an exponent in `expressions`, it is rounded as one."""
+    calls = (node for each in expressions for node in walk(each) if isinstance(node, Call))
+    is_exponent = any(node.operator is POW and node.operands[1] == parameter for node in calls)
+    return replace(
+        parameter, value=(_rounded_exponent if is_exponent else _rounded)(float(parameter.value), digits)
+    )
+
+
+def value_digits(parameter: Parameter) -> str:
+    """The value down to the last place of its printed error, or as any other number if it has none."""
+    value, error = float(parameter.value), float(parameter.standard_error)
+    if not (value and math.isfinite(value) and 0 < error < math.inf):
+        return shortest_digits(_rounded(value, min(_DIGITS + _hidden_digits(value), _MOST_DIGITS)))
+    last_place = Decimal(error_digits(parameter)).adjusted() - _ERROR_DIGITS + 1
+    size = Decimal(repr(value)).adjusted()
+    if size - last_place >= _MOST_DIGITS:
+        return shortest_digits(_rounded(value, _MOST_DIGITS))
+    if size > last_place:  # 9.9996 gains a digit as it becomes 10.000.
+        value = round(value, -last_place)
+        size = Decimal(repr(value)).adjusted()
+    return _significant(value, max(size - last_place + 1, _ERROR_DIGITS))
+
+
+def error_digits(parameter: Parameter) -> str:
+    """A finite standard error."""
+    return _significant(parameter.standard_error, _ERROR_DIGITS) if parameter.standard_error else "0"
+
+
+def shortest_digits(value: float) -> str:
+    """The shortest text that reads back as `value`: 2, 0.5, 1e-7, 1.5e23."""
+    return _short_exponent(repr(value).removesuffix(".0"))
+
+
+def _significant(value: float, digits: int) -> str:
+    """With its trailing zeros, which say how well it is known."""
+    text = f"{value:.{digits - 1}e}"
+    return f"{Decimal(text):f}" if -4 <= Decimal(text).adjusted() < max(digits, 6) else _short_exponent(text)
+
+
+def _short_exponent(text: str) -> str:
+    return re.sub(r"e\+?(-?)0*", r"e\1", text)
 
 
 def round_for_reading(expression: Expression) -> Expression:

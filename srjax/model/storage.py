@@ -10,8 +10,7 @@ from srjax.model.definition import Definition
 from srjax.model.encoding import custom_operators, decode_model, encode_model, used_operators
 
 FORMAT = "srjax-model"
-VERSION = 3
-_VERSION_WITHOUT_POW = 2  # Written where it serves, so that an earlier srjax reads all that it can.
+VERSION = 4
 
 
 def write_document(path: File, kind: str, model: Definition, details: dict[str, Any]) -> None:
@@ -20,7 +19,7 @@ def write_document(path: File, kind: str, model: Definition, details: dict[str, 
 
 def document_text(kind: str, model: Definition, details: dict[str, Any]) -> str:
     """The file for `model`, with the `details` that its `kind` needs. One that would not load is refused."""
-    version = VERSION if POW in used_operators(model) else _VERSION_WITHOUT_POW
+    version = _earliest_version(model, details)
     document = {"format": FORMAT, "version": version, "kind": kind, "details": details, **encode_model(model)}
     try:
         decode_model(document, custom_operators(model))
@@ -31,6 +30,13 @@ def document_text(kind: str, model: Definition, details: dict[str, Any]) -> str:
     except ValueError as error:
         raise ValueError(f"The model cannot be saved: {error}.") from error
     return content
+
+
+def _earliest_version(model: Definition, details: dict[str, Any]) -> int:
+    """The earliest that serves, so that an earlier srjax reads all that it can."""
+    if model._parameters or "hidden" in details:
+        return 4
+    return 3 if POW in used_operators(model) else 2
 
 
 def check_nesting(value: Any) -> None:

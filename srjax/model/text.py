@@ -1,13 +1,16 @@
 """Equations as plain text, in the notation that `terms.parse_term` reads."""
 
+import math
 import re
 from collections.abc import Sequence
 
-from srjax.expressions.tree import Expression
+from srjax.expressions.tree import Expression, Parameter, parameters_in
 from srjax.model.notation import Binding, Notation, Written, as_call, fill_lines
-from srjax.model.rounding import round_for_reading
+from srjax.model.parameters import as_variables
+from srjax.model.rounding import error_digits, round_for_reading, shortest_digits, value_digits
 
 WIDTH = 100
+UNDETERMINED = "not determined by the data"
 LAG = r"\[k(?:[+-]\d+)?\]"
 
 
@@ -17,15 +20,29 @@ def format_equations(
     output_names: Sequence[str],
     width: int = WIDTH,
 ) -> str:
-    """One rounded equation for each output. A long one continues on further lines, between its terms."""
-    notation = Notation("text", [_quoted(name) for name in input_names], _number, as_call)
+    """One rounded equation for each output, and then a line for each parameter.
+
+    A long equation continues on further lines, between its terms.
+    """
+    parameters = parameters_in(expressions)
+    names = [*input_names, *(each.name for each in parameters)]
+    notation = Notation("text", [_quoted(name) for name in names], _number, as_call)
     lines = []
     for name, expression in zip(map(printable, output_names), expressions, strict=True):
         indent = min(len(name) + 1, width // 4)
-        first, *others = notation.terms(round_for_reading(expression))
+        first, *others = notation.terms(
+            round_for_reading(as_variables(expression, parameters, len(input_names)))
+        )
         head, *tail = fill_lines([f"{name} = {first}"[indent:], *others], width - indent)
         lines += [f"{name} "[:indent] + head, *(" " * indent + line for line in tail)]
-    return "\n".join(lines)
+    return "\n".join([*lines, *map(_parameter_line, parameters)])
+
+
+def _parameter_line(parameter: Parameter) -> str:
+    line = f"{_quoted(parameter.name)} = {value_digits(parameter)}"
+    if math.isfinite(parameter.standard_error):
+        return f"{line} ± {error_digits(parameter)}"
+    return line if math.isnan(parameter.standard_error) else f"{line} ({UNDETERMINED})"
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:
@@ -37,11 +54,6 @@ def format_table(rows: Sequence[Sequence[str]]) -> str:
 def printable(name: str) -> str:
     """The name with line breaks and other control characters spelt out."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in name)
-
-
-def shortest_digits(value: float) -> str:
-    """The shortest text that reads back as `value`: 2, 0.5, 1e-7, 1.5e23."""
-    return re.sub(r"e\+?(-?)0*", r"e\1", repr(value).removesuffix(".0"))
 
 
 def _quoted(name: str) -> str:

@@ -21,6 +21,9 @@ class Signature:
     """``result = function(*arguments)``. An argument without elements is left out.
 
     `scalar_result` drops the last axis of a one-output result in Python, as `Model.predict` does.
+
+    The first `intermediates` equations are not results but locals, computed in order. Each supplies the
+    model's input of the same name to the equations after it.
     """
 
     function: str
@@ -28,3 +31,4 @@ class Signature:
     result: str = "y"
     description: str = ""
     scalar_result: bool = False
+    intermediates: int = 0

@@ -1,15 +1,17 @@
 """LaTeX for math mode, in the subset that amsmath, MathJax and KaTeX share."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 
 from srjax.expressions.operators import Operator
-from srjax.expressions.tree import Expression
+from srjax.expressions.tree import Expression, Parameter, parameters_in
 from srjax.model.export._program import Program
 from srjax.model.notation import Binding, Notation, Written, fill_lines
-from srjax.model.rounding import round_for_reading
-from srjax.model.text import LAG, printable, shortest_digits
+from srjax.model.parameters import as_variables
+from srjax.model.rounding import error_digits, round_for_reading, shortest_digits, value_digits
+from srjax.model.text import LAG, UNDETERMINED, printable
 
 EXTENSIONS = (".tex",)
 _WIDTH = 70  # characters as typeset
@@ -40,27 +42,57 @@ _CHARACTERS = {
 
 
 def source(program: Program) -> str:
-    return _aligned(program.expressions, program.input_names, program.output_names) + "\n"
+    rows: list[str] = []
+    for each in (program, *program.companions):
+        if each is not program:
+            rows.append(rf"&\mathrm{{{_spelt(each.signature.function)}}}{{:}}")
+        equations = [*each.intermediates, *zip(each.output_names, each.expressions, strict=True)]
+        rows += _equation_rows(equations, each.input_names, each.parameters)
+    parameters = parameters_in(p for each in (program, *program.companions) for p in each.parameters)
+    rows += [_parameter_row(each, shortest_digits(float(each.value))) for each in parameters]
+    return _aligned(rows) + "\n"
 
 
 def display_equations(
     expressions: Sequence[Expression], input_names: Sequence[str], output_names: Sequence[str]
 ) -> str:
     """What a notebook shows."""
-    rounded = [round_for_reading(expression) for expression in expressions]
-    return f"$$\n{_aligned(rounded, input_names, output_names)}\n$$"
+    parameters = parameters_in(expressions)
+    rounded = [round_for_reading(as_variables(each, parameters, len(input_names))) for each in expressions]
+    rows = _equation_rows(list(zip(output_names, rounded, strict=True)), input_names, parameters)
+    rows += [_parameter_row(each, value_digits(each)) for each in parameters]
+    return f"$$\n{_aligned(rows)}\n$$"
 
 
-def _aligned(
-    expressions: Sequence[Expression], input_names: Sequence[str], output_names: Sequence[str]
-) -> str:
-    variables = [latex_name(name) for name in input_names]
+def _aligned(rows: Sequence[str]) -> str:
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def _equation_rows(
+    equations: Sequence[tuple[str, Expression]], input_names: Sequence[str], parameters: Sequence[Parameter]
+) -> list[str]:
+    variables = [*map(latex_name, input_names), *map(_parameter_name, parameters)]
     notation = Notation("latex", variables, _number, _as_call, brackets=r"\left({0}\right)")
     rows = []
-    for name, expression in zip(output_names, expressions, strict=True):
+    for name, expression in equations:
         first, *others = fill_lines(notation.terms(expression), _WIDTH, _typeset_length)
         rows += [f"{_left_side(name)} &= {first}", *(rf"&\quad {line}" for line in others)]
-    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+    return rows
+
+
+def _parameter_row(parameter: Parameter, value: str) -> str:
+    row = f"{_parameter_name(parameter)} &= {_typeset(value).text}"
+    if math.isfinite(parameter.standard_error):
+        return rf"{row} \pm {_typeset(error_digits(parameter)).text}"
+    return row if math.isnan(parameter.standard_error) else rf"{row} \quad \text{{({UNDETERMINED})}}"
+
+
+def _parameter_name(parameter: Parameter) -> str:
+    """As `latex_name`, and a word may be a subscript, as in k_p and V_max."""
+    parts = re.fullmatch(r"([^\W\d_]+)_([A-Za-z][A-Za-z0-9]*)", parameter.name)
+    if parts and (parts[1] in _GREEK or len(parts[1]) == 1):
+        return rf"{_symbol(parts[1])}_{{\mathrm{{{parts[2]}}}}}"
+    return latex_name(parameter.name)
 
 
 def _left_side(name: str) -> str:
@@ -93,7 +125,11 @@ def _spelt(name: str) -> str:
 
 
 def _number(value: float) -> Written:
-    digits, _, exponent = shortest_digits(value).partition("e")
+    return _typeset(shortest_digits(value))
+
+
+def _typeset(number: str) -> Written:
+    digits, _, exponent = number.partition("e")
     if not exponent:
         return Written(digits, Binding.ATOM)
     return Written(("" if digits == "1" else rf"{digits} \times ") + f"10^{{{exponent}}}", Binding.PRODUCT)

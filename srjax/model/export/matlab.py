@@ -15,16 +15,32 @@ _RESERVED = re.findall(
     double error isequal max size zeros
     and eq ge horzcat minus ne not or plus power rdivide times transpose uminus""",
 )
+_NEEDED = ("ans", "as_column_", "nargin", "nargout", "strcmp", "varargin", "varargout")
 
 
 def source(program: Program) -> str:
+    return "\n".join(map(_function, (program, *program.companions)))
+
+
+def _function(program: Program) -> str:
     signature, result = program.signature, program.signature.result
     code = program.code(
-        "matlab", lambda argument, index: f"{argument.name}(:, {index + 1})", _RESERVED.__contains__
+        "matlab",
+        lambda argument, index: f"{argument.name}(:, {index + 1})",
+        _RESERVED.__contains__,
+        needs=_NEEDED,
     )
     vectors = [each for each in signature.arguments if not each.scalar]
     names = [each.name for each in signature.arguments]
     body, flips = [], bool(vectors) and len(vectors[0].elements) > 1 and len(code.outputs) > 1
+    notes = []
+    for companion in program.companions:
+        other = companion.signature.function
+        key = other.removeprefix(f"{signature.function}_")
+        notes.append(
+            f"% A file shows only its first function. For the other: {other} = {signature.function}('{key}');"
+        )
+        body.append(f"if strcmp({names[0]}, '{key}'), {result} = @{other}; return; end")
     if flips:  # ode45 and its kin pass a column and expect one back.
         body.append(f"as_column_ = isequal(size({vectors[0].name}), [{len(vectors[0].elements)}, 1]);")
     for argument in vectors:
@@ -33,7 +49,10 @@ def source(program: Program) -> str:
         if width > 1:
             body.append(f"if isequal(size({name}), [{width}, 1]), {name} = {name}.'; end")
         body.append(f"if size({name}, 2) ~= {width}, error('{name} must have {width} column(s)'); end")
-    body += [f"{name} = {value};" for name, value in code.locals]
+    body += [
+        f"{each.name} = " + " ...\n        ".join(each.lines) + ";" + each.comment("%")
+        for each in code.locals
+    ]
     sizes = ", ".join(f"size({name}, 1)" for name in names)
     body.append(f"{result} = zeros({sizes if len(names) == 1 else f'max([{sizes}])'}, {len(code.outputs)});")
     body += [
@@ -45,6 +64,7 @@ def source(program: Program) -> str:
         f"function {result} = {signature.function}({', '.join(names)})",
         *program.legend("%", "{}(:, {})", first_index=1),
         "% Each row is one sample. A single sample may also be a column.",
+        *notes,
         *(f"    {line}" for line in body),
         "end",
     ]

@@ -2,21 +2,22 @@
 
 import keyword
 
-from srjax.model.export._program import Program, python_assignment
+from srjax.model.export._program import Program, python_assignment, python_locals
 
 EXTENSIONS = (".py",)
 _RESERVED = (*keyword.kwlist, "np", "float", "ValueError")
 
 
 def source(program: Program) -> str:
+    return "\n\n".join(["import numpy as np\n", *map(_function, (program, *program.companions))])
+
+
+def _function(program: Program) -> str:
     signature, count = program.signature, len(program.expressions)
     code = program.code(
         "python", lambda argument, index: f"{argument.name}[..., {index}]", _RESERVED.__contains__
     )
     lines = [
-        "import numpy as np",
-        "",
-        "",
         *program.legend("#", "{}[..., {}]"),
         f"def {signature.function}({', '.join(each.name for each in signature.arguments)}):",
     ]
@@ -30,7 +31,7 @@ def source(program: Program) -> str:
                 f"    if {name}.shape[-1] != {width}:",
                 f'        raise ValueError(f"{name} must have shape (..., {width}), not {{{name}.shape}}")',
             ]
-    lines += [f"    {name} = {value}" for name, value in code.locals]
+    lines += python_locals(code)
     rows = shapes[0] if len(shapes) == 1 else f"np.broadcast_shapes({', '.join(shapes)})"
     lines.append(f"    {signature.result} = np.empty({rows} + ({count},))")
     for index, output in enumerate(code.outputs):

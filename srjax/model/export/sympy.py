@@ -7,7 +7,7 @@ from typing import Any
 
 from srjax.expressions.operators import Operator, is_small_whole
 from srjax.expressions.tree import Call, Constant, Expression, Variable, fixed_exponent, fold
-from srjax.model.export._program import Program, python_assignment
+from srjax.model.export._program import Program, python_assignment, python_locals
 
 _RESERVED = (*keyword.kwlist, "sympy", "distribute")
 
@@ -55,16 +55,34 @@ def _number(value: float) -> str:
 
 
 def source(program: Program) -> str:
-    signature = program.signature
-    code = program.code(
-        "sympy", lambda argument, index: f"{argument.name}[{index}]", _RESERVED.__contains__, _number
-    )
     lines = [
         "import sympy",
         "from sympy.core.parameters import distribute",
         "",
         *program.legend("#", "{}[{}]"),
+        *_statements(program, f"{program.signature.function} ="),
     ]
+    for companion in program.companions:  # Within a function, so that the names above keep their meaning.
+        function = companion.signature.function
+        lines += [
+            *("", "", f"def _build_{function}():"),
+            *(f"    {line}" for line in _statements(companion, "return")),
+            *("", "", *companion.legend("#", "{}[{}]")),
+            f"{function} = _build_{function}()",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _statements(program: Program, before_lambda: str) -> list[str]:
+    signature = program.signature
+    code = program.code(
+        "sympy",
+        lambda argument, index: f"{argument.name}[{index}]",
+        _RESERVED.__contains__,
+        _number,
+        needs=["tuple"],
+    )
+    lines = []
     in_vectors = {name for each in signature.arguments if not each.scalar for name in each.elements}
     for argument in signature.arguments:
         kind = "Dummy" if argument.scalar and argument.elements[0] in in_vectors else "Symbol"
@@ -73,10 +91,9 @@ def source(program: Program) -> str:
     lines += [
         f"{signature.result} = sympy.zeros({len(code.outputs)}, 1)",
         "with distribute(False):  # Multiplying out can lose digits.",
-        *(f"    {name} = {value}" for name, value in code.locals),
+        *python_locals(code),
     ]
     for index, output in enumerate(code.outputs):
         lines += python_assignment(f"{signature.result}[{index}]", output)
     variables = ", ".join(each.name if each.scalar else f"tuple({each.name})" for each in signature.arguments)
-    lines.append(f"{signature.function} = sympy.Lambda(({variables},), {signature.result})")
-    return "\n".join(lines) + "\n"
+    return [*lines, f"{before_lambda} sympy.Lambda(({variables},), {signature.result})"]
