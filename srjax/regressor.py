@@ -4,45 +4,39 @@ import hashlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, is_dataclass, replace
 from functools import cache
 from numbers import Integral, Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from srjax.expressions.operators import POW, Operator
+from srjax.expressions.prefix import Operators
+from srjax.fitting.calibration.reading import read_template
+from srjax.fitting.calibration.rows import Rows
+from srjax.fitting.calibration.template import Template
 from srjax.fitting.priors import ByOutput, read_priors
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.front import Front
-from srjax.model.labels import Names, by_label, matched, names_of
+from srjax.model.labels import by_label, matched, names_of
 from srjax.model.model import Model
 from srjax.search.algorithm import Algorithm, Request
+from srjax.search.calibrated import Calibrated
 from srjax.search.results import Results
 from srjax.search.run import Conduct, Outcome, Searched, declares, operators_for, planner, search
 from srjax.search.runtime import hosts
 from srjax.search.runtime.fitter import Fitter
 from srjax.search.runtime.lanes import is_batched, search_devices
+from srjax.search.training_data import AS_FLOATS, TrainingData, check_finite, training_data
 
 INTERRUPTED = "The search was interrupted. The model is the best that it had found."
-_AS_FLOATS = {"dtype": np.float64, "ensure_all_finite": False}
-
-
-class _Data(NamedTuple):
-    """Checked, and in the user's order."""
-
-    X: Float[np.ndarray, "rows inputs"]
-    Y: Float[np.ndarray, "rows outputs"]
-    weights: Float[np.ndarray, " rows"]
-    inputs: Names
-    outputs: Names
-    attributes: dict[str, Any]  # what a fit records of them
+_Sides = tuple[Sequence[str], Sequence[str]]  # the names of a model's inputs and outputs
 
 
 class SymbolicRegressor(RegressorMixin, BaseEstimator):
@@ -158,9 +152,27 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         *,
         left_sides: Sequence[str] = (),
         is_prelude: bool = False,
+        aliases: Mapping[str, str] = {},
     ) -> Searched:
         """`left_sides` name the models' outputs. A prelude to a search on trajectories may end early."""
         data = self._checked(X, y, sample_weight, input_names, output_names)
+        operators = self._operators()
+        template = read_template(
+            self.template, self.parameters, data.inputs, data.outputs, operators, aliases=aliases
+        )
+        names = data.inputs, left_sides or data.outputs
+        if template and template.says_anything:
+            searched, results = self._calibrated(data, template, names)
+        else:
+            searched, results = self._searched(data, names, is_prelude)
+        self._results, self.model_, self.interrupted_ = results, results.model, searched.outcome.interrupted
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(data.attributes)
+        return searched
+
+    def _searched(
+        self, data: TrainingData, names: _Sides, is_prelude: bool
+    ) -> tuple[Searched, Results | Calibrated]:
         start = self._start(data.inputs, len(data.outputs))
         table, algorithm, searched = self._planned(data, start)
         request, space, conduct, _ = searched
@@ -178,45 +190,44 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             while_compiling=fitter.compile_in_background,
             suffices=declares(self.algorithm, "has_start") if is_prelude else None,
         )
-        self._results = Results(outcome.findings, fitter, data.inputs, left_sides or data.outputs, start)
-        self.model_, self.interrupted_ = self._results.model, outcome.interrupted
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(data.attributes)
-        return searched._replace(outcome=outcome)
+        return searched._replace(outcome=outcome), Results(outcome.findings, fitter, *names, start)
+
+    def _calibrated(
+        self, data: TrainingData, template: Template, names: _Sides
+    ) -> tuple[Searched, Results | Calibrated]:
+        if not isinstance(self.warm_start, bool | np.bool_) or self.warm_start:
+            raise ValueError(
+                "A template starts from its parameters, and not from a model. Set warm_start=False, and give "
+                "parameters=dict(fitted.parameters_['value']) to go on from an earlier fit."
+            )
+        if template.owners and self.algorithm != "exchange":
+            raise ValueError(f"Only algorithm='exchange' fills a template's '?', not {self.algorithm!r}.")
+        setup, kept = self._setup(data), data.weights > 0
+        results = Calibrated(template, Rows(data.X[kept], data.Y[kept], data.weights[kept]), setup, names)
+        return setup._replace(outcome=replace(setup.outcome, interrupted=results.interrupted)), results
 
     def _prepared(self, X: Any, y: Any, input_names: Any, output_names: Any) -> Searched:
         """The checked setup of a search that has not run, whatever the template. It fits nothing."""
-        data = self._checked(X, y, None, input_names, output_names)
+        return self._setup(self._checked(X, y, None, input_names, output_names))
+
+    def _operators(self) -> Operators:
+        planner(self.algorithm)  # which refuses an unknown one
+        return operators_for(self.algorithm, self.operators)
+
+    def _setup(self, data: TrainingData) -> Searched:
         searched, seed = self._planned(data, None)[2], self._seed()
         seed = int(hosts.from_first(np.uint32(seed))) if jax.process_count() > 1 else seed
         seeds = [int(np.random.SeedSequence([seed, k, 0]).generate_state(1)[0]) for k in range(self.n_runs)]
         return searched._replace(outcome=Outcome([[[] for _ in seeds] for _ in data.outputs], False, seeds))
 
-    def _checked(self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any) -> _Data:
+    def _checked(
+        self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any
+    ) -> TrainingData:
         self._check_numbers()
-        given = (
-            names_of(X) if input_names is None else input_names,
-            names_of(y) if output_names is None else output_names,
-        )
-        tables = X, y
         # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
-        probe = SymbolicRegressor()
-        X, y = validate_data(
-            probe, X, y, validate_separately=(_AS_FLOATS, {**_AS_FLOATS, "ensure_2d": False})
-        )
-        if len(X) != len(y):
-            raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one target for each row.")
-        Y = y.reshape(len(y), -1)
-        inputs = Names.of(_names("input", given[0], [f"x{k}" for k in range(X.shape[1])]), tables[0])
-        defaults = ["y"] if Y.shape[1] == 1 else [f"y{k}" for k in range(Y.shape[1])]
-        outputs = Names.of(_names("output", given[1], defaults), tables[1])
-        _check_finite("X", X, inputs)
-        _check_finite("y", Y, outputs)
-        attributes = {name: value for name, value in vars(probe).items() if name.endswith("_in_")}
-        attributes |= {"_target_shape": y.shape[1:], "_target_names": outputs}
-        return _Data(X, Y, _weights(sample_weight, len(X)), inputs, outputs, attributes)
+        return training_data(SymbolicRegressor(), X, y, sample_weight, input_names, output_names)
 
-    def _planned(self, data: _Data, start: Model | None) -> tuple[Table, Algorithm, Searched]:
+    def _planned(self, data: TrainingData, start: Model | None) -> tuple[Table, Algorithm, Searched]:
         plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
         table = Table.of(data.X, data.Y, data.weights)
         priors = read_priors(
@@ -260,8 +271,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         names, labels = list(self.model_.input_names), names_of(X)
         if labels and not hasattr(self, "feature_names_in_") and sorted(labels) == sorted(names):
             X = np.asarray(X)[:, [labels.index(name) for name in names]]
-        X = validate_data(self, X, reset=False, **_AS_FLOATS)
-        _check_finite("X", X, names)
+        X = validate_data(self, X, reset=False, **AS_FLOATS)
+        check_finite("X", X, names)
         return self.model_.predict(X).reshape(len(X), *self._target_shape)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -350,35 +361,3 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 def _token(operator: str | Operator) -> str:
     """As in model files, where "pow" is a user's own operator."""
     return "^" if operator in ("pow", POW) else str(getattr(operator, "name", operator))
-
-
-def _names(kind: str, given: Sequence[str] | None, defaults: list[str]) -> list[str]:
-    names = defaults if given is None else [str(name) for name in given]
-    if not len(set(names)) == len(names) == len(defaults):
-        raise ValueError(
-            f"The {len(defaults)} {kind} column(s) need one distinct name each, but got {names}."
-        )
-    return names
-
-
-def _check_finite(what: str, values: np.ndarray, names: Sequence[str]) -> None:
-    finite = np.isfinite(values)
-    if not finite.all():
-        row, column = np.argwhere(~finite)[0]
-        kind = "NaN" if np.isnan(values[row, column]) else "infinity"
-        raise ValueError(
-            f"{what} contains {kind} in column {names[column]!r}, row {row} (counting from 0). "
-            f"Drop or fill the {(~finite).any(1).sum()} row(s) that are not finite."
-        )
-
-
-def _weights(sample_weight: Any, rows: int) -> np.ndarray:
-    if sample_weight is None:
-        return np.ones(rows)
-    weights = np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight
-    weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
-    if weights.shape != (rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}. Give one weight for each row: ({rows},).")
-    if weights.min() < 0 or weights.max() == 0:
-        raise ValueError("sample_weight must have no negative weight, and must not be all zero.")
-    return weights

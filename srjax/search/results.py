@@ -1,10 +1,11 @@
 """From findings to finished models: the chosen one, each run's, and the front."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from srjax.expressions.tree import Expression
 from srjax.fitting.final.drafts import Order, Steps, Work
@@ -49,7 +50,7 @@ class Results:
         jobs = [output.of_each_size() for output in self._outputs]
         models = iter(self._fitter.run([job for own in jobs for job in own]))
         return [
-            _front(chosen, list(filter(None, [next(models) for _ in own])))
+            front_around(chosen, list(filter(None, [next(models) for _ in own])))
             for chosen, own in zip(self._chosen, jobs, strict=True)
         ]
 
@@ -135,32 +136,41 @@ class _Output:
         return winner.is_finite and is_clear_gain(winner.left_out, loser.left_out)
 
     def _measured(self, equation: Equation) -> Model:
-        """The error is that of `predict` itself."""
-        table, output = self.finisher.table, self.finisher.output
-        model = Model([equation], self.input_names, [self.name])
-        errors = model.predict(table.X) - table.Y[:, output]
+        table, model = self.finisher.table, Model([equation], self.input_names, [self.name])
+        return measured(model, table.X, table.Y[:, [self.finisher.output]], table.weights)
+
+
+def measured(
+    model: Model,
+    X: Float[np.ndarray, "rows inputs"],
+    Y: Float[np.ndarray, "rows outputs"],
+    weights: Float[np.ndarray, " rows"],
+) -> Model:
+    """The model with its errors, which are those of `predict` itself."""
+
+    def rmse(errors: Float[np.ndarray, " rows"]) -> float:
         peak = np.abs(errors).max()
-        rmse = (
-            peak * np.sqrt(np.average((errors / peak) ** 2, weights=table.weights))
-            if 0 < peak < np.inf
-            else peak
+        return (
+            peak * np.sqrt(np.average((errors / peak) ** 2, weights=weights)) if 0 < peak < np.inf else peak
         )
-        return Model([equation], self.input_names, [self.name], rmse=[rmse])
 
-
-def _front(chosen: Model, models: list[Model]) -> Front:
-    # A model that dominates the chosen one does so on the training rows only: the criterion rejected it.
-    rivals = [model for model in models if model.size > chosen.size or _rmse(model) > _rmse(chosen)]
-    front = Front()
-    for model in sorted([chosen, *rivals], key=lambda model: (model.size, _rmse(model))):
-        if not front or _rmse(model) < _rmse(front[-1]):
-            front.append(model)
-    return front
+    errors = model.predict(X).reshape(Y.shape) - Y
+    return Model(model.equations, model.input_names, model.output_names, rmse=[*map(rmse, errors.T)])
 
 
 def _rmse(model: Model) -> float:
     assert model.rmse is not None
     return model.rmse[0]
+
+
+def front_around(chosen: Model, models: list[Model], error: Callable[[Model], float] = _rmse) -> Front:
+    # A model that dominates the chosen one does so on the training rows only: the criterion rejected it.
+    rivals = [model for model in models if model.size > chosen.size or error(model) > error(chosen)]
+    front = Front()
+    for model in sorted([chosen, *rivals], key=lambda model: (model.size, error(model))):
+        if not front or error(model) < error(front[-1]):
+            front.append(model)
+    return front
 
 
 def _joined(models: Sequence[Model]) -> Model:

@@ -23,6 +23,12 @@ class Template:
     column_names: tuple[str, ...] = field(default=(), compare=False)  # these two serve messages only
     output_names: tuple[str, ...] = field(default=(), compare=False)
 
+    @property
+    def says_anything(self) -> bool:
+        """Whether any output is more than a hole."""
+        first = self.columns + len(self.names)
+        return not all(isinstance(each, Variable) and each.column >= first for each in self.expressions)
+
     def filled(self, parameters: Sequence[Expression], holes: Sequence[Expression]) -> tuple[Expression, ...]:
         leaves = [*map(Variable, range(self.columns)), *parameters, *holes]
         return tuple(substitute(each, leaves) for each in self.expressions)
