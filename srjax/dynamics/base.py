@@ -2,30 +2,47 @@
 
 import copy
 import os
+import warnings
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from srjax.dynamics.hidden.observer import Observer
 from srjax.dynamics.identification.fit import fit_by_simulation
-from srjax.dynamics.identification.outcomes import Outcome, Outcomes
+from srjax.dynamics.identification.outcomes import Deferred, Outcome, Outcomes
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import Bases, Columns, fit_regression, is_symbolic, predictor_of, with_bases
+from srjax.dynamics.one_step import (
+    Bases,
+    Columns,
+    fit_regression,
+    is_symbolic,
+    predictor_of,
+    template_of,
+    with_bases,
+)
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording
-from srjax.dynamics.recordings.signals import require_count
+from srjax.dynamics.recordings.signals import join_state_and_input, require_count, require_finite
 from srjax.dynamics.simulation import Predictor, finish_runs
+from srjax.dynamics.templates.fit import fit_template
 from srjax.dynamics.validation.report import Validation, compare
+from srjax.expressions.precision import enable_x64
+from srjax.model.definition import Definition
 from srjax.model.export import Signature, export_model
 from srjax.model.front import Front
 from srjax.model.labels import encode_labels
 from srjax.model.model import Model
 from srjax.model.storage import write_document
+from srjax.regressor import INTERRUPTED
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -37,7 +54,8 @@ class DynamicModel(BaseEstimator, ABC):
     validation_fraction: float
     _factor = 1  # samples in one step of the model
     # These also serve a pickle that was made without them.
-    _outcomes: Outcomes | None = None
+    _outcomes: Outcomes | Deferred | None = None
+    _observer: Observer | None = None  # of hidden states
     _layout: tuple[Columns, Bases] | None = None  # of a symbolic one-step fit
 
     @abstractmethod
@@ -57,8 +75,20 @@ class DynamicModel(BaseEstimator, ABC):
         """How exported code is called."""
 
     @abstractmethod
+    def _dynamics(self, x: jax.Array, u: jax.Array | None) -> jax.Array:
+        """The next state, or the state's derivative."""
+
+    @property
+    @abstractmethod
+    def state_names_(self) -> tuple[str, ...]: ...
+
     def _details(self) -> dict[str, Any]:
         """What a model file holds beside the equations and the signals' names."""
+        return {}
+
+    def _companions(self) -> list[tuple[Definition, Signature]]:
+        """The further functions of an export."""
+        return []
 
     @property
     def _depth(self) -> int:
@@ -68,7 +98,12 @@ class DynamicModel(BaseEstimator, ABC):
     def window_(self) -> int:
         """How many measured samples a free run needs to start from."""
         self._require_fit()
-        return (self._depth - 1) * self._factor + 1
+        return ((self._observer.window if self._observer else self._depth) - 1) * self._factor + 1
+
+    @property
+    def parameters_(self) -> "pd.DataFrame":
+        """A template's parameters by name, with the columns value and standard_error."""
+        return self._equations().parameters
 
     @cached_property
     def front_(self) -> Front:
@@ -101,12 +136,24 @@ class DynamicModel(BaseEstimator, ABC):
             require_count(self.horizon, "horizon")
 
     def _fit_recordings(self, data: Dataset, regressor: Any, task: Task) -> None:
+        task = self._posed(data, regressor, task)
         if self.objective == "simulation" and is_symbolic(regressor):
-            outcomes = fit_by_simulation(regressor, task)
+            outcomes = self._simulation_fit(regressor, task)
             self._adopt(data, regressor, task.lags, predictor_of(outcomes.best.model), outcomes)
+            if outcomes.interrupted:
+                warnings.warn(INTERRUPTED, stacklevel=4)
         else:
             X, targets = task.rows(task.recordings, task.lags)
             self._fit_rows(data, regressor, task.lags, X, targets, task.columns(task.lags), task.bases)
+
+    def _posed(self, data: Dataset, regressor: Any, task: Task) -> Task:
+        """With all that the user knows."""
+        if not is_symbolic(regressor):
+            return task
+        return replace(task, template=template_of(regressor, task.columns(task.lags)))
+
+    def _simulation_fit(self, regressor: Any, task: Task) -> Outcomes | Deferred:
+        return fit_template(regressor, task) if task.template else fit_by_simulation(regressor, task)
 
     def _fit_rows(
         self,
@@ -128,11 +175,14 @@ class DynamicModel(BaseEstimator, ABC):
         regressor: Any,
         lags: Lags,
         predictor: Predictor,
-        outcomes: Outcomes | None = None,
+        outcomes: Outcomes | Deferred | None = None,
+        observer: Observer | None = None,
     ) -> None:
+        """`observer` is that of a model from a file, which has no outcomes."""
         self.output_names_, self.input_names_ = data.output_names, data.input_names
         self.regressor_, self._offered_lags, self._outcomes, self._layout = regressor, lags, outcomes, None
         self.interrupted_ = outcomes.interrupted if outcomes else getattr(regressor, "interrupted_", False)
+        self._observer = observer
         self._prepare(data)
         self._take(predictor, outcomes.best if outcomes else None)
 
@@ -143,6 +193,7 @@ class DynamicModel(BaseEstimator, ABC):
         """Become one run's model."""
         self._predictor, self._outcome = predictor, outcome
         self._lags = outcome.lags if outcome else self._offered_lags
+        self._observer = outcome.observer if outcome else self._observer
         self.model_ = self._named(predictor.estimator) if isinstance(predictor.estimator, Model) else None
         self.horizon_ = outcome.horizon if outcome else None
         for name in ("front_", "runs_"):
@@ -177,7 +228,28 @@ class DynamicModel(BaseEstimator, ABC):
 
     def export(self, language: str, *, name: str | None = None, digits: int | None = None) -> str:
         """Source text for the equations. The arguments are those of `Model.export`."""
-        return export_model(self._displayed(), language, self._signature(), name=name, digits=digits)
+        options: dict[str, Any] = {"name": name, "digits": digits, "companions": self._companions()}
+        return export_model(self._displayed(), language, self._signature(), **options)
+
+    def linearize(self, x: Any, u: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices A and B at one state and input: the slopes of `step`, or of an ODE's `rhs`.
+
+        x is the whole state, as `state_names_` lists it. The point need not be an equilibrium.
+        """
+        self._require_fit()
+        names, count = (*self.state_names_, *self.input_names_), len(self.state_names_)
+        point = join_state_and_input(x, u, self.state_names_, self.input_names_, np)
+        if point.size != len(names):
+            raise ValueError(f"linearize takes one state and one input, but got {point.size // len(names)}.")
+        require_finite(point, names, "The point")
+        if self._predictor.function is None:
+            raise ValueError(
+                f"A {type(self.regressor_).__name__} has no slopes. Fit with a SymbolicRegressor."
+            )
+        with enable_x64(True):
+            slopes = jax.jacrev(lambda z: self._dynamics(z[:count], z[count:] if z[count:].size else None))
+            A, B = np.split(np.array(slopes(point.ravel())), [count], 1)
+        return A, B
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for ``srjax.load``. If that is interrupted, an earlier file stays whole."""
@@ -193,15 +265,17 @@ class DynamicModel(BaseEstimator, ABC):
         """Compare one-step predictions and a free run with recordings, and test the residuals.
 
         Args:
-            y, u: As for `fit`. A `StateSpace` or an `ODE` takes its states for y.
+            y, u: As for `fit`. A `StateSpace` or an `ODE` takes its measured states for y.
             t: The sample times or the sampling period. An `ODE` needs it; others use it to label plots, and
                 to warn of another rate than that of the fit.
-            window: How many samples at the start of each recording are given and not scored.
+            window: How many samples at the start of each recording are given and not scored. Hidden
+                states are estimated from them.
         """
         recordings, given = self._scored_recordings(y, u, t, window)
-        depth = self._depth
-        one_step = [self._ahead(each, 1)[given:] for each in recordings]
-        free_run = [self._free_run(each[given - depth :])[depth:] for each in recordings]
+        depth, outputs = self._depth, len(self.output_names_)
+        whole = [replace(each, y=self._states(each, given)) for each in recordings]
+        one_step = [self._ahead(each, 1)[given:, :outputs] for each in whole]
+        free_run = [self._free_run(each[given - depth :])[depth:, :outputs] for each in whole]
         scored = [each[given:] for each in recordings]
         return compare(scored, one_step, free_run, self.output_names_, self.input_names_, timed=t is not None)
 
@@ -215,13 +289,16 @@ class DynamicModel(BaseEstimator, ABC):
         The result has the shape of y. It begins with the measured samples that the model starts from, and
         goes on in free run from those until a prediction can be `steps` long.
         """
-        recordings, _ = self._scored_recordings(y, u, t, None)
+        recordings, given = self._scored_recordings(y, u, t, None)
         repeats = np.ndim(t) > 0 and len(np.unique(np.asarray(t))) < np.size(t)
         if len(recordings) > 1 or repeats or np.isnan(np.asarray(y, float)).any():
             raise ValueError(
                 "predict_ahead takes one recording with no gap and no repeated time. Call it on each part."
             )
-        predicted = self._ahead(recordings[0], require_count(steps, "steps"))
+        (recording,) = recordings
+        whole = replace(recording, y=self._states(recording, given))
+        predicted = self._ahead(whole, require_count(steps, "steps"))[:, : recording.y.shape[1]]
+        predicted[:given] = recording.y[:given]
         return predicted[:, 0] if np.ndim(y) == 1 else predicted
 
     def plot_front(self) -> "Figure":
@@ -238,7 +315,7 @@ class DynamicModel(BaseEstimator, ABC):
     def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[list[Recording], int]:
         self._require_fit()
         asked = 0 if window is None else require_count(window, "window", self._shortest_window)
-        given = (max(self.window_, asked) - 1) // self._factor + 1
+        given = ((asked if asked and self._observer else max(self.window_, asked)) - 1) // self._factor + 1
         recordings = [each for each in self._read(y, u, t) if len(each) > given]
         if not recordings:
             raise ValueError(
@@ -248,7 +325,11 @@ class DynamicModel(BaseEstimator, ABC):
 
     @property
     def _shortest_window(self) -> int:
-        return self.window_
+        return 1 if self._observer else self.window_
+
+    def _states(self, recording: Recording, known: int | None) -> np.ndarray:
+        """What runs start from. An estimate of the first state may use `known` samples."""
+        return recording.y
 
     def _free_run(self, recording: Recording) -> np.ndarray:
         past = recording.y[None, : self._depth]

@@ -1,10 +1,12 @@
 """Fitting and simulation in discrete time. A state-space model is the case in which every lag is 1."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from srjax.dynamics.base import DynamicModel
@@ -19,7 +21,7 @@ from srjax.dynamics.recordings.recording import (
     split_at_pauses,
     thin,
 )
-from srjax.dynamics.recordings.signals import as_series, require_count, require_finite
+from srjax.dynamics.recordings.signals import as_series, require_count, require_cover, require_finite
 from srjax.dynamics.recordings.times import RateWarning, common_period, rate_mismatch
 from srjax.dynamics.simulation import broadcast_runs, run_discrete
 from srjax.model.export import Argument, Signature
@@ -57,7 +59,7 @@ class DiscreteModel(DynamicModel):
         latest = [lags.latest(output) for output in range(len(lags.outputs))]
         bases = choose_bases(self.increments, regressor, *lags.table(recordings), columns(lags), latest)
         task = Task(recordings, lags, columns, bases, self.horizon, self.validation_fraction, widest)
-        self._fit_recordings(data, regressor, task)
+        self._fit_recordings(data, regressor, replace(task, period=period and period * int(self.decimate)))
         self._factor, self._period = int(self.decimate), period
 
     def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
@@ -79,7 +81,13 @@ class DiscreteModel(DynamicModel):
             warnings.warn(message, RateWarning, stacklevel=stacklevel)
 
     def _details(self) -> dict[str, Any]:
-        return {"decimate": self._factor, "period": self._period}
+        return super()._details() | {"decimate": self._factor, "period": self._period}
+
+    def _dynamics(self, x: jax.Array, u: jax.Array | None) -> jax.Array:
+        return self.step(x, u)
+
+    @abstractmethod
+    def step(self, x: Any, u: Any = None, /) -> jax.Array: ...
 
     def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         return run_discrete(self._predictor, self._lags, past, u)
@@ -100,11 +108,17 @@ class DiscreteModel(DynamicModel):
         require_finite(series, self.input_names_, "u")
         return series
 
+    def _covering(self, u: Any, steps: int | None, given: int) -> Any:
+        """The inputs of a run that begins with the `given` samples of y_init."""
+        inputs = self._input_series(u, None if steps is None else given + require_count(steps, "steps", 0))
+        require_cover(inputs.shape[-2], given)
+        return inputs
+
     def _simulate(self, start: Any, u: Any) -> tuple[Any, Any, tuple[int, ...]]:
         """The arguments of `finish_runs` for a run that begins with `start` and is as long as u."""
         batch, (start, u) = broadcast_runs(start, u)
         given, factor = start.shape[1], self._factor
-        first, steps = given - self.window_, u.shape[1] - given
+        first, steps = given - (self._depth - 1) * factor - 1, u.shape[1] - given
         past = start[:, first::factor]
         if factor == 1:
             return start, run_discrete(self._predictor, self._lags, past, u[:, first:]), batch

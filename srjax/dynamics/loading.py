@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+from srjax.dynamics.hidden.storage import decode_observer
 from srjax.dynamics.narx import NARX
 from srjax.dynamics.ode import ODE
 from srjax.dynamics.one_step import predictor_of
@@ -43,17 +44,24 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
     inputs = details.get("inputs")
     if not (isinstance(inputs, list) and all(isinstance(name, str) for name in inputs)):
         raise ValueError("its inputs are not a list of names.")
-    outputs = decode_labels(model.output_names, details.get("output_labels"))
+    observer, measured = None, len(model.output_names)
+    if "hidden" in details:
+        if kind == NARX._kind:
+            raise ValueError("a NARX model has no hidden states.")
+        observer = decode_observer(details["hidden"], measured, kind == ODE._kind)
+        measured = len(observer.noise)
+    outputs = decode_labels(model.output_names[:measured], details.get("output_labels"))
+    hidden = model.output_names[measured:]
     data = Dataset([], outputs, decode_labels(inputs, details.get("input_labels")))
-    columns = data.output_names + data.input_names
+    columns = data.output_names + hidden + data.input_names
     require_distinct(columns)
-    lags = Lags.of_state_space(len(outputs), len(inputs))
+    lags = Lags.of_state_space(len(model.output_names), len(inputs))
     restored: StateSpace | NARX | ODE
     if kind == ODE._kind:
         hold, step = details.get("input_hold"), details.get("max_step")
         if hold not in ("zero", "linear") or not (isinstance(step, float) and 0 < step < math.inf):
             raise ValueError("its input_hold or max_step is missing or not valid.")
-        restored = ODE(input_hold=hold)
+        restored = ODE(input_hold=hold, hidden=list(hidden) or 0)
         restored.input_hold_, restored.max_step_ = hold, step
         restored._unix_in_seconds = details.get("unix_in_seconds") is True
     else:
@@ -68,13 +76,13 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
             restored = NARX(lags.outputs, lags.inputs or None, decimate=factor)
             columns = lags.names(columns)
         else:
-            restored = StateSpace(decimate=factor)
+            restored = StateSpace(decimate=factor, hidden=list(hidden) or 0)
         if lags.depth * factor > _LONGEST_WINDOW:
             raise ValueError(f"its lags reach back more than {_LONGEST_WINDOW:,} samples.")
         restored._factor, restored._period = factor, period and float(period)
     if columns != model.input_names:
         raise ValueError("its equations do not read the signals that it lists.")
-    restored._adopt(data, None, lags, predictor_of(model))
+    restored._adopt(data, None, lags, predictor_of(model), observer=observer)
     return restored
 
 

@@ -24,6 +24,7 @@ from srjax.dynamics.recordings.signals import (
 )
 from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import Predictor, finish_runs
+from srjax.dynamics.templates.lags import lags_of_template, written_lags
 from srjax.expressions.tree import Variable, substitute, walk
 from srjax.model.model import Model
 
@@ -88,6 +89,7 @@ class NARX(DiscreteModel):
 
         `t` is as for `StateSpace.fit`.
         """
+        template = getattr(self.regressor, "template", None)
         data = read_recordings(
             y,
             u,
@@ -95,6 +97,7 @@ class NARX(DiscreteModel):
             output_names=output_names,
             input_names=input_names,
             needs_last_input=_mentions_zero(self.delay)
+            or (self.nu is None and 0 in written_lags(template))
             or (not np.isscalar(self.nu) and _mentions_zero(self.nu)),
             number_single=False,
             t=t,
@@ -106,18 +109,20 @@ class NARX(DiscreteModel):
         starts = [require_count(delay, "delay", 0) for delay in delays]
         outputs = _read_lags(self.ny, "ny", data.output_names, [1] * len(data.output_names), 1)
         inputs = _read_lags(self.nu, "nu", data.input_names, starts, 0) if starts else ()
-        if outputs is None or inputs is None:
+        signals = data.output_names + data.input_names
+
+        def columns(lags: Lags) -> Columns:
+            sampled, change = tuple(signals[signal] for signal, _ in lags.columns), "{0}[k] - {0}[k-1]"
+            return Columns(lags.names(signals), sampled, data.output_names, change, spellings=("{0}[k]",))
+
+        if template is not None:
+            lags = lags_of_template(self.regressor, data, outputs, inputs, starts, columns)
+        elif outputs is None or inputs is None:
             lags = choose_lags(data.recordings, outputs, inputs, starts)
         else:
             lags = Lags(outputs, inputs)
         if not lags.columns:
             raise ValueError("ny and nu leave the model nothing to read. Make one of them at least 1.")
-        signals = data.output_names + data.input_names
-
-        def columns(lags: Lags) -> Columns:
-            sampled = tuple(signals[signal] for signal, _ in lags.columns)
-            return Columns(lags.names(signals), sampled, data.output_names, "{0}[k] - {0}[k-1]")
-
         widest = Lags.of_orders(
             LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), starts, outputs, inputs
         )
@@ -179,18 +184,17 @@ class NARX(DiscreteModel):
         start = self._past_outputs(y_init, "y_init")
         self._check_rate(period_of(t, u, y_init))
         given = start.shape[-2]
-        inputs = self._input_series(u, None if steps is None else given + require_count(steps, "steps", 0))
-        if inputs.shape[-2] < given:
-            raise ValueError(
-                f"u has {inputs.shape[-2]} samples and y_init has {given}. u must start at the same instant "
-                "as y_init and cover the whole run."
-            )
+        inputs = self._covering(u, steps, given)
         if (missing := self.window_ - given) > 0:
             start, inputs = (
                 each[..., np.maximum(np.arange(-missing, each.shape[-2]), 0), :] for each in (start, inputs)
             )
         run = finish_runs(*self._simulate(start, inputs))[..., max(missing, 0) :, :]
         return run[..., 0] if len(self.output_names_) == 1 and as_floats(y_init, "y_init").ndim < 2 else run
+
+    def forecast(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
+        """The same as `simulate`, under the name that `StateSpace` and `ODE` have for it."""
+        return self.simulate(y_init, u, steps=steps, t=t)
 
     @property
     def _shortest_window(self) -> int:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from srjax.data.units import unix_tick
-from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import Columns, fresh_copy
@@ -22,34 +22,37 @@ from srjax.dynamics.recordings.signals import (
     as_vectors,
     join_state_and_input,
     require_count,
+    require_cover,
     require_finite,
 )
 from srjax.dynamics.recordings.times import in_seconds, read_times
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
+from srjax.dynamics.states import StateModel
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.export import Argument, Signature
 from srjax.model.inputs import is_traced
 from srjax.model.model import Model
 
 _RATE = "d({0})/dt"
+_SPELLINGS = _RATE, "d{0}/dt", "{0}'"
 _TICKS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 
 
-class ODE(DynamicModel):
-    """``dx/dt = f(x, u)``, from samples of the whole state, which may be noisy and unevenly spaced.
+class ODE(StateModel):
+    """``dx/dt = f(x, u)``, from samples of the state or a part of it. They may be noisy and unevenly spaced.
 
     Args:
         regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
         objective: "simulation" chooses and tunes the equations through the integrator. "one-step" is plain
             regression on the derivatives, which is also what a regressor without equations gets.
-        horizon, validation_fraction: As for `StateSpace`.
+        horizon, validation_fraction, hidden: As for `StateSpace`.
         input_hold: What the input does between samples: "zero" holds it, "linear" interpolates, and "auto"
             takes the one that fits better.
 
     Attributes:
         model_: The `Model` from states and inputs to derivatives; None if the regressor has no equations.
         input_hold_: "zero" or "linear".
-        runs_, interrupted_: As for `StateSpace`.
+        hidden_names_, parameters_, runs_, interrupted_: As for `StateSpace`.
         max_step_: The longest Runge-Kutta step that `simulate` takes.
     """
 
@@ -65,12 +68,14 @@ class ODE(DynamicModel):
         horizon: int | None = None,
         validation_fraction: float = 0.25,
         input_hold: str = "auto",
+        hidden: int | Sequence[str] | str = 0,
     ) -> None:
         self.regressor = regressor
         self.objective = objective
         self.horizon = horizon
         self.validation_fraction = validation_fraction
         self.input_hold = input_hold
+        self.hidden = hidden
 
     def fit(
         self,
@@ -82,7 +87,7 @@ class ODE(DynamicModel):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
-        """Fit to states (T, n) and inputs (T, m), or to lists of such recordings.
+        """Fit to measured states (T, n) and inputs (T, m), or to lists of such recordings.
 
         `t` is the sampling period or the time of each sample. `x_dot` holds measured derivatives; without it
         they are estimated by smoothing splines.
@@ -111,7 +116,10 @@ class ODE(DynamicModel):
                 f"Too few samples: a fit needs at least 4 in a row, and got {max(map(len, data.recordings))}."
             )
         names, count = data.output_names + data.input_names, len(data.output_names)
-        columns, bases = Columns(names, names, data.output_names, _RATE, True), (None,) * count
+        columns, bases = (
+            Columns(names, names, data.output_names, _RATE, True, spellings=_SPELLINGS),
+            (None,) * count,
+        )
         smooth = bool(data.input_names) and not any(jumps(each.u) for each in recordings)
         holds = (
             (self.input_hold,) if self.input_hold != "auto" else ("linear", "zero") if smooth else ("zero",)
@@ -136,8 +144,13 @@ class ODE(DynamicModel):
         super()._take(predictor, outcome)
         if self._visited:
             period, X = self._visited
+            if self._observer:
+                outputs = len(self.output_names_)
+                X = np.insert(X, [outputs] * len(self.hidden_names_), self._observer.mean[outputs:], 1)
             rate = 0.0 if self.model_ is None else _fastest_rate(self.model_, X)
-            self.max_step_ = period / float(np.clip(np.ceil(period * rate / 0.05), 1, 1000))
+            self.max_step_ = period / float(
+                np.clip(np.ceil(period * rate / 0.05), self._observer.substeps if self._observer else 1, 1000)
+            )
 
     def _named(self, model: Model) -> Model:
         return model._giving(self._display_names()[1])
@@ -150,13 +163,13 @@ class ODE(DynamicModel):
         self._require_fit()
         u = u(t) if callable(u) else u
         if is_traced(x, u):
-            return self._predictor(join_state_and_input(x, u, self.output_names_, self.input_names_, jnp))
+            return self._predictor(join_state_and_input(x, u, self.state_names_, self.input_names_, jnp))
         return self.predict(x, u)
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The derivative for each row of x and u, in NumPy float64."""
         self._require_fit()
-        X = join_state_and_input(x, u, self.output_names_, self.input_names_, np)
+        X = join_state_and_input(x, u, self.state_names_, self.input_names_, np)
         return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
 
     def simulate(self, x0: Any, u: Any = None, t: Any = None, *, substeps: int | None = None) -> Any:
@@ -167,8 +180,7 @@ class ODE(DynamicModel):
         Batches, the result's type and runs that blow up are as for `StateSpace.simulate`.
         """
         self._require_fit()
-        start = as_vectors(x0, self.output_names_, "x0")
-        require_finite(start, self.output_names_, "x0")
+        start = self._whole_state(x0)
         if (u is None) == bool(self.input_names_):
             raise ValueError(f"The model has the input(s) {list(self.input_names_)}, and u must match that.")
         inputs = None if u is None or callable(u) else as_series(u, self.input_names_, "u")
@@ -197,6 +209,39 @@ class ODE(DynamicModel):
         )
         states = run_continuous(self._predictor, substeps, start[:, 0], held, change, periods[..., 0])
         return finish_runs(start, states[:, stride - 1 :: stride], batch)
+
+    def forecast(self, y_init: Any, u: Any = None, t: Any = None, *, steps: int | None = None) -> np.ndarray:
+        """The measured states in a free run that is as long as u and begins with the measurements y_init.
+
+        The run starts from `initial_state`. t is the sampling period, or the time of each sample, those of
+        y_init too. With no input and a period, `steps` samples are added.
+        """
+        given = len(self._window(y_init, "y_init"))
+        inputs = None if u is None else as_series(u, self.input_names_, "u")
+        if steps is not None and (inputs is not None or np.ndim(t)):
+            raise ValueError(
+                "Pass steps only with a period and no u: otherwise those give the run its length."
+            )
+        samples = (
+            len(inputs)
+            if inputs is not None
+            else None
+            if steps is None
+            else given + require_count(steps, "steps", 0)
+        )
+        times = read_times(_given(t), samples, "t")
+        require_cover(len(times), given)
+        times = in_seconds(times) if self._unix_in_seconds else times
+        start, rest = self.initial_state(y_init, inputs, t=times), slice(given - 1, None)
+        return self._after(
+            y_init, self.simulate(start, None if inputs is None else inputs[rest], times[rest])
+        )
+
+    def _dynamics(self, x: jax.Array, u: jax.Array | None) -> jax.Array:
+        return self.rhs(0.0, x, u)
+
+    def _integration(self, recording: Recording) -> tuple[str, int]:
+        return self.input_hold_, self._substeps(np.diff(recording.t, prepend=recording.t[0]))
 
     def _hold_input(self, u: Any, samples: int) -> tuple[Any, Any]:
         require_finite(u, self.input_names_, "u")
@@ -239,13 +284,13 @@ class ODE(DynamicModel):
         )
 
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self.output_names_ + self.input_names_, tuple(map(_RATE.format, self.output_names_))
+        return self.state_names_ + self.input_names_, tuple(map(_RATE.format, self.state_names_))
 
     def _signature(self) -> Signature:
         time = "t" + "_" * max(map(len, self._display_names()[0])) if "t" in self._display_names()[0] else "t"
         arguments = (
             Argument("t", (time,), scalar=True),
-            Argument("x", self.output_names_),
+            Argument("x", self.state_names_),
             Argument("u", self.input_names_),
         )
         return Signature(
@@ -253,7 +298,7 @@ class ODE(DynamicModel):
         )
 
     def _details(self) -> dict[str, Any]:
-        return {
+        return super()._details() | {
             "input_hold": self.input_hold_,
             "max_step": self.max_step_,
             "unix_in_seconds": self._unix_in_seconds,

@@ -1,5 +1,6 @@
 """The plain regression inside every dynamic model, and the prior knowledge that its regressor carries."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,12 @@ from sklearn.utils import get_tags
 
 from srjax.dynamics.simulation import Predictor
 from srjax.expressions.tree import Expression, Variable
+from srjax.fitting.calibration.reading import read_template
+from srjax.fitting.calibration.template import Template
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.regressor import INTERRUPTED, SymbolicRegressor
-from srjax.search.run import Searched
+from srjax.search.run import Searched, operators_for, planner
 
 Bases = tuple[int | None, ...]  # for each output, the column that its equation gives the change from
 
@@ -29,6 +32,8 @@ class Columns:
         outputs: The name of each target.
         change: How the change of an output is written, as in "{0}[k] - {0}[k-1]".
         are_rates: Whether the targets are such changes already, being derivatives.
+        hidden: The outputs that no sensor shows.
+        spellings: Other ways in which a template may write a signal, as in "{0}[k+1]".
     """
 
     names: tuple[str, ...]
@@ -36,6 +41,12 @@ class Columns:
     outputs: tuple[str, ...]
     change: str
     are_rates: bool = False
+    hidden: tuple[str, ...] = ()
+    spellings: tuple[str, ...] = ()
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        return {form.format(name): name for form in self.spellings for name in (*self.outputs, *self.signals)}
 
     def regressed(self, bases: Sequence[int | None]) -> list[str]:
         """What a regression with these bases predicts. Only the signal itself may bear the signal's name."""
@@ -113,7 +124,30 @@ def search_rows(
         list(columns.outputs),
         left_sides=columns.regressed(bases),
         is_prelude=is_prelude,
+        aliases=columns.aliases,
     )
+
+
+def template_of(regressor: Any, columns: Columns) -> Template | None:
+    planner(regressor.algorithm)  # which refuses an unknown one
+    given = regressor.template, regressor.parameters, columns.names, columns.outputs
+    return read_template(
+        *given, operators_for(regressor.algorithm, regressor.operators), aliases=columns.aliases
+    )
+
+
+def prepared(regressor: Any, X: np.ndarray, targets: np.ndarray, columns: Columns) -> Searched:
+    """The regressor's checked settings, for a search on trajectories that has no one-step search before it.
+
+    Hidden states are allowed everywhere, unless `allowed_variables` says where.
+    """
+    allowed = columns.expand(regressor.allowed_variables)
+    lists = allowed if isinstance(allowed, Mapping) else dict.fromkeys(columns.outputs, allowed)
+    lists = {output: names for output, names in lists.items() if isinstance(names, list)}
+    if lists and not any(name in columns.hidden for names in lists.values() for name in names):
+        allowed = {output: [*names, *columns.hidden] for output, names in lists.items()}
+    twin = copy.copy(regressor).set_params(allowed_variables=allowed)
+    return twin._prepared(X, targets, list(columns.names), list(columns.outputs))
 
 
 def changes_of(X: np.ndarray, targets: np.ndarray, bases: Bases) -> np.ndarray:
@@ -162,6 +196,8 @@ def choose_bases(
     """For each output, the column to fit increments of: "auto" takes it where the output moves slowly."""
     if increments not in ("auto", True, False):
         raise ValueError(f'increments must be "auto", True or False, but got {increments!r}.')
+    if getattr(regressor, "template", None) is not None:  # It gives the next value itself.
+        return (None,) * len(latest)
 
     def wanted(output: int, column: int) -> bool:
         slow = np.std(targets[:, output] - X[:, column]) < 0.3 * np.std(targets[:, output])

@@ -10,10 +10,9 @@ import numpy as np
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Dataset, read_recordings
+from srjax.dynamics.recordings.recording import Dataset, Recording, read_recordings
 from srjax.dynamics.recordings.signals import (
     as_floats,
-    as_vectors,
     choose_names,
     in_order,
     join_state_and_input,
@@ -24,10 +23,11 @@ from srjax.dynamics.recordings.signals import (
 )
 from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import finish_runs
+from srjax.dynamics.states import StateModel
 
 
-class StateSpace(DiscreteModel):
-    """``x[k+1] = f(x[k], u[k])``, from measurements of the whole state.
+class StateSpace(StateModel, DiscreteModel):
+    """``x[k+1] = f(x[k], u[k])``, from measurements of the state, or of a part of it.
 
     Args:
         regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
@@ -37,10 +37,12 @@ class StateSpace(DiscreteModel):
         validation_fraction: The share of each recording, at its end, on which the candidates are compared.
         increments: Whether the regressor fits ``x[k+1] - x[k]``. "auto": where a state moves slowly.
         decimate: Make one step of the model this many samples long.
+        hidden: The states that are not measured: a count, their names, or "auto", which chooses the count.
 
     Attributes:
         model_: The `Model` from states and inputs to the next state; None if the regressor has no equations.
-        output_names_, input_names_: The names of the states and of the inputs.
+        output_names_, hidden_names_, input_names_: Those of the measured states, the others, and the inputs.
+        parameters_: Those of the regressor's template, with their standard errors.
         runs_: A whole fitted model for each of the regressor's `n_runs` seeds.
         interrupted_: Whether Ctrl-C ended the fit early.
         period_: The sampling period of the data, or None. Data at another rate give a warning.
@@ -60,6 +62,7 @@ class StateSpace(DiscreteModel):
         validation_fraction: float = 0.25,
         increments: bool | str = "auto",
         decimate: int = 1,
+        hidden: int | Sequence[str] | str = 0,
     ) -> None:
         self.regressor = regressor
         self.objective = objective
@@ -67,6 +70,7 @@ class StateSpace(DiscreteModel):
         self.validation_fraction = validation_fraction
         self.increments = increments
         self.decimate = decimate
+        self.hidden = hidden
 
     def fit(
         self,
@@ -77,7 +81,7 @@ class StateSpace(DiscreteModel):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
-        """Fit to states (T, n) and inputs (T, m) or (T - 1, m), or to lists of such recordings.
+        """Fit to measured states (T, n) and inputs (T, m) or (T - 1, m), or to lists of such recordings.
 
         `t` is the sampling period or the time of each sample. It sets `period_`, as a time index does.
         """
@@ -107,6 +111,8 @@ class StateSpace(DiscreteModel):
         period = period_of(t)
         if self.decimate != 1:
             raise ValueError("Single transitions cannot be decimated. Use decimate=1, or fit recordings.")
+        if self.hidden not in (0, None, [], ()):
+            raise ValueError("Single transitions cannot show hidden states. Use hidden=0, or fit recordings.")
         states = _rows(x, "x")
         inputs = np.empty((len(states), 0)) if u is None else _rows(u, "u")
         names = choose_names(state_names, x, states.shape[1], "x")
@@ -137,13 +143,13 @@ class StateSpace(DiscreteModel):
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""
         self._require_fit()
-        X = join_state_and_input(x, u, self.output_names_, self.input_names_, np)
+        X = join_state_and_input(x, u, self.state_names_, self.input_names_, np)
         return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
 
     def step(self, x: Any, u: Any = None) -> jax.Array:
         """The next state (n,) from one state and one input, in pure JAX."""
         self._require_fit()
-        return self._predictor(join_state_and_input(x, u, self.output_names_, self.input_names_, jnp))
+        return self._predictor(join_state_and_input(x, u, self.state_names_, self.input_names_, jnp))
 
     def simulate(self, x0: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
         """A free run, shaped (len(u) + 1, n), that begins with x0. With no input, pass `steps`.
@@ -154,8 +160,7 @@ class StateSpace(DiscreteModel):
         """
         self._require_fit()
         self._check_rate(period_of(t, u))
-        start = as_vectors(x0, self.output_names_, "x0")
-        require_finite(start, self.output_names_, "x0")
+        start = self._whole_state(x0)
         inputs = self._input_series(u, None if steps is None else require_count(steps, "steps", 0))
         length = inputs.shape[-2]
         if length == 0:
@@ -163,15 +168,31 @@ class StateSpace(DiscreteModel):
         padded = inputs[..., np.minimum(np.arange(length + 1), length - 1), :]
         return finish_runs(*self._simulate(start[..., None, :], padded))
 
+    def forecast(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> np.ndarray:
+        """The measured states in a free run that is as long as u and begins with the measurements y_init.
+
+        The run starts from `initial_state`. With no input, `steps` samples are added. The result is (T,) if
+        y_init is a vector of one signal. `t` is as for `simulate`.
+        """
+        given = len(self._window(y_init, "y_init"))
+        self._check_rate(period_of(t, u, y_init))
+        inputs = self._covering(u, steps, given)
+        start = self.initial_state(y_init, inputs if self.input_names_ else None)
+        return self._after(y_init, self.simulate(start, inputs[given - 1 : -1]))
+
+    def _integration(self, recording: Recording) -> tuple[None, int]:
+        return None, 1
+
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        signals = self.output_names_ + self.input_names_
-        return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.output_names_)
+        signals = self.state_names_ + self.input_names_
+        return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.state_names_)
 
 
 def _layout(data: Dataset) -> tuple[Lags, Columns]:
     names = data.output_names + data.input_names
     lags = Lags.of_state_space(len(data.output_names), len(data.input_names))
-    return lags, Columns(names, names, data.output_names, "{0}[k+1] - {0}[k]")
+    change, spellings = "{0}[k+1] - {0}[k]", ("{0}[k]", "{0}[k+1]")
+    return lags, Columns(names, names, data.output_names, change, spellings=spellings)
 
 
 def _rows(values: Any, what: str) -> np.ndarray:

@@ -17,7 +17,7 @@ class Problem(NamedTuple):
     target_mean: Float[Array, ""]  # what was subtracted from it, in its units
     root_weights: Float[Array, " rows"]  # the weights sum to `row_count`
     row_count: Float[Array, ""]  # real rows
-    allowed: Bool[Array, "*equations columns"]  # whether a leaf may read it; false for column 0
+    allowed: Bool[Array, "*searched columns"]  # whether a leaf may read it; false for column 0
     required: Bool[Array, "*equations columns"]  # whether it must be a term
     plain: Bool[Array, " columns"]  # whether it is a variable, and not a term that the user wrote
     neighbours: Int[Array, "columns rows"]  # a nearest row: in all variables, then along each column

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 Carry = TypeVar("Carry")
 
 # The classical fourth-order tableau, as (node, weight). Each stage goes to its node along the last slope.
-_STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
+STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 
 
 def runge_kutta_step(
@@ -30,7 +30,7 @@ def runge_kutta_step(
         carry, slope = rate(carry, x + h * node * slope, node)
         return (carry, slope, mean + weight * slope), None
 
-    nodes, weights = jnp.array(_STAGES, x.dtype).T
+    nodes, weights = jnp.array(STAGES, x.dtype).T
     start = carry, jnp.zeros_like(x), jnp.zeros_like(x)
     carry, _, mean = lax.scan(stage, start, (nodes, weights), unroll=unroll)[0]
     return carry, x + h * mean

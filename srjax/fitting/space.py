@@ -118,18 +118,19 @@ class SearchSpace:
         # A whole term needs no conditioning, since the final fit centres and scales it.
         return substitute(feature, self.sources if isinstance(feature, Variable) else self.leaves)
 
+    def converted(self, node: Expression) -> Expression:
+        """A tree in the user's units, as one of the columns."""
+        if node in self.leaves:
+            return Variable(self.leaves.index(node))
+        if isinstance(node, Variable):
+            offset, factor = self.conditioning[node.column]
+            return _affine(node, -offset * factor, 1 / factor)
+        return (
+            Call(node.operator, tuple(map(self.converted, node.operands))) if isinstance(node, Call) else node
+        )
+
     def terms_of(self, equation: Equation) -> tuple[Expression, ...]:
         """An equation's terms as a search sees them: the inverse of `in_user_units`."""
-
-        def converted(node: Expression) -> Expression:
-            if node in self.leaves:
-                return Variable(self.leaves.index(node))
-            if isinstance(node, Variable):
-                offset, factor = self.conditioning[node.column]
-                return _affine(node, -offset * factor, 1 / factor)
-            return (
-                Call(node.operator, tuple(map(converted, node.operands))) if isinstance(node, Call) else node
-            )
 
         def terms(node: Expression) -> Iterator[Expression]:
             if node in self.sources:
@@ -141,7 +142,7 @@ class SearchSpace:
                 for operand in node.operands:
                     yield from terms(operand)
             elif not isinstance(node, Constant):
-                yield converted(node)
+                yield self.converted(node)
 
         return tuple(term for feature in equation.features for term in terms(feature))
 

@@ -57,6 +57,7 @@ class Bench:
             device,
             system.padded(system.space.plain),
         )
+        self.measured, self.equations = system.measured, len(system.space.priors)
         self.grammar, self.nodes = final_grammar(operators, True, batched), search.nodes + 16
         widths = (*(2 * width for width in search.climber.widths), 4)
         interpreter = (
@@ -68,16 +69,18 @@ class Bench:
 
     def compile_in_background(self, data: Trajectory) -> None:
         """A failure shows when a program is first needed."""
-        blank = Sketch.of((Equation(0.0, (), ()),) * len(data.adds))
+        blank = Sketch.of((Equation(0.0, (), ()),) * self.equations)
         worker = ThreadPoolExecutor(1, thread_name_prefix="srjax")
         for name, arguments in (("tuned", self._tuning(blank, data, 1, 1)), ("errors", (data, np.int32(1)))):
             worker.submit(self._executable, name, (self._batch([blank]), np.int32(1), *arguments))
         worker.shutdown(wait=False)
 
     def errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
-        """(models, states): mean squares over the variances. A model that diverges has infinite ones."""
+        """(models, measured): mean squares over the variances. A model that diverges has infinite ones."""
         sketches = list(map(Sketch.of, models))
-        return np.array([each for (each,) in self._run("errors", sketches, data, np.int32(horizon))])
+        return np.array(
+            [each[: self.measured] for (each,) in self._run("errors", sketches, data, np.int32(horizon))]
+        )
 
     def tuned(
         self, sketches: Sequence[Sketch], anchor: Sketch, data: Trajectory, horizon: int, count: float

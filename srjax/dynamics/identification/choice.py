@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srjax.dynamics.identification.bench import Bench
+from srjax.dynamics.identification.bench import Bench, Sketch
 from srjax.dynamics.identification.finishing import NEGLIGIBLE, Finisher
 from srjax.dynamics.identification.system import FINAL_STEPS, Equations, System
 from srjax.dynamics.recordings.orders import AMPLE
@@ -106,6 +106,13 @@ class Judge:
         chosen = self._chosen(ranking, self._longest(horizon))
         return sorted(ranking, key=lambda each: each is not chosen)
 
+    def whiteness(self, run: Run) -> float:
+        """The share of the chosen model's errors that are independent, with nothing put down to drift."""
+        sketch, data = Sketch.of(self.ranked(*run)[0].finding.equations), self.parts[2]
+        data = data._replace(most_drift=np.float64(0))  # type: ignore[arg-type]
+        (solution,) = self.bench.tuned([sketch], sketch, data, run.horizon, run.independent)
+        return solution.independence if np.isfinite(solution.score) else 0.0
+
     def stability(self, equations: Equations) -> int:
         """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2.
 
@@ -161,3 +168,19 @@ class Judge:
         errors = np.sqrt(other * free) if np.isfinite(free).any() else other
         kept = compress(versions[::-1], errors[::-1] <= _TOLERATED * errors.min() + NEGLIGIBLE[False])
         return sorted(kept, key=lambda version: sum(len(each.features) for each in version))
+
+
+class Attempt(NamedTuple):
+    judge: Judge
+    run: Run
+
+
+def best_of(attempts: Sequence[Attempt]) -> int:
+    """The place of the best. Each offers its chosen model, and all are scored on the same terms."""
+    if len(attempts) == 1:
+        return 0
+    _, horizons, counts = zip(*(each.run for each in attempts), strict=True)
+    offers = [(judge, judge.ranked(*run)[0].finding) for judge, run in attempts]
+    scores = [judge.ranked([each], max(horizons), min(counts))[0].score for judge, each in offers]
+    is_unstable = [not judge.stability(each.equations) for judge, each in offers]
+    return int(np.lexsort([np.nan_to_num(scores, nan=np.inf), is_unstable])[0])

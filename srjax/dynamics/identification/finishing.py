@@ -13,6 +13,7 @@ from srjax.dynamics.identification.system import Equations, System, decoded
 from srjax.expressions.prefix import ONE, Operators, Prefix, encode
 from srjax.expressions.tree import Variable
 from srjax.fitting import criterion
+from srjax.fitting.calibration.forms import written as filled
 from srjax.fitting.final.drafts import Draft, Fitted
 from srjax.fitting.final.estimate import Estimate
 from srjax.fitting.final.shortening import shortened
@@ -55,12 +56,13 @@ class Finisher:
         count = max(count * (1 - limit) ** 2, min(count, _FEWEST_ERRORS))
         (solution,) = self._tuned([solution.sketch], solution.sketch, count)
         # A change to one equation can free a term of another, so each gets a turn after the last change.
-        outputs, waiting = islice(cycle(range(len(equations))), _TURNS * len(equations)), len(equations)
+        searched = self.system.searched
+        outputs, waiting = islice(cycle(range(searched)), _TURNS * searched), searched
         for output in outputs:
             if not waiting or time.monotonic() > deadline or not math.isfinite(solution.score):
                 break
             solution, before = self._simplified(solution, output, count), solution
-            waiting = waiting - 1 if solution is before else len(equations) - 1
+            waiting = waiting - 1 if solution is before else searched - 1
             versions += [] if solution is before else [solution.sketch.equations]
         return versions + self._snapped(solution, count) if math.isfinite(solution.score) else versions
 
@@ -149,6 +151,15 @@ class Finisher:
 
 
 def written(system: System, equations: Equations, operators: Operators, *, shortens: bool) -> Model:
+    forms, template = readable(system, equations, operators, shortens=shortens), system.template
+    if template:
+        holes = len(template.owners)
+        values = np.clip([each.intercept for each in forms[holes:]], template.lower, template.upper)
+        forms = filled(template, values, np.full(len(values), np.nan), forms[:holes])
+    return Model(forms, system.columns.names, system.columns.outputs)
+
+
+def readable(system: System, equations: Equations, operators: Operators, *, shortens: bool) -> list[Equation]:
     """For the user: in their units and operators, and in reading order."""
     space, forms, codes = system.space, [], final_grammar(operators, True, False).operators
     language = Language(
@@ -160,4 +171,4 @@ def written(system: System, equations: Equations, operators: Operators, *, short
         if shortens and len(encode(equation.features, codes, None).code) <= LONGEST_LAW:
             equation = shortened(equation, language, prior.required, space.max_features)
         forms.append(in_reading_order(equation, prior.required))
-    return Model(forms, system.columns.names, system.columns.outputs)
+    return forms

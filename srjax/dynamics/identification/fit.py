@@ -1,7 +1,6 @@
 """The whole fit: a short search one step ahead, then the search on trajectories, then the choice."""
 
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,6 @@ from srjax.dynamics.identification.task import Rows, Task
 from srjax.dynamics.one_step import search_rows, with_bases
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.model import Model
-from srjax.regressor import INTERRUPTED
 from srjax.search.run import Searched
 
 _EXACT = 1e-10  # a relative one-step error
@@ -54,8 +52,6 @@ def fit_by_simulation(regressor: Any, task: Task) -> Outcomes:
             all_rows = task.rows(second.judge.recordings, second.system.lags)
         seconds = 0 if outcomes.interrupted else (limit or np.inf) * _FINISHING
         outcomes.add(second.judge, runs, all_rows, seconds)
-    if outcomes.interrupted:
-        warnings.warn(INTERRUPTED, stacklevel=5)
     return outcomes
 
 

@@ -1,15 +1,17 @@
 """What a dynamic fit gives: the chosen model, and each run's, with their fronts."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from srjax.dynamics.identification.choice import Candidate, Judge, Run
+from srjax.dynamics.hidden.observer import Observer
+from srjax.dynamics.identification.choice import Attempt, Candidate, Judge, Run
 from srjax.dynamics.identification.finishing import written
 from srjax.dynamics.identification.system import Equations
-from srjax.dynamics.identification.task import Rows
+from srjax.dynamics.identification.task import Rows, Task
 from srjax.dynamics.recordings.lags import Lags
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.model import Model
@@ -31,6 +33,7 @@ class Outcome:
     horizon: int
     _judge: Judge | None = None
     _ranking: tuple[Candidate, ...] = ()  # the chosen one first
+    observer: Observer | None = None
 
     @cached_property
     def chosen(self) -> Point:
@@ -52,11 +55,14 @@ class Outcome:
         assert self._judge is not None
         system = self._judge.system
         model = written(system, candidate.finding.equations, self._judge.operators, shortens=False)
-        return Point(_with_rmse(model, np.sqrt(candidate.errors) * system.spread), candidate.error)
+        return Point(
+            _with_rmse(model, np.sqrt(candidate.errors) * system.spread[: system.measured]), candidate.error
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: getattr(self, name) for name in ("model", "lags", "horizon", "chosen", "linear", "front")
+            name: getattr(self, name)
+            for name in ("model", "lags", "horizon", "chosen", "linear", "front", "observer")
         }
 
 
@@ -80,7 +86,13 @@ class Outcomes:
     @cached_property
     def runs(self) -> list[Outcome]:
         with single_threaded_blas():
-            return [self._outcome(run) for run in sorted({*self._finished, *self._runs})]
+            return [self.of_run(run) for run in sorted({*self._finished, *self._runs})]
+
+    @property
+    def attempts(self) -> dict[int, Attempt]:
+        """Of the runs that went on to trajectories, unless another was exact."""
+        is_exact = self.best._judge is None
+        return {} if is_exact else {k: Attempt(self._judge, run) for k, run in self._runs.items()}
 
     def add(self, judge: Judge, runs: dict[int, Run], rows: Rows, seconds: float) -> None:
         """Take the runs of a search on trajectories, and choose. `seconds` bound each one's final fit."""
@@ -94,7 +106,7 @@ class Outcomes:
                 _, horizons, counts = zip(*runs.values(), strict=True)
                 winner = judge.ranked(list(own.values()), max(horizons), min(counts))[0].finding
                 best = next(run for run in runs if own[run] is winner)
-            self._best = self._outcome(best)
+            self._best = self.of_run(best)
         except KeyboardInterrupt:
             finding = self._rankings[best][0].finding if best in self._rankings else runs[best].findings[0]
             self._best = Outcome(self._model(finding.equations), judge.system.lags, runs[best].horizon)
@@ -105,7 +117,7 @@ class Outcomes:
             self._rankings[run] = self._judge.ranked(*self._runs[run])
         return self._rankings[run]
 
-    def _outcome(self, run: int) -> Outcome:
+    def of_run(self, run: int) -> Outcome:
         if run not in self._finished:
             judge, ranking, horizon = self._judge, self._ranking(run), self._runs[run].horizon
             model = self._model(judge.finished(ranking[0], horizon, self._seconds))
@@ -120,7 +132,33 @@ class Outcomes:
         return {name: getattr(self, name) for name in ("hold", "interrupted", "_best", "runs")}  # no data
 
 
+class Deferred:
+    """As `Outcomes`, for runs that each have a function to finish them."""
+
+    def __init__(
+        self, finish: Sequence[Callable[[], Outcome]], best: int, hold: str | None, interrupted: bool
+    ) -> None:
+        self.best, self.hold, self.interrupted = finish[best](), hold, interrupted
+        self._finish = [None if k == best else each for k, each in enumerate(finish)]
+
+    @cached_property
+    def runs(self) -> list[Outcome]:
+        with single_threaded_blas():
+            return [each() if each else self.best for each in self._finish]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("hold", "interrupted", "best", "runs")}  # no data
+
+
+def with_errors(model: Model, task: Task, observer: Observer | None) -> Model:
+    """Those one step ahead, for which hidden states need their observer."""
+    errors = observer.noise if observer else one_step_errors(model, *task.rows(task.recordings, task.lags))
+    return _with_rmse(model, errors)
+
+
 def _with_rmse(model: Model, rmse: np.ndarray) -> Model:
+    """A hidden state has none."""
+    rmse = np.pad(rmse, (0, len(model.equations) - len(rmse)), constant_values=np.nan)
     return Model(model.equations, model.input_names, model.output_names, rmse=list(rmse))
 
 

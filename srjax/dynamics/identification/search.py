@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from srjax.dynamics.identification.task import Rows, Task
 from srjax.dynamics.recordings.orders import linear_orders
 from srjax.expressions.prefix import Prefix
 from srjax.fitting.criterion import LINEAR_COST
+from srjax.model.equation import Equation
 from srjax.search.exchange.normal_form import tightened
 from srjax.search.exchange.systems import LENGTHENING, State, plan_for_system
 from srjax.search.run import Conduct, Searched
@@ -24,19 +25,28 @@ from srjax.search.runtime.driver import Lane
 _MOST_VALUES = 4096  # that the search simulates
 
 
+class Given(NamedTuple):
+    """The first models where no one-step search ran: in the user's units, and without their bases."""
+
+    linear: Sequence[Equation]
+    others: Sequence[Sequence[Equation]]
+    horizon: int = LENGTHENING.first
+
+
 class TrajectorySearch:
-    def __init__(self, task: Task, searched: Searched, rows: Rows) -> None:
+    def __init__(self, task: Task, searched: Searched, rows: Rows, given: Given | None = None) -> None:
         """`rows` are those of the one-step search."""
         self.task, self.searched, request = task, searched, searched.request
         lags, orders = task.lags, [(1, 1)]
-        if not task.holds:
+        if not task.holds and given is None:
             lags, orders = linear_orders(*task.split(lags), lags, task.widest or lags)
         training, validation = task.split(lags)
         rows = rows if lags == task.lags else task.rows(training, lags)
         system = task.system(lags, rows, searched.space, request.operators)
         room = system.room_for(training, SEARCH_STEPS, _MOST_VALUES)
         request = replace(request, columns=system.width, rows=room)
-        self.linear = linear_models(system, orders)
+        self.linear = [system.in_search_units(given.linear)] if given else linear_models(system, orders)
+        self.given = given
         terms = sum(1 + len(each.features) for each in self.linear[0])
         self.algorithm = plan_for_system(request, system.flow, len(system.spread), terms)
         self.system, self.operators = system, self.algorithm.climber.grammar.operators
@@ -52,14 +62,20 @@ class TrajectorySearch:
     def run(self, runs: Sequence[int], conduct: Conduct | None) -> tuple[dict[int, Run], bool]:
         """What each run found, and whether Ctrl-C ended that. With no `conduct`, the first models stand."""
         task, system, interrupted = self.task, self.judge.system, conduct is None
-        (simplest,) = self._encoded([least_squares(system, [()] * len(system.spread))])
+        bare = self.linear[0] if self.given else least_squares(system, [()] * len(system.spread))
+        (simplest,) = self._encoded([bare])
         lanes = []
         for run in runs:
             found = self._searched_models(run)
-            error = 1.0 if system.hold else system.one_step_error(found[0])
+            error = 1.0 if system.hold or self.given else system.one_step_error(found[0])
             models = simplest, self._encoded(self.linear), self._encoded(found)
             state = self.algorithm.first_state(
-                self.problem, *models, self.horizon, one_step_error=error, insists=bool(task.horizon)
+                self.problem,
+                *models,
+                self.horizon,
+                first=self.given.horizon if self.given else LENGTHENING.first,
+                one_step_error=error,
+                insists=bool(task.horizon),
             )
             lanes.append(Lane(self.problem, self.searched.outcome.seeds[run] ^ 1, state))
         if conduct:
@@ -94,6 +110,8 @@ class TrajectorySearch:
         return Run(findings, max(int(horizon), longest), min(float(count), most))
 
     def _searched_models(self, run: int) -> list[Equations]:
+        if self.given:
+            return list(map(self.system.in_search_units, self.given.others))
         found, space = [], self.searched.space
         for runs in self.searched.outcome.findings:
             largest = min(runs[run], key=lambda each: each.score).size_class

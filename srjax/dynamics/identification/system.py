@@ -1,7 +1,7 @@
 """A system as the compiled programs see it: its columns, its recordings on strands, and its equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -14,7 +14,8 @@ from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.pointwise import Sources
 from srjax.expressions.prefix import ONE, Operators, Prefix, decode, encode
-from srjax.expressions.tree import Constant, Variable, call, evaluate_numpy
+from srjax.expressions.tree import Constant, Expression, Variable, call, evaluate_numpy
+from srjax.fitting.calibration.template import Template
 from srjax.fitting.final.writing import equation_of, terms_of
 from srjax.fitting.problem import Problem
 from srjax.fitting.space import PROBES, SearchSpace
@@ -27,6 +28,7 @@ Equations = tuple[Equation, ...]  # one for each state, in the search's units, a
 SEARCH_STEPS, FINAL_STEPS = (256, 512, 768, 1024, 1536, 2048), (1024, 4096, 8192, 16384)
 _DEPTHS = (1, 5, 10, 20)
 _COLUMNS = (8, 24, 48)
+_PIECES = (2, 8, 32)
 _MOST_SUBSTEPS = 12
 
 _FEWEST_STARTS, _STARTS_PER_LAG = 5, 2
@@ -46,12 +48,34 @@ class System:
     samples: int
     hold: str | None = None  # of an ODE's inputs; None in discrete time
     max_step: float = np.inf
+    hidden: int = 0  # the last states. The recordings hold guesses of them, from which the runs start
+    recordings: int = 1
+    template: Template | None = None  # then the equations are its holes, and then its parameters
 
     @cached_property
     def flow(self) -> Flow:
-        least = max(self._lead, 10 // len(self.spread)) if self._lead > 1 else 1
+        lead, variables = self.lags.lead, len(self.lags.columns)
+        least = max(lead, 10 // len(self.spread)) if lead > 1 else 1
         depth = next((each for each in _DEPTHS if each >= least), least)
-        return Flow(depth, self.hold is not None, tuple(self.space.sources[len(self.lags.columns) :]))
+        flow = Flow(depth, self.hold is not None, tuple(self.space.sources[variables:]), self.hidden)
+        if self.hidden:
+            needed = self.recordings if self.samples <= SEARCH_STEPS[2] else self.recordings + _STRANDS - 1
+            flow = replace(flow, pieces=next((each for each in _PIECES if each >= needed), _PIECES[-1]))
+        if self.template is None:
+            return flow
+        holes, parameters = len(self.template.owners), len(self.template.names)
+        return replace(
+            flow, template=_outer(self.template), variables=variables, holes=holes, parameters=parameters
+        )
+
+    @property
+    def measured(self) -> int:
+        return len(self.spread) - self.hidden
+
+    @property
+    def searched(self) -> int:
+        """How many of the equations may have terms."""
+        return len(self.space.priors) - self.flow.parameters
 
     @property
     def most_drift(self) -> float:
@@ -66,10 +90,6 @@ class System:
 
     def padded(self, by_column: np.ndarray) -> np.ndarray:
         return np.pad(by_column, [*[(0, 0)] * (by_column.ndim - 1), (0, self.width - by_column.shape[-1])])
-
-    @property
-    def _lead(self) -> int:
-        return max([1, *(lag for lags in self.lags.outputs for lag in lags)])
 
     def room_for(self, recordings: Sequence[Recording], choices: Sequence[int], most_values: int) -> int:
         """The steps of a trajectory that holds the recordings, or as much of them as it may."""
@@ -109,12 +129,12 @@ class System:
                 np.ascontiguousarray(each) if self.hold else None
                 for each in (packed[:, width:-2], packed[:, -2])
             ),
-            np.repeat(packed[:, -1:] > 0, states, 1),
+            (packed[:, -1:] > 0) & (np.arange(states) < self.measured)[:, None],
             age,
             np.int32(steps if strand else used),
-            np.int32(self._lead),
+            np.int32(self.lags.lead),
             *self._sources(width),
-            np.array([base is not None for base in self.bases]),
+            np.array([base is not None for base in self.bases]) & (self.template is None),
             self.spread,
             np.float64(self.most_drift),
         ]
@@ -139,8 +159,8 @@ class System:
         return [longest, *[round((longest * short) ** 0.5)] * (longest > 4 * short), short, 1]
 
     def problem(self, data: Trajectory) -> Problem:
-        space, states = self.space, range(len(self.spread))
-        allowed, required = self.padded(np.array(list(map(space.limits, states)))).swapaxes(0, 1)
+        space, equations = self.space, range(len(self.space.priors))
+        allowed, required = self.padded(np.array(list(map(space.limits, equations)))).swapaxes(0, 1)
         required[:, 0] = True  # the intercepts
         columns = self.padded(space.columns.T[np.arange(data.age.size + PROBES) % space.rows]).T
         count = np.float64(data.values)
@@ -151,7 +171,7 @@ class System:
             None,
             None,
             count,
-            allowed,
+            allowed[: self.searched],
             required,
             self.padded(space.plain),
             None,
@@ -177,7 +197,9 @@ class System:
     def in_user_units(self, equations: Equations) -> list[Equation]:
         """With their bases. A whole term is reported without its conditioning."""
         converted = []
-        for equation, base in zip(equations, self.bases, strict=True):
+        for equation, base in zip(
+            equations, [None] * len(equations) if self.template else self.bases, strict=True
+        ):
             intercept, terms = equation.intercept, []
             for coefficient, feature in terms_of(equation):
                 offset, factor = (
@@ -187,6 +209,29 @@ class System:
                 terms.append((coefficient * factor, self.space.in_user_units(feature)))
             converted.append(with_base(equation_of(intercept, terms), base))
         return converted
+
+    def in_search_units(self, equations: Sequence[Equation]) -> Equations:
+        """From the user's, without bases. A variable that is not allowed counts at its mean."""
+        space, converted = self.space, []
+        for output, equation in enumerate(equations):
+            allowed, required = (each[1:] for each in space.limits(output))
+            intercept, terms = (
+                equation.intercept,
+                {Variable(k): 0.0 for k in np.flatnonzero(required).tolist()},
+            )
+            for coefficient, feature in terms_of(equation):
+                if feature not in space.sources:
+                    terms[space.converted(feature)] = coefficient
+                elif allowed[column := space.sources.index(feature)]:
+                    offset, factor = space.conditioning[column]
+                    intercept, terms[Variable(column)] = (
+                        intercept - coefficient * offset,
+                        coefficient / factor,
+                    )
+                else:
+                    intercept += coefficient * evaluate_numpy(feature, space.table.X).mean()
+            converted.append(Equation(float(intercept), tuple(terms.values()), tuple(terms)))
+        return tuple(converted)
 
     def _substeps(self, recording: Recording) -> np.ndarray:
         return np.ceil(np.diff(recording.t) / self.max_step - 1e-6).clip(1, _MOST_SUBSTEPS).astype(int)
@@ -234,6 +279,18 @@ class System:
             padded(np.array(address, np.int32), -now), padded(factor, 0), padded(offset * factor, 1)
         )
         return sources, padded(np.array([*entry, *(depth * states + k for k in terms)], np.int32), -1)
+
+
+def _outer(template: Template) -> tuple[Expression, ...]:
+    """With the holes before the parameters, and those held within their bounds."""
+    first, holes = template.columns, len(template.owners)
+    parameters = []
+    for place, bounds in enumerate(zip(template.lower, template.upper, strict=True)):
+        value: Expression = Variable(first + holes + place)
+        for name, bound in zip(("max", "min"), bounds, strict=True):
+            value = call(name, value, Constant(bound)) if np.isfinite(bound) else value
+        parameters.append(value)
+    return template.filled(parameters, [Variable(first + hole) for hole in range(holes)])
 
 
 def _spread_evenly(tables: list[np.ndarray], room: int, steps: int, lead: int) -> list[np.ndarray]:

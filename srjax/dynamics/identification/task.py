@@ -9,9 +9,10 @@ from srjax.dynamics.identification.system import System
 from srjax.dynamics.one_step import Bases, Columns, changes_of
 from srjax.dynamics.recordings.derivatives import rates_table
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Recording, hold_out
+from srjax.dynamics.recordings.recording import Recording, hold_out, spread_of
 from srjax.expressions.prefix import Operators
 from srjax.expressions.tree import Expression, Variable, call, substitute
+from srjax.fitting.calibration.template import Template
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 
@@ -33,6 +34,10 @@ class Task:
     validation_fraction: float
     widest: Lags | None = None  # the lags that a linear model may turn out to need
     holds: tuple[str, ...] = ()  # the ways in which an ODE's input may be held
+    period: float | None = None  # of a discrete model's step, where it is known
+    unseen: tuple[str, ...] = ()  # hidden states that are still to be found
+    hidden: int = 0  # the last states among the lags and the columns
+    template: Template | None = None
 
     def rows(self, recordings: Sequence[Recording], lags: Lags) -> Rows:
         return rates_table(recordings) if self.holds else lags.table(recordings)
@@ -40,6 +45,16 @@ class Task:
     def split(self, lags: Lags) -> tuple[list[Recording], list[Recording]]:
         usable = [each for each in self.recordings if len(each) > lags.depth]
         return hold_out(usable, self.validation_fraction, lags.depth)
+
+    def with_hidden(self, names: Sequence[str]) -> "Task":
+        """The recordings still lack them."""
+        old, (outputs, inputs) = self.columns(self.lags), map(len, (self.lags.outputs, self.lags.inputs))
+        signals = (*old.outputs, *names, *old.names[outputs:])
+        columns = replace(
+            old, names=signals, signals=signals, outputs=(*old.outputs, *names), hidden=tuple(names)
+        )
+        lags, bases = Lags.of_state_space(outputs + len(names), inputs), (*self.bases, *[None] * len(names))
+        return replace(self, lags=lags, columns=lambda _: columns, bases=bases, hidden=len(names))
 
     def moved(self, term: Expression, lags: Lags) -> Expression:
         """The same term in the columns of wider lags."""
@@ -52,10 +67,15 @@ class Task:
         table = Table.of(X, changes_of(X, targets, bases), np.ones(len(X)))
         subtracts = any(each.name in ("+", "-") for each in operators)
         priors = [self._prior(each, lags, subtracts) for each in old.priors]
+        if self.template:
+            priors = [
+                *(priors[k] for k in self.template.owners),
+                *[Prior(frozenset())] * len(self.template.names),
+            ]
         space = SearchSpace(table, priors, old.max_features, old.max_depth, np.float64)
-        y = np.vstack([each.y for each in self.recordings])
-        spread = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.abs(y[0]) + (y[0] == 0))
-        system = System(lags, self.columns(lags), space, bases, spread, len(y))
+        spread, samples = spread_of(self.recordings), sum(map(len, self.recordings))
+        system = System(lags, self.columns(lags), space, bases, spread, samples)
+        system = replace(system, hidden=self.hidden, recordings=len(self.recordings), template=self.template)
         if not self.holds:
             return system
         return replace(system, hold=self.holds[0], max_step=self._max_step(X, targets, spread))

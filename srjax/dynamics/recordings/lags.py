@@ -48,6 +48,11 @@ class Lags:
         """How many samples precede the first that can be predicted."""
         return max([1, *(lag for _, lag in self.columns)])
 
+    @property
+    def lead(self) -> int:
+        """The longest lag of an output."""
+        return max([1, *(lag for lags in self.outputs for lag in lags)])
+
     def names(self, signal_names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"{signal_names[signal]}[k{-lag or ''}]" for signal, lag in self.columns)
 

@@ -191,6 +191,12 @@ def timed_in_seconds(recordings: list[Recording]) -> list[Recording]:
     return [replace(each, t=in_seconds(each.t)) for each in recordings]
 
 
+def spread_of(recordings: Sequence[Recording]) -> np.ndarray:
+    """Each output's standard deviation. One that is constant has its size instead, so that none is 0."""
+    y = np.vstack([each.y for each in recordings])
+    return np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.abs(y[0]) + (y[0] == 0))
+
+
 def block_means(u: Any, factor: int) -> Any:
     """The mean of each `factor` samples of u (..., samples, signals). Its last sample fills the end."""
     samples = u.shape[-2]

@@ -101,6 +101,14 @@ def require_count(value: Any, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def require_cover(samples: int, given: int) -> None:
+    if samples < given:
+        raise ValueError(
+            f"u has {samples} samples and y_init has {given}. u must start at the same instant as y_init and "
+            "cover the whole run."
+        )
+
+
 def join_state_and_input(x: Any, u: Any, states: Sequence[str], inputs: Sequence[str], xp: Any) -> Any:
     """States and inputs side by side, as an array of the module `xp`. Their other axes are broadcast."""
     if u is None and inputs:

@@ -1,7 +1,7 @@
 """The objective: a simulation's error, and its linearisation around the simulated trajectory."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from srjax.fitting.least_squares import product, whitener
 from srjax.fitting.objective import Fit, growth, unfitted
 from srjax.fitting.parameters import Kind, Structure, jacobian, move_constants
 from srjax.fitting.space import PROBES
+from srjax.fitting.trajectory.initial_states import transients, without_transients
 from srjax.fitting.trajectory.linearisation import columns_of, probe_origins, slopes_of
 from srjax.fitting.trajectory.simulation import Flow, Trajectory, propagate, simulate
 
@@ -23,6 +24,9 @@ _START_WEIGHT = 2.0  # a state's gain falls as this over its age. With 1 it woul
 _LEAST_SHARE = (
     1e-3  # of the states' mean error, so that one that is nearly exact does not outweigh the others
 )
+# The scale and offset of a hidden state are arbitrary, so to first order even its last term could go for
+# nothing. Moving it by its own spread therefore counts as this share of the error, in the linearisation alone.
+_TETHER = 0.05
 _DIVERGED = 1e12  # a relative squared error
 # The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
 # makes them drift too. And with very many, every patch would pay.
@@ -34,12 +38,14 @@ class Run(NamedTuple):
     """A model's simulation, and how that responds to a change of the equations."""
 
     columns: Float[Array, "columns points"]
-    values: Float[Array, "states points"]  # of the equations
+    values: Float[Array, "equations points"]  # of the equations
     feedback: Float[Array, "steps states entries strands"]
-    mixing: Float[Array, "steps states states strands"] | None  # how an ODE's rates move the states in a step
+    mixing: Float[Array, "steps states equations strands"] | None  # how those move the states in a step
     weights: Float[Array, "steps states strands"]
     carried: Float[Array, "steps states strands"]  # the share of the error before that is taken for drift
     error: Float[Array, ""]  # the relative mean square, with the drift
+    squares: Float[Array, " states"] | None  # the same for each state, where initial states are solved for
+    transients: Float[Array, "transients errors"] | None
     motion: Float[Array, "rows parameters"] | None = None  # the weighted Jacobian
     gram: Float[Array, "parameters parameters"] | None = None
     gradient: Float[Array, " parameters"] | None = None
@@ -60,7 +66,7 @@ class TrajectoryError:
     count: Float[Array, ""]
     flow: Flow = field(metadata={"static": True})
     batched: bool = field(metadata={"static": True})
-    has_intercept: Bool[Array, " states"] | None = None  # where it is false, the intercept stays as it is
+    has_intercept: Bool[Array, " equations"] | None = None  # where it is false, the intercept stays as it is
 
     @classmethod
     def of(
@@ -69,11 +75,13 @@ class TrajectoryError:
         """A run forgets its errors after about `horizon` samples. With 0 it never sees a measurement.
 
         A measured state is drawn towards the data, at first strongly, which estimates where it started. Lags
-        that are corrected one by one would no longer fit together, so they start afresh instead.
+        that are corrected one by one would no longer fit together, so they start afresh instead. With
+        hidden states, the start is solved for.
         """
         age, given = data.age[:, None], data.age[:, None] < 0
         if flow.depth == 1:
-            gains = jnp.maximum(_START_WEIGHT / (age + 1 + _START_WEIGHT), 1 / horizon)
+            at_first = 0 if flow.pieces else _START_WEIGHT / (age + 1 + _START_WEIGHT)
+            gains = jnp.maximum(at_first, 1 / horizon)
             scored = ~given
         else:
             phase = age % (horizon + data.lead - 1)
@@ -85,14 +93,21 @@ class TrajectoryError:
 
     def unfitted(self, prefix: Prefix, parameters: int) -> Fit:
         (steps, states, strands), points = self.gains.shape, self.data.age.size + PROBES
+        flow, equations = self.flow, self.flow.equations(states)
+        errors = steps * (states - flow.hidden) * strands
         run = Run(
             jnp.zeros((len(self.data.entry), points)),
-            jnp.zeros((states, points)),
+            jnp.zeros((equations, points)),
             jnp.zeros((steps, states, self.flow.depth * states, strands)),
-            jnp.zeros((steps, states, states, strands)) if self.flow.continuous else None,
+            jnp.zeros((steps, states, equations, strands)) if flow.continuous or flow.template else None,
             self.scored,
             self.scored,
             jnp.zeros(()),
+            *(
+                (jnp.zeros(states), jnp.zeros((flow.pieces * states, errors)))
+                if flow.pieces
+                else (None, None)
+            ),
             jnp.zeros((self.gains.size, parameters)),
             jnp.zeros((parameters, parameters)),
             jnp.zeros(parameters),
@@ -121,7 +136,35 @@ class TrajectoryError:
         damping: Float[Array, ""],
     ) -> tuple[Fit, Float[Array, " parameters"], Workspace]:
         squares, errors, signals = self.errors(point, structure, interpreter)
-        counts, floor = self.scored.sum((0, 2)), ACCURACY[self.flow.continuous] ** 2
+        data, flow, counts = self.data, self.flow, self.scored.sum((0, 2))
+        columns, term_slopes = columns_of(computed_once(signals), data, flow)
+        workspace = interpreter.sweep(point, structure.schedule, _on(columns, workspace))
+        vectors = jacobian(structure, workspace)
+        values = _values(point, structure, vectors, flow.equations(len(counts)))
+        feedback, mixing = computed_once(
+            slopes_of(
+                point,
+                structure,
+                workspace,
+                term_slopes,
+                columns,
+                values,
+                self.gains,
+                data,
+                flow,
+                self.batched,
+            )
+        )
+
+        def mean_squares(errors: Float[Array, "steps states strands"]) -> Float[Array, " states"]:
+            return jnp.where(jnp.isfinite(squares), (errors**2).sum((0, 2)) / jnp.maximum(counts, 1), jnp.inf)
+
+        solved: tuple[Any, Any] = None, None
+        if flow.pieces:
+            basis = transients(feedback, self.scored, data, flow, self.batched)
+            errors = without_transients(errors[..., None], basis)[..., 0]
+            solved = (squares := mean_squares(errors)), basis
+        floor = ACCURACY[flow.continuous] ** 2
         shares = counts / counts.sum()
         plain = jnp.exp((shares * jnp.log(squares + _LEAST_SHARE * (shares * squares).sum() + floor)).sum())
         before = _before(errors) * self.scored
@@ -130,21 +173,18 @@ class TrajectoryError:
         )
         carried = computed_once(drift[:, None] * self.scored * _before(self.scored))
         errors = computed_once(errors - carried * before)
-        squares = jnp.where(jnp.isfinite(squares), (errors**2).sum((0, 2)) / jnp.maximum(counts, 1), jnp.inf)
+        squares = mean_squares(errors)
         variances = squares + _LEAST_SHARE * (shares * squares).sum() + floor
         error = self.count * jnp.exp((shares * jnp.log(variances)).sum())
         # With these weights the residual's square is about the error, and has its slope.
         weights = 1 / variances + _LEAST_SHARE * (shares / variances).sum()
         balance = computed_once(jnp.sqrt(error * weights / counts.sum())[:, None])
-        columns, term_slopes = columns_of(computed_once(signals), self.data, self.flow)
-        workspace = interpreter.sweep(point, structure.schedule, _on(columns, workspace))
-        feedback, mixing = slopes_of(
-            point, structure, workspace, term_slopes, self.gains, self.data, self.flow, self.batched
-        )
-        weights = self.scored * balance / self.data.spread[:, None]
-        vectors = jacobian(structure, workspace)
-        values = _values(point, structure, vectors, len(counts))
-        run = Run(columns, values, *computed_once((feedback, mixing, weights)), carried, plain)
+        weights = self.scored * balance
+        if flow.hidden:
+            tether = self.scored[:, :1] * jnp.sqrt(_TETHER * error / counts[0])
+            weights = weights.at[:, -flow.hidden :].set(tether)
+        weights = computed_once(weights / data.spread[:, None])
+        run = Run(columns, values, feedback, mixing, weights, carried, plain, *solved)
         fit = self._linearised(point, structure, vectors, run, (errors * balance).ravel(), damping)
         error = jnp.where(jnp.isfinite(fit.inverse_factor.sum() + error), error, jnp.inf)
         return fit._replace(squared_error=error), product(fit.inverse_factor, fit.run.gradient), workspace
@@ -162,11 +202,11 @@ class TrajectoryError:
 
         Without this, dropping one of two terms that nearly cancel would give a run too wild to tune.
         """
-        run, states = known.run, len(self.data.adds)
+        run, equations = known.run, len(known.run.values)
         workspace = interpreter.sweep(trial, structure.schedule, _on(run.columns, workspace))
         vectors = jacobian(structure, workspace)
-        jump = _values(trial, structure, vectors, states) - run.values
-        residual = known.residual - self._response(run, jump, jnp.arange(states)).sum(1)
+        jump = _values(trial, structure, vectors, equations) - run.values
+        residual = known.residual - self._response(run, jump, jnp.arange(equations)).sum(1)
         fit = self._linearised(trial, structure, vectors, run, residual, damping)
         error = known.squared_error + product(residual, residual) - product(known.residual, known.residual)
         return fit._replace(squared_error=error), product(fit.inverse_factor, fit.run.gradient), workspace
@@ -211,7 +251,7 @@ class TrajectoryError:
         last = jax.lax.cummax(jnp.where(self.scored > 0, steps, 0))
         before = jnp.take_along_axis(errors, last, 0)[:-1]
         correlation = jnp.clip((errors[1:] * before).sum((0, 2)) / (errors**2).sum((0, 2)), 0, 1)
-        return jnp.nan_to_num((1 - correlation) / (1 + correlation), nan=1).mean()
+        return jnp.nan_to_num((1 - correlation) / (1 + correlation), nan=1)[: self._measured].mean()
 
     def amplification(self, fit: Fit) -> Float[Array, ""]:
         """How far the simulation strays, relative to the spread, under a disturbance of that size."""
@@ -225,7 +265,8 @@ class TrajectoryError:
     def by_point(
         self, fit: Fit, equation: Int[Array, ""] | None
     ) -> tuple[Float[Array, " _"], Float[Array, " _"]]:
-        own = pick(fit.residual.reshape(self.gains.shape).swapaxes(0, 1), equation).ravel()  # type: ignore[arg-type]
+        state = jnp.minimum(equation, self._measured - 1)  # type: ignore[arg-type]
+        own = pick(fit.residual.reshape(self.gains.shape).swapaxes(0, 1), state).ravel()
         return own, jnp.ones_like(own)
 
     def basis(
@@ -236,7 +277,7 @@ class TrajectoryError:
         basis = product(fit.inverse_factor, fit.run.motion.T)
         sample = jnp.concatenate([vectors[:, probe_origins(rows).ravel()], vectors[:, rows:]], 1)
         is_used = structure.is_inner | (structure.kind == Kind.COEFFICIENT)
-        own = (is_used & (equation == jnp.arange(len(self.data.adds))[:, None]))[..., None]
+        own = (is_used & (equation == jnp.arange(len(fit.run.values))[:, None]))[..., None]
         variance = jnp.sum(product(fit.inverse_factor, jnp.where(own, sample, 0)) ** 2, 1)
         doubt = (
             variance[:, -PROBES:]
@@ -245,12 +286,20 @@ class TrajectoryError:
         )
         return basis, (doubt * own.sum(1)).sum(0) / self.count
 
+    @property
+    def _measured(self) -> int:
+        return len(self.data.adds) - self.flow.hidden
+
     def _response(
         self, run: Run, changes: Float[Array, "vectors points"], equation: Int[Array, " vectors"]
     ) -> Float[Array, "rows vectors"]:
         """The linear map from a change of an equation's values to that of the weighted prediction."""
         motion = propagate(run.feedback, run.mixing, changes, equation, self.data, self.batched)
         now, before = motion[1:], motion[:-1]
+        if run.transients is not None:
+            spread = self.data.spread[:, None, None]
+            now = without_transients(now / spread, run.transients) * spread
+            before = _before(now)
         return ((now - run.carried[..., None] * before) * run.weights[..., None]).reshape(-1, len(changes))
 
     def _linearised(
@@ -294,9 +343,9 @@ def _on(columns: Float[Array, "columns points"], workspace: Workspace) -> Worksp
 
 
 def _values(
-    point: Prefix, structure: Structure, vectors: Float[Array, "parameters points"], states: int
-) -> Float[Array, "states points"]:
+    point: Prefix, structure: Structure, vectors: Float[Array, "parameters points"], equations: int
+) -> Float[Array, "equations points"]:
     equation = jnp.where(structure.kind == Kind.COEFFICIENT, pick(structure.equation, structure.node), -1)  # type: ignore[arg-type]
     return product(
-        jnp.where(equation == jnp.arange(states)[:, None], structure.coefficients(point), 0), vectors
+        jnp.where(equation == jnp.arange(equations)[:, None], structure.coefficients(point), 0), vectors
     )

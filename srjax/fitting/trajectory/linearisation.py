@@ -1,5 +1,7 @@
 """What the equations read along a simulated trajectory, and the slopes of the simulation there."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,27 +62,35 @@ def slopes_of(
     structure: Structure,
     workspace: Workspace,
     term_slopes: list[dict[int, Float[Array, " points"]]],
+    columns: Float[Array, "columns points"],
+    values: Float[Array, "equations points"],
     gains: Float[Array, "steps states strands"],
     data: Trajectory,
     flow: Flow,
     batched: bool,
-) -> tuple[Float[Array, "steps states entries strands"], Float[Array, "steps states states strands"] | None]:
-    """How each step's prediction moves with the earlier ones, and for an ODE with the equations' values."""
+) -> tuple[Float[Array, "steps states entries strands"], Float[Array, "steps states _ strands"] | None]:
+    """How each step's prediction moves with the earlier ones, and with the equations' values."""
     depth, (steps, states, _) = flow.depth, gains.shape
     entries, column = depth * states, jnp.maximum(leaf_code(point.code), 0)
     entry, room = jnp.where(point.code < 0, pick(data.entry, column), -1), entries + len(term_slopes)
     factor = point.scale * pick(data.sources.factor, column)
     factor *= jnp.where(structure.shape.level > 0, pick(point.scale, structure.shape.root), 1)
     place = jnp.where(entry >= 0, structure.equation * room + entry, -1)  # type: ignore[operator]
-    by_entry = _sums(workspace.slopes, structure.schedule.slope_row, factor, place, states * room, batched)
-    by_entry = by_entry.reshape(states, room, -1)
+    rows, count = structure.schedule.slope_row, len(values)
+    by_entry = _sums(workspace.slopes, rows, factor, place, count * room, batched).reshape(count, room, -1)
     slopes = by_entry[:, :entries]
     for k, by_variable in enumerate(term_slopes):
         for variable, slope in by_variable.items():
             is_own = (jnp.arange(entries) == data.entry[1 + variable])[:, None]
             slopes += jnp.where(is_own, (by_entry[:, entries + k] * _finite(slope))[:, None], 0)
-    slopes = slopes[..., :-PROBES].reshape(states, entries, steps, -1).transpose(2, 0, 1, 3)
-    identity, mixing = jnp.eye(states)[..., None], None
+
+    def by_step(slopes: Float[Array, "rows columns points"]) -> Float[Array, "steps rows columns strands"]:
+        return slopes[..., :-PROBES].reshape(*slopes.shape[:2], steps, -1).transpose(2, 0, 1, 3)
+
+    slopes, identity, mixing = by_step(slopes), jnp.eye(states)[..., None], None
+    if flow.template:
+        direct, outer = map(by_step, _template_slopes(columns, values, data, flow))
+        slopes = direct + _times(outer, slopes)
     if flow.continuous:
         # The series of the matrix exponential and of its integral over the step.
         h = data.periods[:, None, None]  # type: ignore[index]
@@ -91,8 +101,30 @@ def slopes_of(
         slopes = identity + _times(slopes, mixing)
     else:
         slopes = slopes.at[:, :, -states:].add(identity * data.adds[:, None, None])
+    if flow.template:
+        mixing = outer if mixing is None else _times(mixing, outer)
     kept = jnp.pad(1 - gains, ((depth, 0), (0, 0), (0, 0)))
     return slopes * jnp.concatenate([kept[lag : lag + steps] for lag in range(depth)], 1)[:, None], mixing
+
+
+def _template_slopes(
+    columns: Float[Array, "columns points"],
+    values: Float[Array, "equations points"],
+    data: Trajectory,
+    flow: Flow,
+) -> tuple[Float[Array, "states entries points"], Float[Array, "states equations points"]]:
+    """By the past states, and by the equations' values."""
+    own, states = slice(1, 1 + flow.variables), len(flow.template)
+    variables = (columns[own] - data.sources.offset[own, None]) / data.sources.factor[own, None]
+    by_variable, by_equation = [], []
+    for state in range(states):  # Apart, so that one state's cusp leaves the others' slopes finite.
+        alone = replace(flow, template=flow.template[state : state + 1])
+        result, pull_back = jax.vjp(alone.through_template, variables, values)
+        slopes = pull_back(jnp.ones_like(result))
+        by_variable.append(_finite(slopes[0]))
+        by_equation.append(_finite(slopes[1]))
+    is_own = jnp.arange(flow.depth * states)[:, None] == data.entry[own]
+    return product(is_own.astype(columns.dtype), jnp.stack(by_variable)), jnp.stack(by_equation)
 
 
 def _sums(
@@ -122,5 +154,5 @@ def _finite(slopes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
-def _times(a: Float[Array, "steps n n strands"], b: Float[Array, "steps n n strands"]) -> Array:
+def _times(a: Float[Array, "steps _ n strands"], b: Float[Array, "steps n _ strands"]) -> Array:
     return (a[:, :, :, None] * b[:, None]).sum(2)

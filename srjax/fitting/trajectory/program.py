@@ -34,7 +34,7 @@ class Systems(NamedTuple):
     code: Int[Array, "*models nodes"]
     constants: Float[Array, "*models 3 nodes"]  # scales, shifts and exponents
     pinned: Bool[Array, "*models 3 nodes"]  # the inner ones that tuning must leave as they are
-    has_intercept: Bool[Array, "*models states"]
+    has_intercept: Bool[Array, "*models equations"]
 
 
 class Tuned(NamedTuple):
@@ -62,9 +62,12 @@ class Program:
         objective = TrajectoryError.of(data, horizon, jnp.ones(()), self.flow, self.interpreter.batched)
 
         def errors(model: Systems) -> Float[Array, " states"]:
-            return objective.errors(*self._parsed(model, data), self.interpreter)[0]
+            prefix, structure = self._parsed(model, data)
+            if self.flow.pieces:  # Solving for initial states takes the linearisation.
+                return self._evaluated(prefix, structure, objective)[0].run.squares
+            return objective.errors(prefix, structure, self.interpreter)[0]
 
-        return self._map(errors, batch, models, jnp.zeros(batch.has_intercept.shape))
+        return self._map(errors, batch, models, jnp.zeros((len(batch.code), len(data.adds))))
 
     def tuned(
         self,
@@ -81,12 +84,8 @@ class Program:
             TrajectoryError.of(data, horizon, count, self.flow, self.interpreter.batched),
             self.interpreter,
         )
-        prefix, structure = self._parsed(anchor, data)
-        workspace = interpreter.workspace(
-            shared.unfitted(prefix, self.parameters).run.columns, len(prefix.code)
-        )
+        known, workspace = self._evaluated(*self._parsed(anchor, data), shared)
         damping = jnp.asarray(TUNING.first_damping)
-        known = shared.evaluate(prefix, structure, workspace, interpreter, damping)[0]
 
         def tuned(model: Systems) -> Tuned:
             objective, (prefix, structure) = (
@@ -118,6 +117,15 @@ class Program:
             return lax.cond(fit.squared_error < limit, summary, lambda: self._failed(model))
 
         return self._map(tuned, batch, models, jax.vmap(self._failed)(batch))
+
+    def _evaluated(
+        self, prefix: Prefix, structure: Structure, objective: TrajectoryError
+    ) -> tuple[Fit, Workspace]:
+        """With a workspace that is still blank."""
+        columns = objective.unfitted(prefix, self.parameters).run.columns
+        workspace = self.interpreter.workspace(columns, len(prefix.code))
+        damping = jnp.asarray(TUNING.first_damping)
+        return objective.evaluate(prefix, structure, workspace, self.interpreter, damping)[0], workspace
 
     def _summary(
         self,

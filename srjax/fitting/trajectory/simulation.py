@@ -1,6 +1,6 @@
 """Simulating a prefix array step by step, and passing changes through the linearised simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +28,23 @@ class Flow:
     depth: int  # room for the lags of the states
     continuous: bool
     terms: tuple[Expression, ...]  # columns that are functions of the variables; they take the last signals
+    hidden: int = 0  # the last states, which no sensor shows
+    pieces: int = 0  # room for the runs whose initial states are solved for
+    # What each state follows, where that is not an equation of its own. Its variables count the data's, and
+    # then the array's equations: one for each hole, and a lone intercept for each parameter.
+    template: tuple[Expression, ...] = ()
+    variables: int = 0
+    holes: int = 0
+    parameters: int = 0
+
+    def equations(self, states: int) -> int:
+        return self.holes + self.parameters if self.template else states
+
+    def through_template(
+        self, variables: Sequence[Float[Array, " points"]], equations: Float[Array, "equations points"]
+    ) -> Float[Array, "states points"]:
+        leaves = [*variables, *equations]
+        return jnp.stack([evaluate_jax(each, leaves) + jnp.zeros_like(leaves[-1]) for each in self.template])
 
 
 class Trajectory(NamedTuple):
@@ -72,21 +89,28 @@ def simulate(
     if flow.continuous:
         parts += [data.signals, data.changes, data.periods[:, None]]  # type: ignore[list-item,index]
     starts = np.cumsum([0, *(each.shape[1] for each in parts)]).tolist()
-    registers, stride = len(prefix.code) + states + 1, starts[-1]
+    count = flow.equations(states)
+    registers, stride = len(prefix.code) + count + 1, starts[-1]
     lag, signal = jnp.divmod(data.sources.address, width)
     sources = data.sources._replace(address=lag * stride + signal)
     equations = evaluator(
-        interpreter, prefix, structure.shape, structure.schedule, structure.equation, states, sources
+        interpreter, prefix, structure.shape, structure.schedule, structure.equation, count, sources
     )
 
     def write(tape: Tape, at: Int[Array, ""], values: Float[Array, "_ strands"]) -> Tape:
         return lax.dynamic_update_slice_in_dim(tape, values, at, 0, allow_negative_indices=False)
 
     def evaluate(tape: Tape, now: Int[Array, ""]) -> tuple[Tape, Float[Array, "states strands"]]:
+        def cell(tape: Tape, variable: int) -> Float[Array, " strands"]:
+            return pick(tape, jnp.maximum(now + sources.address[1 + variable], 0))
+
         for place, term in enumerate(flow.terms):
-            cells = {v: pick(tape, jnp.maximum(now + sources.address[1 + v], 0)) for v in variables_of(term)}
+            cells = {v: cell(tape, v) for v in variables_of(term)}
             tape = put(tape, now + width - 1 - place, evaluate_jax(term, cells) * jnp.ones(strands))  # type: ignore[arg-type]
-        return equations(tape, now)
+        tape, values = equations(tape, now)
+        if flow.template:
+            values = flow.through_template([cell(tape, v) for v in range(flow.variables)], values)
+        return tape, values
 
     def step(k: Int[Array, ""], tape: Tape) -> Tape:
         now = registers + k * stride
@@ -117,7 +141,7 @@ def simulate(
 
 def propagate(
     feedback: Float[Array, "steps states entries strands"],
-    mixing: Float[Array, "steps states states strands"] | None,
+    mixing: Float[Array, "steps states equations strands"] | None,
     changes: Float[Array, "vectors points"],
     equation: Int[Array, " vectors"],
     data: Trajectory,
@@ -125,7 +149,8 @@ def propagate(
 ) -> Float[Array, "1+steps states strands vectors"]:
     """``z[k] = feedback[k] (z[k - depth], ..., z[k - 1]) + mixing[k] change[k]``, from ``z[-1] = 0`` on."""
     steps, states, entries, strands = feedback.shape
-    target = (equation == jnp.arange(states)[:, None]).astype(changes.dtype)
+    equations = states if mixing is None else mixing.shape[2]
+    target = (equation == jnp.arange(equations)[:, None]).astype(changes.dtype)
     # XLA transposes quickly only where that is a kernel of its own.
     by_step = computed_once(computed_once(changes[:, : steps * strands]).T).reshape(steps, strands, -1)
 

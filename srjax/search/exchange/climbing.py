@@ -297,7 +297,8 @@ def _keeps_limits(trial: Prefix, structure: Structure, problem: Problem) -> Bool
     features = criterion.feature_count(
         (own & linear).sum(1), (own & shape.is_root & ~linear & ~intercepts).sum(1)
     )
-    allowed = criterion.is_column_term(trial.code, 0 * shape.level, problem.allowed, equation)
+    searched = jnp.minimum(equation, len(problem.allowed) - 1)
+    allowed = criterion.is_column_term(trial.code, 0 * shape.level, problem.allowed, searched)
     return (
         (features <= problem.max_features).all()
         & (allowed | (trial.code >= ONE)).all()

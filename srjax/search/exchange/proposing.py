@@ -153,7 +153,11 @@ def propose(
 
 
 def _focus(equation: Int[Array, " nodes"], used: Int[Array, ""], equations: int, draws: Draws) -> Focus:
-    """Any equation, or more often than not that of any node, so that the long ones get more of the work."""
+    """Any equation, or more often than not that of any node, so that the long ones get more of the work.
+
+    Those beyond the first `equations` are a template's parameters, and stay plain numbers.
+    """
+    used = jnp.minimum((equation < equations).sum(dtype=jnp.int32), used)
     chosen = jnp.where(
         draws.chance(MOODS.any_equation), draws.below(equations), pick(equation, draws.below(used))
     )

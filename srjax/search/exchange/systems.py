@@ -100,6 +100,7 @@ class SystemExchange(Exchange):
         others: list[Prefix],
         longest: int,
         *,
+        first: int,
         one_step_error: float,
         insists: bool,
     ) -> State:
@@ -118,9 +119,7 @@ class SystemExchange(Exchange):
         )
         annealing = Annealing._make([price, zero, zero, no, plain, np.int32(self.nodes)])
         members = [Member._make([each, annealing, None, no, yes, zero]) for each in (models * self.members)]
-        rung, below = (
-            Rung._make([np.int32(h), count, one, kept]) for h in (min(LENGTHENING.first, longest), 1)
-        )
+        rung, below = (Rung._make([np.int32(h), count, one, kept]) for h in (min(first, longest), 1))
         starts = Starts._make([stacked([simplest]), bank, np.zeros(1, bool)])
         common = Status(one, no), Progress._make([zero, no, yes]), stacked(members[: self.members]), starts
         return State._make([*common, rung, below, yes, np.int32(longest), np.bool_(insists)])
@@ -255,10 +254,14 @@ def plan_for_system(request: Request, flow: Flow, states: int, linear_terms: int
     features = max(request.max_features, 10)
     candidates = max(LENGTHENING.candidates, 2 * len(grammar.operators) + 16)
     linear = min(request.columns, 32)
-    nodes, most = states * (linear + 3 * features) + 4 * features, states * (linear + features) + 4
-    usual = features * (2 + states)
-    parameters = min(8 * -(-most // 8), 16 * -(-max(usual, linear_terms + 4 + 2 * states) // 16))
-    climber = climber_for(request, grammar, candidates, parameters, features * (1 + states) // 2)
+    sums, named = flow.equations(states) - flow.parameters, flow.parameters
+    nodes, most = (
+        sums * (linear + 3 * features) + 4 * features + named,
+        sums * (linear + features) + 4 + named,
+    )
+    usual = features * (2 + sums) + named
+    parameters = min(8 * -(-most // 8), 16 * -(-max(usual, linear_terms + 4 + 2 * sums) // 16))
+    climber = climber_for(request, grammar, candidates, parameters, features * (1 + sums) // 2)
     vectors = 8 * nodes + (3 + 3 * states) * (candidates + 2 * parameters) + 4 * request.columns
     return SystemExchange(
         climber,

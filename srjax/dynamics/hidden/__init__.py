@@ -1,0 +1,1 @@
+"""States that no sensor shows: finding their equations, and estimating them."""

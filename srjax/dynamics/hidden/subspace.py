@@ -1,0 +1,195 @@
+"""Linear models of any order: subspace estimates, tuned by the error of their simulation."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from srjax.dynamics.identification.shooting import WHOLE, Shooter, Trials, excerpts
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Recording, block_means, spread_of
+from srjax.fitting.calibration.descent import Limits
+from srjax.fitting.calibration.runs import Matrices
+
+Block = Float[np.ndarray, "states columns"]  # [A B c], of the next state or of the derivative
+
+_MOST_STEPS, _MOST_ROWS = 4096, 8000
+_WINDOWS = (1.5, 3, 6)  # of past and future, in samples for each state and output
+_STRIDES = (1, 3, 9, 27)  # samples, since slow modes are lost in the noise of neighbouring ones
+_STARTS = 3  # that are tuned
+_SHORT_RUN = 32  # samples
+_STEPS, _TOLERANCE = 25, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """The measured outputs are its first states."""
+
+    block: Block
+    outputs: int
+    hold: str | None
+    horizon: int  # of the runs that it was tuned on
+
+    @property
+    def states(self) -> int:
+        return len(self.block)
+
+    @property
+    def hidden(self) -> int:
+        return self.states - self.outputs
+
+    def error(self, recordings: Sequence[Recording]) -> float:
+        """The relative RMSE of its simulation."""
+        shooter, trials = self.settled(excerpts(recordings, _MOST_STEPS, 1), self.horizon)
+        return shooter.error(trials, self.horizon)
+
+    def settled(self, recordings: Sequence[Recording], horizon: int) -> tuple[Shooter, Trials]:
+        shooter = _shooter(recordings, self.states, self.hold, self.block)
+        trials = Trials(
+            self.block.reshape(1, -1), shooter.guessed(np.zeros((1, 1, shooter.hidden))), np.zeros(1)
+        )
+        return shooter, shooter.settled(trials, horizon)
+
+
+class LinearModels:
+    """Those of one data set. They are fitted to signals of unit spread, and given in the user's units."""
+
+    def __init__(self, recordings: Sequence[Recording], holds: Sequence[str]) -> None:
+        self.holds = tuple(holds) or (None,)
+        signals = np.vstack([np.hstack([each.y, each.u]) for each in recordings])
+        self.outputs, self.mean = recordings[0].y.shape[1], signals.mean(0)
+        self.spread = np.r_[
+            spread_of(recordings), np.where(np.ptp(signals, axis=0) > 0, signals.std(0), 1)[self.outputs :]
+        ]
+        self.period = float(np.median(np.concatenate([np.diff(each.t) for each in recordings])))
+        scaled = (
+            np.split((np.hstack([each.y, each.u]) - self.mean) / self.spread, [self.outputs], 1)
+            for each in recordings
+        )
+        self.recordings = [Recording(y, u, each.t) for (y, u), each in zip(scaled, recordings, strict=True)]
+
+    def fitted(self, hidden: int, seconds: float) -> LinearModel:
+        states, continuous = self.outputs + hidden, self.holds[0] is not None
+        blocks = list(self._estimates(states))
+        recordings = excerpts(self.recordings, _MOST_STEPS, 1)
+        free = np.full(blocks[0].size, np.inf)
+        shooter = _shooter(recordings, states, self.holds[0], *blocks)
+        values = np.array(blocks).reshape(len(blocks), -1)
+        paths = shooter.guessed(np.zeros((len(values), 1, hidden)))
+        # A stable model forgets its start, so a run from rest tells which estimates are worth tuning.
+        with np.errstate(all="ignore"):
+            errors = [
+                shooter.errors(Trials(values[own], paths[own], own), WHOLE) for own in _tiles(len(values))
+            ]
+            errors = np.nan_to_num(np.log(np.square(np.vstack(errors)).mean(1)).sum(1), nan=np.inf)
+        trials = Trials(values, paths, errors).take(np.resize(np.argsort(errors[: len(values)]), _STARTS))
+        horizon = WHOLE if recordings[0].u.size else _SHORT_RUN  # With no input, a long run only decays.
+        limits = Limits(-free, free, _STEPS, _TOLERANCE, time.monotonic() + seconds)
+        best = shooter.tuned(trials, horizon, limits)
+        if len(self.holds) > 1:
+            other = replace(shooter, hold=self.holds[1])
+            if (tried := other.tuned(best, horizon, limits)).loss.min() < best.loss.min():
+                shooter, best = other, tried
+        block = best.best.values.reshape(states, -1)
+        return LinearModel(self._in_user_units(block, continuous), self.outputs, shooter.hold, horizon)
+
+    def _in_user_units(self, block: Block, continuous: bool) -> Block:
+        states, hidden = len(block), np.zeros(len(block) - self.outputs)
+        mean = np.insert(self.mean, self.outputs, hidden)
+        spread = np.insert(self.spread, self.outputs, hidden + 1)
+        slopes = block[:, :-1] * spread[:states, None] / spread
+        return np.c_[
+            slopes, block[:, -1] * spread[:states] - slopes @ mean + mean[:states] * (not continuous)
+        ]
+
+    def _estimates(self, states: int) -> Iterator[Block]:
+        """The last is a chain of lags that needs no data, for recordings too short for the others."""
+        for stride in _STRIDES:
+            recordings = [(y[::stride], block_means(u, stride)) for y, u in self._evenly_spaced]
+            for window in sorted({int(np.ceil(each * states / self.outputs)) + 1 for each in _WINDOWS}):
+                block = _subspace_estimate(recordings, states, window)
+                if block is not None and np.isfinite(block := self._per_step(block, stride)).all():
+                    yield block
+        inputs = len(self.mean) - self.outputs
+        lags = 0.9 * np.eye(states) + 0.05 * (np.eye(states, k=1) - np.eye(states, k=-1))
+        yield self._per_step(np.c_[lags, np.full((states, inputs + 1), 0.05)], 1)
+
+    @cached_property
+    def _evenly_spaced(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        if self.holds[0] is None:
+            return [(each.y, each.u) for each in self.recordings]
+        spaced = []
+        for each in self.recordings:
+            times = np.linspace(each.t[0], each.t[-1], 1 + round(np.ptp(each.t) / self.period))
+            y = np.column_stack([np.interp(times, each.t, column) for column in each.y.T])
+            spaced.append((y, each.u[np.searchsorted(each.t, times + 1e-6 * self.period) - 1]))
+        return spaced
+
+    def _per_step(self, block: Block, stride: int) -> Block:
+        """From a step of `stride` samples to one of a single sample, or to the derivative."""
+        states, continuous = len(block), self.holds[0] is not None
+        poles, modes = np.linalg.eig(block[:, :states])
+        poles = poles / np.maximum(np.abs(poles), 1)  # An unstable start cannot be simulated.
+        if stride > 1 or continuous:  # A pole that is negative, or all but zero, has no useful logarithm.
+            poles = np.where((poles.imag == 0) | (np.abs(poles) < 0.1), np.maximum(np.abs(poles), 0.1), poles)
+        square = np.eye(block.shape[1])
+        square[:states] = np.c_[(modes * poles @ np.linalg.pinv(modes)).real, block[:, states:]]
+        if stride == 1 and not continuous:
+            return square[:states]
+        with warnings.catch_warnings(action="ignore"):  # of accuracy, which a start does not need
+            rates = linalg.logm(square).real / stride
+        return (rates / self.period if continuous else linalg.expm(rates))[:states]
+
+
+def _shooter(recordings: Sequence[Recording], states: int, hold: str | None, *blocks: Block) -> Shooter:
+    outputs, substeps = recordings[0].y.shape[1], 1
+    if hold:
+        rate = np.median([np.abs(np.linalg.eigvals(each[:, :states])).max() for each in blocks])
+        substeps = int(np.clip(np.ceil(rate * max(np.diff(each.t).max() for each in recordings)), 1, 16))
+    lags = Lags.of_state_space(outputs, recordings[0].u.shape[1])
+    return Shooter(Matrices(), recordings, lags, states - outputs, hold, _SHORT_RUN, substeps)
+
+
+def _tiles(count: int) -> Iterator[np.ndarray]:
+    """All of one size, so that they share compiled code."""
+    return (np.arange(start, start + _STARTS) % count for start in range(0, count, _STARTS))
+
+
+def _subspace_estimate(
+    recordings: Sequence[tuple[np.ndarray, np.ndarray]], states: int, window: int
+) -> Block | None:
+    """The state is what the past tells of the future outputs, beyond the future inputs (N4SID)."""
+    outputs, inputs = (each.shape[1] for each in recordings[0])
+    views = [
+        np.lib.stride_tricks.sliding_window_view(np.hstack(each), 2 * window, 0).mT
+        for each in recordings
+        if len(each[0]) >= 2 * window
+    ]
+    rows = sum(map(len, views))
+    if rows < 2 * window * (outputs + 2 * inputs):
+        return None
+    samples = np.concatenate([each[:: -(-rows // _MOST_ROWS)] for each in views])
+
+    def flat(part: np.ndarray) -> np.ndarray:
+        return part.reshape(len(samples), -1)
+
+    def solved(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return np.linalg.lstsq(np.c_[regressors, np.ones(len(samples))], targets, rcond=1e-8)[0]
+
+    past, later, future = flat(samples[:, :window]), flat(samples[:, 1 : window + 1]), samples[:, window:]
+    slopes = solved(np.c_[past, flat(future[..., outputs:])], flat(future[..., :outputs]))[: past.shape[1]]
+    _, _, directions = np.linalg.svd((past - past.mean(0)) @ slopes, full_matrices=False)
+    x, following = (each @ slopes @ directions[:states].T for each in (past, later))
+    # Into a basis that begins with the outputs.
+    sensor = solved(x, future[:, 0, :outputs])
+    others = linalg.null_space(sensor[:-1].T)[:, : states - outputs]
+    mean, spread = (x @ others).mean(0), (x @ others).std(0) + 1e-12
+    x, following = (
+        np.c_[each @ sensor[:-1] + sensor[-1], (each @ others - mean) / spread] for each in (x, following)
+    )
+    return solved(np.c_[x, future[:, 0, outputs:]], following).T

@@ -1,0 +1,116 @@
+"""What `StateSpace` and `ODE` share: a state, of which the last part may be hidden."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from srjax.dynamics.base import DynamicModel
+from srjax.dynamics.hidden.fit import fit_hidden_states, most_hidden_states
+from srjax.dynamics.hidden.names import hidden_names
+from srjax.dynamics.hidden.storage import encode_observer, observer_function
+from srjax.dynamics.identification.outcomes import Deferred, Outcomes
+from srjax.dynamics.identification.task import Task
+from srjax.dynamics.one_step import is_symbolic
+from srjax.dynamics.recordings.recording import Dataset, Recording
+from srjax.dynamics.recordings.signals import as_floats, as_series, as_vectors, require_finite
+from srjax.model.definition import Definition
+from srjax.model.export import Signature
+
+
+class StateModel(DynamicModel):
+    hidden: Any = 0  # also for a pickle that was made without it
+
+    @abstractmethod
+    def _integration(self, recording: Recording) -> tuple[str | None, int]:
+        """How the input is held, and the Runge-Kutta steps between two samples."""
+
+    @property
+    def hidden_names_(self) -> tuple[str, ...]:
+        """The states that are not measured."""
+        self._require_fit()
+        return self._predictor.estimator.output_names[len(self.output_names_) :] if self._observer else ()
+
+    @property
+    def state_names_(self) -> tuple[str, ...]:
+        """The whole state: the measured ones, and then the hidden ones."""
+        return (*self.output_names_, *hidden) if (hidden := self.hidden_names_) else self.output_names_
+
+    def initial_state(self, y: Any, u: Any = None, *, t: Any = None) -> np.ndarray:
+        """The whole state at the last sample of y. With hidden states it is an estimate, from all of y.
+
+        y holds the measured states, and `window_` samples are enough. u and t start at the same instant as y,
+        and may go on beyond it.
+        """
+        past = self._window(y, "y")
+        if self._observer is None:
+            return past[-1].copy()
+        first = (len(past) - 1) % self._factor  # so that the last sample ends a step
+        rows = slice(first, len(past))
+        inputs = None if u is None else as_series(u, self.input_names_, "u")
+        if inputs is not None:
+            require_finite(inputs[..., : len(past) - 1, :], self.input_names_, "u")
+        (recording, *others) = self._read(
+            past[rows], None if u is None else inputs[rows], t[rows] if np.ndim(t) else t
+        )
+        return self._states([recording, *others][-1], None)[-1]
+
+    def _whole_state(self, x0: Any) -> Any:
+        if self._observer and np.shape(x0)[-1:] in ((), (len(self.output_names_),)):
+            raise ValueError(
+                f"x0 must hold the whole state {list(self.state_names_)}. Estimate it from measurements with "
+                "initial_state, or use forecast."
+            )
+        start = as_vectors(x0, self.state_names_, "x0")
+        require_finite(start, self.state_names_, "x0")
+        return start
+
+    def _window(self, y: Any, what: str) -> np.ndarray:
+        self._require_fit()
+        past = as_series(y, self.output_names_, what)
+        if past.ndim != 2 or not len(past):
+            raise ValueError(
+                f"{what} has shape {past.shape}. Pass one window of measurements, (samples, outputs)."
+            )
+        require_finite(past, self.output_names_, what)
+        return past
+
+    def _after(self, y_init: Any, run: np.ndarray) -> np.ndarray:
+        """The window, and then the measured states of a run that begins at its last sample."""
+        past = self._window(y_init, "y_init")
+        whole = np.concatenate([past, run[1:, : past.shape[1]]])
+        return whole[:, 0] if past.shape[1] == 1 and as_floats(y_init, "y_init").ndim < 2 else whole
+
+    def _states(self, recording: Recording, known: int | None) -> np.ndarray:
+        if self._observer is None:
+            return recording.y
+        return self._observer.states(self._equations(), recording, *self._integration(recording), known)
+
+    def _posed(self, data: Dataset, regressor: Any, task: Task) -> Task:
+        template = getattr(regressor, "template", None)
+        names = hidden_names(
+            self.hidden, data.output_names + data.input_names, template, most_hidden_states()
+        )
+        if names and not (self.objective == "simulation" and is_symbolic(regressor)):
+            raise ValueError(
+                'Hidden states are found by simulating equations. Use objective="simulation" and a '
+                "SymbolicRegressor, or hidden=0."
+            )
+        task = task.with_hidden(names) if names and template is not None else replace(task, unseen=names)
+        return super()._posed(data, regressor, task)
+
+    def _simulation_fit(self, regressor: Any, task: Task) -> Outcomes | Deferred:
+        if not task.unseen:
+            return super()._simulation_fit(regressor, task)
+        return fit_hidden_states(regressor, task, isinstance(self.hidden, str))
+
+    def _details(self) -> dict[str, Any]:
+        return super()._details() | ({"hidden": encode_observer(self._observer)} if self._observer else {})
+
+    def _companions(self) -> list[tuple[Definition, Signature]]:
+        return (
+            [observer_function(self._observer, self._displayed(), self.state_names_)]
+            if self._observer
+            else []
+        )

@@ -1,0 +1,1 @@
+"""Dynamic models whose form the user gives."""

@@ -1,0 +1,238 @@
+"""Fitting a template to recordings: a calibration, and where it has holes a search and another calibration."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from srjax.dynamics.hidden.observer import Observer
+from srjax.dynamics.identification.calibration import (
+    SETTLING,
+    Calibration,
+    carried_over,
+    lengthened,
+    shooter_for,
+    tuned,
+)
+from srjax.dynamics.identification.choice import Attempt, best_of
+from srjax.dynamics.identification.finishing import readable
+from srjax.dynamics.identification.outcomes import Deferred, Outcome, with_errors
+from srjax.dynamics.identification.search import Given, TrajectorySearch
+from srjax.dynamics.identification.shooting import Trials, excerpts
+from srjax.dynamics.identification.task import Task
+from srjax.dynamics.one_step import prepared
+from srjax.dynamics.recordings.recording import Recording
+from srjax.expressions.tree import Variable, evaluate_numpy
+from srjax.fitting.blas import single_threaded_blas
+from srjax.fitting.calibration.descent import Limits, Normal
+from srjax.fitting.calibration.forms import Form, Role, written
+from srjax.fitting.calibration.pinning import pinned
+from srjax.fitting.calibration.reading import finite_holes
+from srjax.fitting.calibration.starts import scattered
+from srjax.fitting.calibration.template import Template
+from srjax.fitting.calibration.uncertainty import warn_of_confounding
+from srjax.model.equation import Equation
+from srjax.model.model import Model
+from srjax.search.run import Searched
+
+_STARTS, _MOST_STEPS = 12, 4096  # in one batch
+_SAME_LOSS = 0.05
+_TOLERANCE = 1e-4
+_BEFORE_THE_SEARCH, _IN_THE_SEARCH, _FINISHING = 1 / 3, 1 / 2, 1 / 6  # shares of `max_time`
+
+
+@single_threaded_blas()
+def fit_template(regressor: Any, task: Task) -> Deferred:
+    """`task` has the template and its hidden states, and its recordings have the measured ones."""
+    assert task.template is not None
+    guesses, fillings = _finite_starts(task)
+    rows = task.lags.table([_beside(each, guesses[0]) for each in task.recordings])
+    fit = _Fit(task, task.template, prepared(regressor, *rows, task.columns(task.lags)), guesses)
+    if task.template.owners:
+        return fit.searched_in_holes(fillings)
+    form, seconds = Form.of(task.template, []), fit.seconds(1)
+    found = fit.from_many_starts(form, form.limits, seconds)
+    outcome = fit.outcome(form, found, seconds * _FINISHING, warns=True)
+    return Deferred([lambda: outcome] * regressor.n_runs, 0, found.shooter.hold, interrupted=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    task: Task
+    template: Template
+    searched: Searched
+    guesses: Float[np.ndarray, "guesses hidden"]
+
+    def seconds(self, share: float) -> float:
+        return share * (self.searched.conduct.max_time or np.inf)
+
+    def from_many_starts(self, form: Form, limits: Limits, seconds: float) -> Calibration:
+        """On all the data, though long recordings lend only excerpts to the batch of starts."""
+        task, random = self.task, np.random.default_rng(self.searched.outcome.seeds[0])
+        start = form.values(np.array([self.template.start]))[0]
+        part = excerpts(task.recordings, _MOST_STEPS, task.lags.depth)
+        shooter = shooter_for(form, part, task.lags, task.holds[0] if task.holds else None)
+
+        def fresh(count: int) -> Trials:
+            values = scattered(start, limits.lower, limits.upper, count, random)
+            hidden = self.guesses[np.arange(count) % len(self.guesses), None]
+            return Trials(values, shooter.guessed(hidden), np.zeros(count))
+
+        def renewed(trials: Trials) -> Trials:
+            """Short runs may have led all astray, so half start again, some beside the best one's states."""
+            new = fresh(_STARTS // 2)
+            new.paths[1::2] = trials.paths[0]
+            return Trials._make(map(np.concatenate, zip(trials.take(slice(_STARTS // 2)), new, strict=True)))
+
+        first = fresh(_STARTS)
+        shooter = shooter.finite_at(first.take([0]))
+        shooter.run("normal", shooter.point(first, data := shooter.steps(shooter.shortest)), data)  # compiles
+        limits = limits._replace(tolerance=_TOLERANCE, deadline=time.monotonic() + seconds)
+        horizon = min(shooter.shortest, task.horizon or shooter.shortest)
+        shooter = replace(shooter, shortest=horizon)
+        found = lengthened(Calibration(shooter, first, horizon), limits, task.horizon, renewed)
+        if not np.isfinite(found.trials.loss[0]):
+            raise ValueError(
+                "The template's simulation is not finite from any start, even over a few samples. Give "
+                "starts that are nearer to the truth, or keep the states within the domain, as by max(x, 0)."
+            )
+        # Of equally good optima, such as those of a squared parameter, the nearest to the user's start.
+        distances = (np.abs(found.trials.values - start) / (np.abs(start) + 1e-3)).sum(1)
+        is_good = found.trials.loss <= found.trials.loss[0] + _SAME_LOSS
+        found = found._replace(trials=found.trials.take([np.where(is_good, distances, np.inf).argmin()]))
+        for hold in task.holds[1:]:
+            other = tuned(found._replace(shooter=replace(found.shooter, hold=hold)), limits)
+            found = min(found, other, key=lambda each: each.trials.loss[0])
+        if sum(map(len, part)) == sum(map(len, task.recordings)):
+            return found
+        hidden = found.trials.paths[0, : sum(shooter.lengths), shooter.entries - task.hidden :].mean(0)
+        whole = replace(found.shooter, recordings=task.recordings)
+        found = carried_over(whole, found.trials.values[0], hidden[None], found.horizon)
+        return lengthened(found, limits, task.horizon)
+
+    def searched_in_holes(self, fillings: Float[np.ndarray, " holes"]) -> Deferred:
+        """From holes that are linear, and from holes that hold just a number and what is required."""
+        task, template, space = self.task, self.template, self.searched.space
+        required = [space.priors[owner].required for owner in template.owners]
+        holes = []
+        for owner, value, own in zip(template.owners, fillings.tolist(), required, strict=True):
+            features = tuple(dict.fromkeys([*own, *map(Variable, sorted(space.priors[owner].variables))]))
+            holes.append(Equation(value, (0.0,) * len(features), features))
+        form, seconds = Form.of(template, holes, required), self.seconds(_BEFORE_THE_SEARCH / 2)
+        is_slope = np.array(
+            [False] * len(template.names) + [n.role is Role.COEFFICIENT for n in form.numbers]
+        )
+        bare = Limits(*(np.where(is_slope, 0, each) for each in form.limits[:2]))
+        starts = [self.from_many_starts(form, each, seconds) for each in (form.limits, bare)]
+        models = [
+            (
+                *form.holes(values),
+                *(Equation(each, (), ()) for each in values[: len(template.names)].tolist()),
+            )
+            for values in (each.trials.values[0] for each in starts)
+        ]
+        guide = min(starts, key=lambda each: (-each.horizon, each.error))
+        guide = guide._replace(
+            trials=guide.shooter.settled(guide.best, max(SETTLING, guide.shooter.shortest))
+        )
+        recordings = self._with_guesses(form, guide)
+        own = replace(task, recordings=recordings, holds=(hold,) if (hold := guide.shooter.hold) else ())
+        rows = own.rows(own.split(own.lags)[0], own.lags)
+        search = TrajectorySearch(own, self.searched, rows, Given(models[0], models[::-1]))
+        conduct = self.searched.conduct
+        conduct = replace(conduct, max_time=conduct.max_time and self.seconds(_IN_THE_SEARCH))
+        runs, interrupted = search.run(range(len(self.searched.outcome.seeds)), conduct)
+        attempts = [Attempt(search.judge, each) for each in runs.values()]
+        best, seconds = best_of(attempts), 0 if interrupted else self.seconds(_FINISHING)
+        finish = [partial(self._filled, each, guide, seconds, k == best) for k, each in enumerate(attempts)]
+        return Deferred(finish, best, hold, interrupted)
+
+    def outcome(self, form: Form, found: Calibration, seconds: float, warns: bool) -> Outcome:
+        shooter, named, data = found.shooter, len(self.template.names), found.shooter.steps(found.horizon)
+        limits = _with_simple_numbers_fixed(form, found.trials.values[0], time.monotonic() + seconds)
+        start = shooter.point(found.best, data)
+        point, loss, fixed = pinned(lambda at: Normal(*shooter.run("normal", at, data)), form, start, limits)
+        found = found._replace(
+            trials=Trials(point.values, shooter.run("path", point, data)[0], np.array([loss]))
+        )
+        errors, groups = found.uncertainty(fixed)
+        if warns:
+            warn_of_confounding(groups, self.template.names)
+        equations = written(
+            self.template, point.values[0, :named], errors[:named], form.holes(point.values[0])
+        )
+        columns = self.task.columns(self.task.lags)
+        observer = Observer.of(shooter, found.best) if self.task.hidden else None
+        model = with_errors(Model(equations, columns.names, columns.outputs), self.task, observer)
+        return Outcome(model, self.task.lags, min(found.horizon, max(shooter.lengths)), observer=observer)
+
+    def _filled(self, attempt: Attempt, guide: Calibration, seconds: float, warns: bool) -> Outcome:
+        (judge, run), holes, task = attempt, len(self.template.owners), self.task
+        ranking = judge.ranked(*run)
+        equations = judge.finished(ranking[0], run.horizon, seconds / 2)
+        equations = tuple(readable(judge.system, equations, judge.operators, shortens=True))
+        form = Form.of(
+            self.template, equations[:holes], [each.required for each in judge.system.space.priors]
+        )
+        named = np.clip(
+            [[each.intercept for each in equations[holes:]]], self.template.lower, self.template.upper
+        )
+        values, shooter = (
+            form.values(named)[0],
+            shooter_for(form, task.recordings, task.lags, guide.shooter.hold),
+        )
+        hidden = guide.trials.paths[0, :, shooter.entries - task.hidden :]
+        found = carried_over(shooter, values, hidden, min(run.horizon, _MOST_STEPS // 4))
+        limits = _with_simple_numbers_fixed(form, values, time.monotonic() + seconds / 4)
+        outcome = self.outcome(form, lengthened(found, limits, task.horizon), seconds / 4, warns)
+        return replace(outcome, _judge=judge, _ranking=tuple(ranking))
+
+    def _with_guesses(self, form: Form, guide: Calibration) -> list[Recording]:
+        """The recordings with the hidden states, and with the rates by which an ODE's step is chosen."""
+        recordings, values = [], guide.trials.values[0]
+        paths = guide.shooter.by_recording(guide.trials.paths[0])
+        for each, path in zip(self.task.recordings, paths, strict=True):
+            each = _beside(each, path[:, path.shape[1] - self.task.hidden :])
+            if guide.shooter.hold:
+                leaves = np.c_[path, each.u, np.tile(values, (len(path), 1))]
+                rates = np.array([evaluate_numpy(rate, leaves) for rate in form.expressions]).T
+                each = replace(each, y_dot=np.nan_to_num(rates, posinf=0, neginf=0))
+            recordings.append(each)
+        return recordings
+
+
+def _with_simple_numbers_fixed(form: Form, values: Float[np.ndarray, " values"], deadline: float) -> Limits:
+    """Those of the holes, which the final fit of the search has made simple."""
+    is_simple = np.array([float(f"{each:.6g}") == each for each in values.tolist()], bool)
+    is_simple[: len(form.template.names)] = False
+    lower, upper = (np.where(is_simple, values, each) for each in form.limits[:2])
+    return Limits(lower, upper, tolerance=_TOLERANCE, deadline=deadline)
+
+
+def _finite_starts(task: Task) -> tuple[Float[np.ndarray, "guesses hidden"], Float[np.ndarray, " holes"]]:
+    """Constant hidden states and holes with which the template is finite on the data. Nothing compiles."""
+    assert task.template is not None
+    signals = np.vstack([np.hstack([each.y, each.u]) for each in task.recordings])
+    levels = dict.fromkeys([signals[:, 0].mean(), 0.0, 1.0, *signals.mean(0), 0.1, 2 * signals.max()])
+    guesses: list[Sequence[float]] = []
+    results: list[Any] = []
+    for level in [*levels][: None if task.hidden else 1]:
+        guess = np.full(task.hidden, level)
+        try:
+            X = task.lags.table([_beside(each, guess) for each in task.recordings])[0]
+            results.insert(len(guesses), finite_holes(task.template, X))
+            guesses.append(guess.tolist())
+        except ValueError as error:
+            results.append(error)
+    if not guesses:
+        raise results[0]
+    return np.array(guesses[:4]), results[0]
+
+
+def _beside(recording: Recording, hidden: Float[np.ndarray, "*samples hidden"]) -> Recording:
+    hidden = np.broadcast_to(hidden, (len(recording), hidden.shape[-1]))
+    return Recording(np.hstack([recording.y, hidden]), recording.u, recording.t)
