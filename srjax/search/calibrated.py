@@ -1,5 +1,6 @@
 """A whole fit of a template on rows, and its models: the chosen one, each run's, and the front."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from srjax.fitting.calibration.rows import Calibrator, Fit, Rows
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import warn_of_confounding
 from srjax.fitting.space import Prior
+from srjax.fitting.warning import FitWarning
 from srjax.model.front import Front
 from srjax.model.model import Model
 from srjax.search.filling import Filling
@@ -47,6 +49,26 @@ class Calibrated:
             self.interrupted = searcher.interrupted
         self.model, groups = self._best_of([fit for run in self._runs for fit in run.choices])
         warn_of_confounding(groups, template.names)
+        self._warn_of_gaps()
+
+    def _warn_of_gaps(self) -> None:
+        template, rows = self._calibrator.template, self._calibrator.rows
+        free = int(np.less(template.lower, template.upper).sum())
+        if rows.Y.size <= free:
+            warnings.warn(
+                f"{len(rows.Y)} row(s) are too few to fit {free} parameters and judge them. Add rows, or fix "
+                "parameters with equal bounds.",
+                FitWarning,
+                stacklevel=2,
+            )
+        flat = set.intersection(*(set() if run.best.is_exact else run.flat for run in self._runs))
+        for output in {template.owners[hole] for hole in flat}:
+            warnings.warn(
+                f"The template of {template.output_names[output]!r} has no slope by one of its '?', as in "
+                "sign(?), so that was not searched. Use a smooth function such as tanh, or move the '?'.",
+                FitWarning,
+                stacklevel=2,
+            )
 
     @cached_property
     def runs(self) -> list[Model]:

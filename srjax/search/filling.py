@@ -5,6 +5,7 @@ quadratic holes, which give the parameters about their values, and from constant
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Float
 
 from srjax.expressions.operators import OPERATORS
 from srjax.expressions.tree import Expression, Variable, call, evaluate_numpy
+from srjax.fitting.calibration.forms import Form
 from srjax.fitting.calibration.rows import Calibrator, Fit
 from srjax.fitting.calibration.starts import scattered
 from srjax.fitting.calibration.targets import target_of
@@ -38,7 +40,12 @@ class Filling:
         # The others are whole equations, for which one search is all it takes.
         self.inner = [k for k in self.holes if Variable(first + k) not in self.template.expressions]
         self.choices: list[Fit] = []
-        self.others: list[Fit] = []
+        self.flat: set[int] = set()  # holes that had no slope when they were last to be searched
+        self._postponed: list[tuple[Form, Float[np.ndarray, "starts values"]]] = []
+
+    @cached_property
+    def others(self) -> list[Fit]:
+        return [*filter(self._is_permitted, (self.calibrator.fitted(*each) for each in self._postponed))]
 
     @property
     def best(self) -> Fit:
@@ -86,6 +93,7 @@ class Filling:
     def _searched(self, fit: Fit, hole: int, *, jointly: bool, quick: bool) -> Fit | None:
         """The best fit with another filling of one hole."""
         target = target_of(self.calibrator, fit, hole, is_far=not np.isfinite(fit.score))
+        self.flat = self.flat | {hole} if target is None else self.flat - {hole}
         if target is None or (jointly and not quick and not target.nuisance.size):
             return None
         target = target if jointly else target._replace(nuisance=target.nuisance[:, :0])
@@ -97,25 +105,31 @@ class Filling:
             quick=quick,
             title=f"{'drafting' if quick else 'searching'} ? {hole + 1} of {len(self.holes)}",
         )
-        fits = []
-        for equation, may_be_chosen in dict.fromkeys(offers):
+        fits: list[Fit] = []
+        for equation, may_be_chosen in dict.fromkeys(reversed(offers)):
             form = self.calibrator.form([*fit.holes[:hole], equation, *fit.holes[hole + 1 :]])
-            others = self._scattered(_STARTS_FOR_AN_OFFER * may_be_chosen or 1)
-            found = self.calibrator.fitted(form, form.values(np.vstack([fit.parameters, others])))
-            self._kept(found, may_be_chosen)
-            if may_be_chosen and np.isfinite(found.score):
-                fits.append(found)
-        return min(fits, key=lambda fit: fit.score, default=None)
+            starts = form.values(np.vstack([fit.parameters, self._scattered(_STARTS_FOR_AN_OFFER)]))
+            # Longer offers come first. Once one is too inaccurate to win at any length, so are the rest.
+            if may_be_chosen and not (fits and fits[-1].loss > min(each.score for each in fits)):
+                fits.append(self._kept(self.calibrator.fitted(form, starts)))
+            elif not quick:
+                self._postponed.append((form, starts))
+        return min(
+            (each for each in fits if np.isfinite(each.score)), key=lambda fit: fit.score, default=None
+        )
 
-    def _kept(self, fit: Fit, may_be_chosen: bool = True) -> Fit:
+    def _kept(self, fit: Fit) -> Fit:
+        if self._is_permitted(fit):
+            self.choices.append(fit)
+        return fit
+
+    def _is_permitted(self, fit: Fit) -> bool:
         limit = self.searcher.setup.request.max_features
         counts = (
             len({"linear" if isinstance(each, Variable) else each for each in hole.features})
             for hole in fit.holes
         )
-        if max(counts) <= limit and np.isfinite(fit.score):
-            (self.choices if may_be_chosen else self.others).append(fit)
-        return fit
+        return max(counts) <= limit and bool(np.isfinite(fit.score))
 
     def _polynomial(self, constants: Float[np.ndarray, " holes"], degree: int) -> list[Equation]:
         """Of that degree where the operators and the rows allow it, with coefficients of 0."""

@@ -8,7 +8,7 @@ from srjax.expressions.operators import Operator
 from srjax.expressions.tree import Variable, call, evaluate_numpy
 from srjax.model import limits
 from srjax.model.notation import Notation
-from srjax.model.terms import parse_term
+from srjax.model.terms import parse_template, parse_term
 
 NAMES = ["x", "y", "z"]
 
@@ -121,3 +121,45 @@ def test_any_text_gives_a_tree_or_a_value_error(text, names):
 @given(st.text())
 def test_any_name_can_be_quoted(name):
     assert parse_term("`" + name.replace("`", "``") + "`", [name]) == Variable(0)
+
+
+def _composed(parts):
+    """Texts, each with the function of the variables and an iterator over the holes that it stands for."""
+    binary = {"+": np.add, "-": np.subtract, "*": np.multiply}
+    unary = {"sin({})": np.sin, "(-{})": np.negative, "({})^2": np.square, "({})^5": lambda x: x**5}
+
+    def joined(symbol, a, b):
+        return f"({a[0]} {symbol} {b[0]})", lambda *at: binary[symbol](a[1](*at), b[1](*at))
+
+    def applied(form, a):
+        return form.format(a[0]), lambda *at: unary[form](a[1](*at))
+
+    return st.builds(joined, st.sampled_from(list(binary)), parts, parts) | st.builds(
+        applied, st.sampled_from(list(unary)), parts
+    )
+
+
+LEAVES = [("?", lambda _, holes: next(holes)), ("x", lambda x, _: x[0]), ("z", lambda x, _: x[2])]
+
+
+@given(st.recursive(st.sampled_from(LEAVES), _composed, max_leaves=8))
+def test_each_hole_of_a_template_is_one_more_variable_from_the_left(case):
+    text, truth = case
+    values = np.random.default_rng(0).uniform(-1, 1, (3 + text.count("?"), 5))
+    found = evaluate_numpy(parse_template(text, NAMES), values.T)
+    np.testing.assert_allclose(found, truth(values, iter(values[3:])), rtol=1e-9, atol=1e-12)
+
+
+@given(st.lists(st.sampled_from([*"?xy+-*/^(),=`. 2", "sin", "__import__", "'"]), max_size=9))
+def test_any_text_is_a_template_or_gets_a_message(pieces):
+    try:
+        tree = parse_template(text := "".join(pieces), NAMES)
+    except ValueError as error:
+        assert str(error).startswith("Cannot read the template")
+    else:
+        assert evaluate_numpy(tree, np.ones((2, 3 + text.count("?")))).shape == (2,)
+
+
+def test_a_term_has_no_holes():
+    with pytest.raises(ValueError, match=r"the term 'x\*\?' at character 3: '\?' is not allowed"):
+        parse_term("x*?", NAMES)

@@ -52,6 +52,7 @@ class Limits(NamedTuple):
     deadline: float = np.inf  # on the monotonic clock
 
 
+@np.errstate(invalid="ignore", over="ignore")  # Some starts have an infinite loss.
 def descend(
     linearise: Callable[[Point], Normal], start: Point, limits: Limits
 ) -> tuple[Point, Float[np.ndarray, " starts"]]:

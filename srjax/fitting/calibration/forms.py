@@ -103,7 +103,8 @@ class Form:
 
     def holes(self, values: Float[np.ndarray, " values"]) -> tuple[Equation, ...]:
         """Simplified, and without the terms whose coefficient is 0."""
-        leaves = [*map(Variable, range(self.template.columns)), *map(Constant, values.tolist())]
+        leaves: list[Expression] = [*map(Variable, range(self.template.columns))]
+        leaves += map(Constant, values.tolist())
         holes = []
         for terms in self.terms:
             kept = []

@@ -84,7 +84,7 @@ def coloured(
 
 def _drifts(angles: Float[np.ndarray, " bands"], length: int) -> Float[np.ndarray, "candidates bands"]:
     """First-order noise beside white noise, from none of the first to almost none of the second."""
-    times = np.geomspace(0.5, max(length / 6, 1), _TIMES)[:, None, None]
+    times = np.geomspace(0.5, max(length / 5, 1), _TIMES)[:, None, None]
     heights = np.geomspace(0.3, 300 * (1 + 4 * times[:, 0, 0] ** 2), _HEIGHTS).T[..., None]
     shapes = 1 + heights / (1 + (2 * times * np.sin(angles / 2)) ** 2)
     return np.concatenate([np.ones((_TIMES, len(angles))), shapes.reshape(-1, len(angles))])

@@ -28,6 +28,7 @@ class Pinned(NamedTuple):
     fixed: Bool[np.ndarray, " values"]
 
 
+@np.errstate(all="ignore")
 def pinned(
     linearise: Callable[[Point], Normal], form: Form, point: Point, limits: Limits, allowance: float = 0.0
 ) -> Pinned:

@@ -47,7 +47,7 @@ def read_template(
     names = tuple(parameters or ())
     for name in names:
         _check_name(name, [*columns, *aliases], outputs, [*OPERATORS, *(each.name for each in operators)])
-    numbers = [_start_and_bounds(name, parameters[name]) for name in names]
+    numbers = [_start_and_bounds(*each) for each in (parameters or {}).items()]
     known = [*columns, *names]
     others = [a for a in aliases if aliases[a] in columns and a not in known and not _LEFT_SIDE.fullmatch(a)]
     leaves = [Variable(known.index(name)) for name in (*known, *(aliases[each] for each in others))]
@@ -83,14 +83,14 @@ def finite_holes(template: Template, X: Float[np.ndarray, "rows columns"]) -> Fl
         mixed = list(islice(product(options, repeat=len(holes)), _MOST_FILLINGS))
         fillings = dict.fromkeys([*product(options[:2], repeat=len(holes))] if len(holes) < 6 else [])
         fillings |= dict.fromkeys([*((each,) * len(holes) for each in options), *mixed])
-        best, most, nearest, fewest = None, -1, (), math.inf
+        best, most, nearest, fewest = None, -1, (0.0,) * len(holes), len(X) + 1
         sample = points[:: -(-len(X) // _PROBED_ROWS)].copy()
         for filling in fillings:
             sample[:, holes] = filling
             if best is not None and _effective(expression, sample, numbers) <= most:
                 continue
             points[:, holes] = filling
-            if not (faults := np.count_nonzero(~np.isfinite(evaluate_numpy(expression, points)))):
+            if not (faults := int((~np.isfinite(evaluate_numpy(expression, points))).sum())):
                 best, most = filling, _effective(expression, sample, numbers)
             elif faults < fewest:
                 nearest, fewest = filling, faults
@@ -141,7 +141,7 @@ def _by_output(template: Any, outputs: Sequence[str], aliases: Mapping[str, str]
                 f"Give a dict by output, such as {{{outputs[0]!r}: {template!r:.80}}}."
             )
         return [template] * len(outputs)
-    texts: dict[str, Any] = {}
+    texts: dict[Any, Any] = {}
     for key, text in template.items():
         name = key if key in outputs else aliases.get("".join(str(key).split()), aliases.get(key))
         if name not in outputs:
@@ -168,7 +168,7 @@ def _check_name(name: Any, columns: Sequence[str], outputs: Sequence[str], funct
 
 def _start_and_bounds(name: str, given: Any) -> tuple[float, float, float]:
     given = given.tolist() if hasattr(given, "tolist") else given
-    entries = list(given) if isinstance(given, tuple | list) else [given, None, None]
+    entries: list[Any] = list(given) if isinstance(given, tuple | list) else [given, None, None]
     if len(entries) == 3:
         defaults = (math.nan, -math.inf, math.inf)
         entries = [default if each is None else each for each, default in zip(entries, defaults, strict=True)]

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _EXACT = 1e-20  # a mean square relative to the output's variance, below which n
 _ROUNDING = 1e-4  # of an output's mean: the least that its spread counts as
 _LEAST_SHARE = 1e-10  # of the outputs' mean error, so that an exact one does not silence the others
 _SAME_LOSS = 0.01
+_MANY_STARTS = 8  # are scattered ones, and not refinements of a fit
 _STEPS, _STEPS_WITH_HOLES = 400, 60
 
 
@@ -99,19 +101,22 @@ class Calibrator:
         return Form.of(self.template, holes, self.required)
 
     def descended(self, form: Form, starts: Float[np.ndarray, "starts values"]) -> Point:
-        """The best optimum. Of equally good ones it is the first start's, or else the nearest to that."""
+        """The best optimum. Of equally good ones it keeps the first start's signs, and is nearest to that."""
         limits = form.limits._replace(steps=_STEPS_WITH_HOLES if form.numbers else _STEPS)
         linearise, first = partial(self.rows.sample.normal, form.expressions), starts[0]
+        if len(starts) >= _MANY_STARTS:
+            starts = np.vstack([first, self._projected(form, starts)])
         ends, losses = descend(linearise, _point(starts), limits)
-        if not form.numbers and losses[0] > losses.min() + _SAME_LOSS:
-            # A far start often ends at a mirror image, as of sin(w*t + p), with the user's signs reversed.
-            hints = np.copysign(ends.values[losses.argmin()], first)
+        best = ends.values[losses.argmin()]
+        if not form.numbers and (losses[0] > losses.min() + _SAME_LOSS or (best * first < 0).any()):
+            # A long descent often ends at a mirror image, as of sin(w*t + p), with the user's signs reversed.
+            hints = np.copysign(best, first)
             hinted = np.vstack([hints, np.where(np.eye(len(first), dtype=bool), hints, first)])
             more, their_losses = descend(linearise, _point(hinted), limits)
             ends, losses = _point(np.vstack([ends.values, more.values])), np.r_[losses, their_losses]
         distances = (np.abs(ends.values - first) / np.where(first == 0, 1, np.abs(first))).sum(1)
-        distances[0] = -1
-        order = np.lexsort([distances, np.maximum(losses, losses.min() + _SAME_LOSS)])
+        distances[0], reversals = -1, (ends.values * first < 0).sum(1)
+        order = np.lexsort([distances, reversals, np.maximum(losses, losses.min() + _SAME_LOSS)])
         if self.rows.sample is self.rows:
             return _point(ends.values[order[:1]])
         for values in (*ends.values[order], first):  # An optimum may be undefined on other rows.
@@ -120,28 +125,60 @@ class Calibrator:
                 break
         return point
 
-    def fitted(self, form: Form, starts: Float[np.ndarray, "starts values"], *, simplify: bool = True) -> Fit:
-        point, rows = self.descended(form, starts), len(self.rows.X)
-        allowance = simplify * self.number_cost
-        point, loss, fixed = pinned(
-            partial(self.rows.normal, form.expressions), form, point, form.limits, allowance
-        )
+    def _projected(
+        self, form: Form, starts: Float[np.ndarray, "starts values"]
+    ) -> Float[np.ndarray, "starts values"]:
+        """With the linear parameters solved for. A factor of the wrong size would send the others astray."""
+        rows, expressions, limits = self.rows.sample, form.expressions, form.limits
+        is_linear = np.zeros(starts.shape[1], bool)
+        for k in range(len(self.template.names)):
+            is_linear[k] = True
+            moved = starts[0] + is_linear * (np.abs(starts[0]) + 1) / 3
+            before, after = rows.linearised(expressions, np.array([starts[0], moved]))[0][:, :, is_linear]
+            is_linear[k] = before[:, -1].any() and np.allclose(before, after, rtol=1e-9, atol=0)
+
+        def linearise(point: Point) -> Normal:
+            normal = rows.normal(expressions, point)
+            return normal._replace(gram=np.where(np.outer(is_linear, is_linear), normal.gram, 0))
+
+        return descend(linearise, _point(starts), limits._replace(steps=4))[0].values
+
+    def fitted(self, form: Form, starts: Float[np.ndarray, "starts values"]) -> Fit:
+        linearise, point = partial(self.rows.normal, form.expressions), self.descended(form, starts)
+        point, loss, fixed = pinned(linearise, form, point, form.limits, self.number_cost)
         named, values = len(self.template.names), point.values[0]
-        holes = form.holes(values)
-        cost = sum(term_cost(feature) for hole in holes for feature in hole.features)
-        # A simple number took some finding too, unless it is 0 or 1.
-        count = free = 0
-        for terms in form.terms:
-            for (place, _), end in zip(terms, [*(each for each, _ in terms[1:]), 0], strict=True):
-                own = slice(place, end or place + 1)  # a coefficient, and the numbers within its term
-                free += bool(values[place]) * int((~fixed[own]).sum())
-                count += bool(values[place]) * int((~np.isin(np.abs(values[own]), (0, 1))).sum())
-        # As in the corrected AIC: with few rows to spare, a small error means little.
-        spare = max(self.rows.Y.size - named - free - 1, 1e-3)
-        cost += CONSTANT_COST * count + (self.number_cost - CONSTANT_COST) * free * self.rows.Y.size / spare
-        is_exact = loss < rows * self.rows.Y.shape[1] * np.log(2 * _EXACT)
+        holes, is_exact = form.holes(values), loss < self.rows.Y.size * np.log(2 * _EXACT)
+        parameters = self._rounded(form, values, loss) if is_exact else values
         loss = loss if np.isfinite(loss) else np.inf
-        return Fit(values[:named], holes, loss, loss + cost, bool(is_exact))
+        return Fit(parameters[:named], holes, loss, loss + self._cost(form, values, fixed), bool(is_exact))
+
+    def _rounded(
+        self, form: Form, values: Float[np.ndarray, " values"], loss: float
+    ) -> Float[np.ndarray, " values"]:
+        """In an exact fit, 2.00000000000001 is 2, and 5e-16 may be 0."""
+        for k in range(len(self.template.names)):
+            trials = np.array([values, values])
+            short = float(f"{values[k]:.8g}")
+            trials[:, k] = np.clip(
+                [values[k] * (abs(values[k]) > 1e-9), short], *(b[k] for b in form.limits[:2])
+            )
+            is_same = self.rows.normal(form.expressions, _point(trials)).loss < loss + _SAME_LOSS
+            values = next(iter(trials[is_same & (trials[:, k] != values[k])]), values)
+        return values
+
+    def _cost(
+        self, form: Form, values: Float[np.ndarray, " values"], fixed: Bool[np.ndarray, " values"]
+    ) -> float:
+        cost, free = sum(term_cost(each) for hole in form.holes(values) for each in hole.features), 0
+        places = [place for terms in form.terms for place, _ in terms]
+        for place, end in pairwise([*places, len(values)]):  # a coefficient, and the numbers within its term
+            if values[place]:
+                free += int((~fixed[place:end]).sum())
+                # A simple number took some finding too.
+                cost += CONSTANT_COST * (~np.isin(np.abs(values[place:end]), (0, 1))).sum()
+        # As in the corrected AIC: with few rows to spare, a small error means little.
+        spare = max(self.rows.Y.size - len(self.template.names) - free - 1, 1e-3)
+        return float(cost + (self.number_cost - CONSTANT_COST) * free * self.rows.Y.size / spare)
 
     @property
     def number_cost(self) -> float:

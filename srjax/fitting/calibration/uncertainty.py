@@ -65,7 +65,7 @@ def uncertainty(
     if not len(free):
         return Uncertainty(errors, [])
     slopes = np.nan_to_num(np.asarray(jacobians, float)[..., free], posinf=0, neginf=0)
-    triangles = [np.linalg.qr(slopes[:, k], mode="r") for k in range(outputs)]
+    triangles = [np.asarray(np.linalg.qr(slopes[:, k], mode="r")) for k in range(outputs)]
     units, singular, directions = _directions(triangles)
     is_seen = singular > _NO_EFFECT
     seen = directions[is_seen].T / singular[is_seen] / units[:, None]
@@ -103,7 +103,8 @@ def warn_of_confounding(groups: Sequence[Sequence[int]], names: Sequence[str]) -
     if findings:
         warnings.warn(
             " ".join(findings) + " Such values are arbitrary, and their standard errors are infinite. Remove "
-            "a parameter, fix it with equal bounds as in (1.0, 1.0, 1.0), or add data on which it matters.",
+            "a parameter, fix it with equal bounds as in (1.0, 1.0, 1.0), or add data on which it matters. "
+            "A start that is wrong by many powers of ten can be the cause too.",
             FitWarning,
             stacklevel=3,
         )
