@@ -4,19 +4,20 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from srjax.cli.output import as_json, check_destination, describe
+from srjax.cli.knowledge import advice_as_options, check_knowledge, regressor_settings, with_knowledge
+from srjax.cli.output import as_json, check_destination, describe, hidden_note
 from srjax.cli.rescue import save_or_rescue
 from srjax.cli.roles import Roles, roles_for_fit
-from srjax.cli.samples import Samples, collect, common_period, fitted_part, held_out_part, joined, periods_of
-from srjax.cli.scoring import check_plot_folder, recordings, save_figures, score
+from srjax.cli.samples import Samples, collect, common_period, fitted_part, joined, periods_of
+from srjax.cli.scoring import check_plot_folder, held_out_samples, recordings, save_figures, score
 from srjax.cli.tables import Table, open_tables
 from srjax.cli.transitions import require_one_target
-from srjax.cli.values import names
-from srjax.data.columns import find_column, holds_numbers
+from srjax.data.columns import holds_numbers
 from srjax.data.timing import find_time_column
 from srjax.files import cause_of
 
@@ -37,6 +38,7 @@ _APPLIES_TO = {
     ("ny", "nu", "delay"): (("narx",), "--outputs"),
     ("decimate",): (("state-space", "narx"), "a discrete model of a recording"),
     ("horizon",): (("state-space", "narx", "ode"), "a recording, with --states or --outputs"),
+    ("hidden",): (("state-space", "ode"), "--states and a recording, whose rows follow one another"),
 }
 
 
@@ -46,11 +48,14 @@ def run(args: Namespace) -> None:
         raise ValueError("--continuous needs --states: differential equations are fitted to the whole state.")
     if args.test_rows and not args.test:
         raise ValueError("--test-rows needs --test.")
+    check_knowledge(args)
     destination = _destination(args)
     tables = open_tables(args.files, args, args.rows)
     tests = open_tables(args.test or [], args, args.test_rows)
     roles = roles_for_fit(args, tables[0])
     _check_options(args, "transitions" if tables[0].holds_transitions else roles.kind)
+    with advice_as_options():
+        roles = with_knowledge(args, roles, tables[0])
     if roles.kind == "model":
         require_one_target(tables, tests)
     samples = collect(tables, roles, args, 0.0 if tests else args.holdout)
@@ -62,9 +67,11 @@ def run(args: Namespace) -> None:
         raise ValueError("All complete rows are held out. Give a smaller --holdout.")
     rows = sum(map(len, training))
     if not args.quiet:
-        print(_plan(roles, tables[0], rows, period), file=sys.stderr)
+        print(_plan(args, roles, tables[0], rows, period), file=sys.stderr)
 
-    estimator = _fit(args, roles, training, period)
+    with advice_as_options():
+        estimator = _fit(_regressor(args, roles, tables[0]), args, roles, training, period)
+    roles = replace(roles, hidden=getattr(estimator, "hidden_names_", ()))  # "auto" has chosen by now
     model = estimator.model_ if roles.kind == "model" else estimator
     try:
         saved = save_or_rescue(model, destination)  # first, so that no later fault costs the search
@@ -72,8 +79,7 @@ def run(args: Namespace) -> None:
         if not args.json:  # also a model that the format cannot hold
             print(model, end="\n\n", flush=True)
 
-    separate_rows = roles.kind == "model" or training[0].states is not None
-    held_out = held_out_part(samples, 0 if separate_rows else model.window_)
+    held_out = held_out_samples(model, roles, samples)
     subject = "test" if tests else "held-out" if held_out else "training"
     result = score(model, roles, test_samples or held_out or training, subject)
     plots = []
@@ -97,6 +103,10 @@ def run(args: Namespace) -> None:
     if not args.quiet:
         unused = " The held-out rows were not fitted; --holdout 0 uses them too." if held_out else ""
         print(f"\nSaved {destination} after {time.perf_counter() - started:.1f} s.{unused}", file=sys.stderr)
+        if args.hidden:
+            print(
+                hidden_note(model, roles) if roles.hidden else "No hidden state was chosen.", file=sys.stderr
+            )
 
 
 def _destination(args: Namespace) -> str:
@@ -122,7 +132,7 @@ def _check_options(args: Namespace, kind: str) -> None:
                 raise ValueError(f"--{option} does not apply to this fit. It needs {needed}.")
 
 
-def _plan(roles: Roles, table: Table, rows: int, period: float | None) -> str:
+def _plan(args: Namespace, roles: Roles, table: Table, rows: int, period: float | None) -> str:
     """What is about to be fitted, so that a wrong column shows at once."""
     title = {
         "model": "Plain regression",
@@ -136,15 +146,20 @@ def _plan(roles: Roles, table: Table, rows: int, period: float | None) -> str:
         spare = [name for name in spare if name != find_time_column(table.frame, used)]
         spare = spare[:-1] if table.holds_transitions else spare
     text = f"{title[roles.kind]}: {', '.join(roles.outputs)}"
+    if args.hidden:
+        text += f" (hidden: {', '.join(roles.hidden) or 'to be chosen'})"
     text += f" from {', '.join(roles.inputs)}" if roles.inputs else " with no input"
     text += f", on {rows:,} rows" + (f" {period:.6g} apart." if period else ".")
+    if args.template:
+        text += f" The template has {len(args.parameter)} parameter(s)."
     return text + (f" Not used: {', '.join(spare)}." if spare else "")
 
 
-def _fit(args: Namespace, roles: Roles, training: Sequence[Samples], period: float | None) -> Any:
+def _fit(
+    regressor: Any, args: Namespace, roles: Roles, training: Sequence[Samples], period: float | None
+) -> Any:
     from srjax.dynamics import NARX, ODE, StateSpace  # slow, and so after the files have been checked
 
-    regressor = _regressor(args, roles)
     outputs, inputs = joined(training, "outputs"), joined(training, "inputs")
     if roles.kind == "model":
         return regressor.fit(inputs, outputs if len(roles.outputs) > 1 else outputs.iloc[:, 0])
@@ -153,42 +168,26 @@ def _fit(args: Namespace, roles: Roles, training: Sequence[Samples], period: flo
         return StateSpace(regressor).fit_transitions(
             states, inputs if roles.inputs else None, outputs, t=period
         )
-    settings = _given(args, ("ny", "nu", "delay", "decimate", "horizon"))
+    settings = _given(args, ("ny", "nu", "delay", "decimate", "horizon", "hidden"))
     settings |= {"regressor": regressor, "objective": "one-step" if args.one_step else "simulation"}
     if roles.kind == "ode":
         return ODE(**settings).fit(*recordings(training), t=[each.times for each in training])
     return (NARX if roles.kind == "narx" else StateSpace)(**settings).fit(*recordings(training), t=period)
 
 
-def _regressor(args: Namespace, roles: Roles) -> Any:
+def _regressor(args: Namespace, roles: Roles, table: Table) -> Any:
     from srjax.regressor import SymbolicRegressor
 
     return SymbolicRegressor(
         random_state=args.seed,
         verbose=not args.quiet,
-        required_terms=_by_output(args.require, roles.outputs, lambda term: [term]),
-        suggested_terms=_by_output(args.suggest, roles.outputs, lambda term: [term]),
-        allowed_variables=_by_output(args.allow, roles.outputs, names),
+        **regressor_settings(args, roles, table),
         **_given(args, _SEARCH_OPTIONS),
     )
 
 
 def _given(args: Namespace, options: Sequence[str]) -> dict[str, Any]:
     return {option: value for option in options if (value := getattr(args, option)) is not None}
-
-
-def _by_output(
-    entries: Sequence[str], outputs: Sequence[str], split: Callable[[str], list[str]]
-) -> dict[str, list[str]] | None:
-    """Entries of the form [OUTPUT=]TEXT, gathered by output. Without an output, one is for all."""
-    gathered: dict[str, list[str]] = {}
-    for entry in entries:
-        output, _, text = entry.rpartition("=")
-        if not text.strip():
-            raise ValueError(f"{entry!r} has nothing after the output. Write it as in velocity=sin(angle).")
-        for name in [find_column(outputs, output)] if output else outputs:
-            gathered.setdefault(name, []).extend(split(text.strip()))
-    return gathered or None
 
 
 def _plot_front(estimator: Any, roles: Roles) -> Any:

@@ -19,14 +19,23 @@ def describe(model: Any, roles: Roles) -> dict[str, Any]:
             equations[-1] += " " + line.strip()
         else:
             equations.append(line)
-    return {
+    document = {
         "kind": roles.kind,
         "outputs": roles.outputs,
         "inputs": roles.inputs,
-        "equations": equations[: len(roles.outputs)],
+        "equations": equations[: len(roles.states)],
         "size": getattr(model, "model_", model).size,
         "period": getattr(model, "period_", None),
     }
+    if roles.hidden:
+        document |= {"hidden": list(roles.hidden), "window": model.window_}
+    if len(parameters := getattr(model, "model_", model).parameters):
+        document["parameters"] = parameters.to_dict("index")
+    return document
+
+
+def hidden_note(model: Any, roles: Roles) -> str:
+    return f"Hidden: {', '.join(roles.hidden)}. A run estimates its start from {model.window_} measured rows."
 
 
 def as_json(document: dict[str, Any]) -> str:

@@ -15,8 +15,10 @@ _EXAMPLES = {
     "fit": """\
   srjax fit log.csv --states angle,velocity --inputs voltage       state space
   srjax fit log.csv --states angle,velocity --continuous           differential equations
+  srjax fit log.csv --states level --inputs pump --hidden 1        with a state that is not measured
   srjax fit a.csv b.csv --outputs level --inputs pump --plot       NARX, from two recordings
   srjax fit table.xlsx --target force --test other.xlsx            plain regression
+  srjax fit a.csv --target y --template 'k*x^2' --parameter k=1    the numbers of a known formula
   srjax fit x1.txt x2.txt --states angle,velocity --inputs u       the files of Derner et al.""",
     "show": """\
   srjax show model.json
@@ -24,6 +26,7 @@ _EXAMPLES = {
     "simulate": """\
   srjax simulate model.json log.csv --output run.csv        from the first row, with the file's inputs
   srjax simulate model.json inputs.csv --initial 0.5,0      from a given state
+  srjax simulate model.json log.csv --with-hidden           with the states that are not measured
   srjax simulate model.json --initial 30,4 --steps 100      a model with no input""",
     "export": """\
   srjax export model.json c
@@ -69,6 +72,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _column_options(group)
     add = group.add_argument
     add("--continuous", action="store_true", help="with --states: fit dx/dt in place of x[k+1]")
+    hidden = "with --states: the states that are not measured, as a count, as names, or auto"
+    add("--hidden", type=values.hidden, metavar="N|NAMES|auto", help=hidden)
     add("--ny", type=values.lags, metavar="N", help="past outputs, or lags such as 1,2,12 (default: chosen)")
     add("--nu", type=values.lags, metavar="N", help="the same for the inputs")
     add("--delay", type=values.whole, metavar="N", help="the shortest lag of the inputs (default: 1)")
@@ -84,6 +89,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("prior knowledge (each may be repeated)").add_argument
     repeated: dict[str, Any] = {"action": "append", "default": []}
+    template = "the form of an equation, such as 'y=a*exp(b*x) + ?'; the search fills in each ?"
+    add("--template", **repeated, metavar="[OUTPUT=]TEXT", help=template)
+    parameter = "a number to fit in the templates, such as a=1 or b=-1,,0; an empty bound is none"
+    add("--parameter", **repeated, type=values.parameter, metavar="NAME=START[,LOWER,UPPER]", help=parameter)
     add(
         "--require",
         **repeated,
@@ -127,9 +136,12 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file saved by srjax fit")
     add("file", nargs="?", metavar="FILE", help="the inputs, and the samples to start from")
-    initial = "the first state, or a NARX model's first outputs; write --initial=-1,0 for a leading minus"
+    initial = (
+        "the whole first state, or a NARX model's first outputs; write --initial=-1,0 for a leading minus"
+    )
     add("--initial", type=values.numbers, metavar="VALUES", help=initial)
     add("--steps", type=values.count, metavar="N", help="without a file: how many samples to add")
+    add("--with-hidden", action="store_true", help="also write a column for each hidden state")
     add("-o", "--output", metavar="CSV", help="write here, and not to standard output")
     _column_options(parser.add_argument_group("the model's columns, if the file names them otherwise"))
     _file_options(parser)
@@ -149,7 +161,7 @@ def _export(parser: argparse.ArgumentParser) -> None:
 def _column_options(group: Any) -> None:
     columns: dict[str, Any] = {"type": values.names, "action": "extend", "metavar": "COLUMNS"}
     kind = group.add_mutually_exclusive_group()
-    kind.add_argument("--states", **columns, help="the whole state, for a state-space model")
+    kind.add_argument("--states", **columns, help="the measured states, for a state-space model")
     kind.add_argument("--outputs", **columns, help="measured outputs, for a NARX model")
     kind.add_argument("--target", **columns, help="what to predict from the same row, for plain regression")
     group.add_argument("--inputs", **columns, help="the inputs; a plain fit takes all others by default")

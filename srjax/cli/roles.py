@@ -23,6 +23,12 @@ class Roles:
     inputs: list[str]
     output_columns: list[str]
     input_columns: list[str]
+    hidden: tuple[str, ...] = ()  # states that no column holds
+
+    @property
+    def states(self) -> list[str]:
+        """All that have an equation."""
+        return [*self.outputs, *self.hidden]
 
     def __post_init__(self) -> None:
         for names in (self.output_columns + self.input_columns, self.outputs + self.inputs):
@@ -64,7 +70,12 @@ def roles_of_model(model: Any, args: Namespace, table: Table | None) -> Roles:
         if given is not None and len(given) != len(columns[part]):
             raise ValueError(f"The model needs one column for each of {columns[part]}, but got {given}.")
         columns[part] = given or columns[part]
+    hidden = getattr(model, "hidden_names_", ())
     if table is not None and table.holds_transitions:
+        if hidden:
+            raise table.error(
+                "Its rows are single transitions, which cannot show hidden states. Give a recording."
+            )
         *variables, target = table.frame
         wanted = columns[1] if kind == "model" else columns[0] + columns[1]
         if _are_new_names(wanted, variables):
@@ -72,7 +83,7 @@ def roles_of_model(model: Any, args: Namespace, table: Table | None) -> Roles:
             columns = [variables[:split], variables[split:]]
         if kind == "model":
             columns[0] = [target]
-    return Roles(kind, outputs, inputs, *columns)
+    return Roles(kind, outputs, inputs, columns[0], columns[1], hidden)
 
 
 def _roles_in_transitions(

@@ -152,5 +152,14 @@ def held_out_part(samples: Sequence[Samples], window: int) -> list[Samples]:
     return [each for each in parts if len(each) > window]
 
 
+def affordable_window(samples: Sequence[Samples], window: int, *, held_out: bool) -> int:
+    """The rows to estimate hidden states from: at most half of a short stretch, unless they were fitted."""
+    if held_out:
+        spare = [max(each.cut, len(each) // 2) for each in samples if each.cut < len(each)]
+    else:
+        spare = [len(each) // 2 for each in samples]
+    return min(window, max([1, *spare]))
+
+
 def joined(samples: Sequence[Samples], field: str) -> pd.DataFrame:
     return pd.concat([getattr(each, field) for each in samples], ignore_index=True)

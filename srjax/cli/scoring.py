@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from srjax.cli.roles import Roles
-from srjax.cli.samples import Samples, joined
+from srjax.cli.samples import Samples, affordable_window, held_out_part, joined
 from srjax.files import require_writable, write_atomically
 from srjax.model.text import format_table, printable
 
@@ -83,6 +83,7 @@ class Score:
 
 
 def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) -> Score:
+    """Held-out `samples` of a recording are those of `held_out_samples`."""
     from srjax.dynamics.recordings.times import RateWarning  # slow, and so after the files have been checked
 
     inputs = joined(samples, "inputs")
@@ -94,14 +95,41 @@ def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) ->
     if samples[0].states is not None:
         predicted = model.predict(joined(samples, "states"), inputs if roles.inputs else None)
         return Score(subject, roles.outputs, measured, {"one_step": predicted})
+    window = _checked_window(model, samples, subject) if roles.hidden else None
     times = [each.times for each in samples]
     # A discrete model uses times only to label its plots, and so does without faulty ones.
     timed = all(t is not None and np.isfinite(t).all() and (np.diff(t) > 0).all() for t in times)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RateWarning)  # the commands check the rate, since they know its unit
-        report = model.validate(*recordings(samples), t=times if timed or roles.kind == "ode" else None)
+        report = model.validate(
+            *recordings(samples), t=times if timed or roles.kind == "ode" else None, window=window
+        )
     predictions = {"one_step": report.one_step.predicted, "free_run": report.free_run.predicted}
     return Score(subject, roles.outputs, report.measured, predictions, report)
+
+
+def held_out_samples(model: Any, roles: Roles, samples: Sequence[Samples]) -> list[Samples]:
+    if roles.kind == "model" or samples[0].states is not None:
+        return held_out_part(samples, 0)
+    window = affordable_window(samples, model.window_, held_out=True) if roles.hidden else model.window_
+    return held_out_part(samples, window)
+
+
+def _checked_window(model: Any, samples: Sequence[Samples], subject: str) -> int:
+    window = affordable_window(samples, model.window_, held_out=subject == "held-out")
+    if window < model.window_:
+        warnings.warn(
+            f"The {subject} rows are few, so the hidden states are estimated from {window} row(s) and not "
+            f"from {model.window_}. The errors may be larger than on a longer recording.",
+            stacklevel=2,
+        )
+    if short := sum(len(each) <= window for each in samples):
+        warnings.warn(
+            f"{short} {subject} recording(s) are not scored: they end within the {window} row(s) that the "
+            "hidden states are estimated from.",
+            stacklevel=2,
+        )
+    return window
 
 
 def recordings(samples: Sequence[Samples]) -> tuple[list[Any], list[Any] | None]:

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 
-from srjax.cli.output import as_json, describe, warn_of_rate
+from srjax.cli.output import as_json, describe, hidden_note, warn_of_rate
 from srjax.cli.roles import roles_of_model
 from srjax.cli.samples import collect, periods_of
 from srjax.cli.scoring import save_figures, score
@@ -30,5 +30,7 @@ def run(args: Namespace) -> None:
         plots = [] if args.plot is None else save_figures(result.figures(), args.plot, args.model)
         document, text = document | result.as_json() | {"plots": plots}, f"{text}\n\n{result}"
     print(as_json(document) if args.json else text)
-    if document["period"] is not None and not args.json and not tables:
-        print(f"\nFitted to a sample every {document['period']:.6g}.", file=sys.stderr)
+    notes = [] if document["period"] is None else [f"Fitted to a sample every {document['period']:.6g}."]
+    notes += [hidden_note(model, roles)] if roles.hidden else []
+    if notes and not args.json and not tables:
+        print("", *notes, sep="\n", file=sys.stderr)

@@ -1,5 +1,6 @@
 """``srjax simulate``."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -28,10 +29,17 @@ def run(args: Namespace) -> None:
         times, outputs = None, _predict_rows(model, roles, table, args)
     else:
         times, outputs = _run_on_recording(model, roles, table, args)
-    result = pd.DataFrame(outputs, columns=roles.outputs)
-    if times is not None and "time" not in roles.outputs:
+    if args.with_hidden and not roles.hidden:
+        warnings.warn("The model has no hidden states, so --with-hidden adds no column.", stacklevel=1)
+    hidden = list(roles.hidden) if args.with_hidden else []
+    result = pd.DataFrame(outputs, columns=roles.states)[roles.outputs + hidden]
+    if times is not None and "time" not in result:
         result.insert(0, "time", times)
-    deliver(as_json(result.to_dict("list")) if args.json else csv_text(result, missing="nan"), args.output)
+    if args.json:
+        deliver(as_json(result.to_dict("list")), args.output)
+    else:
+        result[hidden] = result[hidden].astype(object).where(result[hidden].notna(), "")
+        deliver(csv_text(result, missing="nan"), args.output)
 
 
 def _predict_rows(model: Any, roles: Roles, table: Table, args: Namespace) -> np.ndarray:
@@ -81,20 +89,26 @@ def _run_on_recording(
             "--initial starts one run, but the recording is broken. Choose a stretch with --rows."
         )
     given = None if args.initial is None else _given_start(model, roles, args.initial)
-    outputs = np.full((len(inputs), len(roles.outputs)), np.nan)
+    outputs = np.full((len(inputs), len(roles.states)), np.nan)
+    needed = 1 if roles.hidden else model.window_
     for rows in stretches:
-        start = measured[rows[: model.window_]] if given is None else given
-        if len(start) < model.window_ or np.isnan(start).any():
-            message = (
-                f"A run from row {table.first_row + rows[0]} needs {model.window_} measured row(s) to start."
-            )
+        start = _leading(measured[rows[: model.window_]]) if given is None else given
+        run = f"A run from row {table.first_row + rows[0]}"
+        if len(start) < needed or np.isnan(start).any():
+            message = f"{run} needs {needed} measured row(s) to start."
             if len(stretches) == 1:
                 raise table.error(f"{message} Fill them, or give --initial.")
             table.warn(message)
-        else:
-            outputs[rows] = _free_run(
-                model, roles, start, inputs.to_numpy()[rows], clock and clock.times[rows]
+            continue
+        estimates = bool(roles.hidden) and given is None
+        if estimates and len(start) < model.window_:
+            table.warn(
+                f"{run} estimates the hidden states from {len(start)} measured row(s). A good start takes "
+                f"{model.window_}."
             )
+        outputs[rows] = (_estimated_run if estimates else _free_run)(
+            model, roles, start, inputs.to_numpy()[rows], clock and clock.times[rows]
+        )
     if clock is None:
         return None, outputs
     for row in clock.events.superseded[::-1]:
@@ -102,18 +116,35 @@ def _run_on_recording(
     return clock.times, outputs
 
 
+def _leading(measured: np.ndarray) -> np.ndarray:
+    """The rows before the first that lacks a value."""
+    return measured[np.logical_and.accumulate(~np.isnan(measured).any(axis=1))]
+
+
 def _given_start(model: Any, roles: Roles, values: list[float]) -> np.ndarray:
-    width, window = len(roles.outputs), model.window_
+    width, window = len(roles.states), 1 if roles.hidden else model.window_
     if len(values) != width * window:
-        order = ", ".join(roles.outputs) + (
+        order = ", ".join(roles.states) + (
             f" for each of {window} samples, the oldest first" if window > 1 else ""
         )
         raise ValueError(f"--initial needs {width * window} value(s), but got {len(values)}: {order}.")
     return np.reshape(values, (window, width))
 
 
+def _estimated_run(
+    model: Any, roles: Roles, measured: np.ndarray, inputs: np.ndarray, times: Any
+) -> np.ndarray:
+    """As `forecast`, with the hidden states too. They are known from the last measured row on."""
+    last, clock = len(measured) - 1, {"t": times} if roles.kind == "ode" else {}
+    state = model.initial_state(measured, inputs if roles.inputs else None, **clock)
+    states = np.full((len(inputs), len(state)), np.nan)
+    states[last:] = _free_run(model, roles, state[None], inputs[last:], times[last:] if clock else None)
+    states[: last + 1, : len(roles.outputs)] = measured
+    return states
+
+
 def _free_run(model: Any, roles: Roles, start: np.ndarray, inputs: np.ndarray, times: Any) -> np.ndarray:
-    """One row of outputs for each row of inputs, beginning with `start`."""
+    """One row of outputs and hidden states for each row of inputs, beginning with `start`."""
     if roles.kind == "ode":
         return np.asarray(model.simulate(start[0], inputs if roles.inputs else None, t=times))
     length = {} if roles.inputs else {"steps": len(inputs) - len(start)}

@@ -3,6 +3,14 @@
 import csv
 import math
 from argparse import ArgumentTypeError
+from typing import NamedTuple
+
+
+class Parameter(NamedTuple):
+    name: str
+    start: float
+    lower: float
+    upper: float
 
 
 def names(text: str) -> list[str]:
@@ -49,6 +57,35 @@ def fraction(text: str) -> float:
 def lags(text: str) -> int | list[int]:
     """An order, or with a comma the lags themselves."""
     return [whole(lag) for lag in text.removesuffix(",").split(",")] if "," in text else whole(text)
+
+
+def hidden(text: str) -> int | str | list[str]:
+    """A count, names, or "auto"."""
+    if text.strip().isdecimal():
+        return int(text)
+    if any(math.isfinite(_number(name)) for name in names(text)):
+        raise ArgumentTypeError(f"expected a count, new names between commas, or auto, but got {text!r}")
+    return "auto" if text.strip() == "auto" else names(text)
+
+
+def parameter(text: str) -> Parameter:
+    """NAME=START or NAME=START,LOWER,UPPER. A bound that is empty or infinite is none."""
+    name, _, rest = text.partition("=")
+    start, *bounds = rest.split(",")
+    limits = [_number(each) if each.strip() else math.inf for each in bounds or ("", "")]
+    if not (name.strip() and math.isfinite(_number(start)) and len(limits) == 2) or any(
+        map(math.isnan, limits)
+    ):
+        raise ArgumentTypeError(
+            f"expected NAME=START or NAME=START,LOWER,UPPER, as in gain=2 or gain=2,0,inf, but got {text!r}"
+        )
+    lower, upper = limits
+    return Parameter(
+        name.strip(),
+        float(start),
+        -math.inf if math.isinf(lower) else lower,
+        math.inf if math.isinf(upper) else upper,
+    )
 
 
 def rows(text: str) -> slice:
