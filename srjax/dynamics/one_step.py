@@ -131,9 +131,10 @@ def search_rows(
 def template_of(regressor: Any, columns: Columns) -> Template | None:
     planner(regressor.algorithm)  # which refuses an unknown one
     given = regressor.template, regressor.parameters, columns.names, columns.outputs
-    return read_template(
+    template = read_template(
         *given, operators_for(regressor.algorithm, regressor.operators), aliases=columns.aliases
     )
+    return template if template and template.says_anything else None
 
 
 def prepared(regressor: Any, X: np.ndarray, targets: np.ndarray, columns: Columns) -> Searched:

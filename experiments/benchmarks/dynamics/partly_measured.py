@@ -53,6 +53,7 @@ TUNING = {
     "spring and amplifier": Law(("a", "b - 2*y - 0.5*a - y^3", "3*u - 1.5*b"), 0.12, (-2, 2), 20, (0, 0, 0)),
     "three lags and a square": Law(("a - y", "0.5*b - 0.4*a", "u^2 - 0.8*b"), 0.3, (0, 2), 25, (1, 1, 1)),
     "field and load": Law(("a*u - 0.5*y", "1 - a - 0.4*y*u"), 0.15, (0, 2), 25, (0, 1)),
+    "limited drive": Law(("0.6*a - 0.3*y", "u - 0.5*a - 3*max(a - 2.5, 0)"), 0.25, (0, 2.2), 30, (1, 1)),
     "linear oscillator": Law(("a", "4*u - 5*y - 0.6*a"), 0.07, (-1, 1), 15, (1, 0)),
 }
 CHECKING = {

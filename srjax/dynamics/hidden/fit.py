@@ -8,20 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from srjax.dynamics.hidden.search import completed, searches
+from srjax.dynamics.hidden.regauging import regauged
+from srjax.dynamics.hidden.search import Start, completed, rates_of
 from srjax.dynamics.hidden.subspace import LinearModel, LinearModels
 from srjax.dynamics.identification.choice import Attempt, best_of
 from srjax.dynamics.identification.fit import fit_by_simulation
 from srjax.dynamics.identification.outcomes import Deferred, Outcome, Outcomes
+from srjax.dynamics.identification.search import TrajectorySearch
 from srjax.dynamics.identification.task import Task
 from srjax.fitting.blas import single_threaded_blas
 
 _ALWAYS_TRIED = (1, 2)  # counts, while the errors are no white noise
 _TRIED_IF_LINEAR_GAINS = (3, 4, 6, 8)
 _CLEARLY_BETTER = 0.9  # a ratio of errors
+_PROGRESS = 4.0  # in the score
 _WHITE = 0.8  # errors look like noise where this share of them is independent
 _SEARCHING, _FINISHING = 0.7, 0.2  # shares of `max_time`
-_FORMS = 4  # for each count, at most
+_FORMS, _ROUNDS = 4, 3  # searches for each count, at most: from the linear model, and then from the best
 
 
 @single_threaded_blas()
@@ -38,7 +41,9 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
             regressor.set_params(max_time=limit)
         if plain.interrupted or not plain.attempts:  # the latter where it is exact
             return plain
-        contest.leaders = plain.attempts
+        contest.leaders = {
+            k: Attempt(replace(judge, goes_on=True), run) for k, (judge, run) in plain.attempts.items()
+        }
     try:
         for linear in contest.promising() if chooses else [contest.linear(len(names))]:
             contest.enter(linear)
@@ -53,7 +58,7 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
         if plain and not (attempt and attempt.judge.system.hidden):
             return plain.of_run(run)
         assert attempt is not None
-        return completed(attempt, regressor, task, run, seconds)
+        return completed(attempt, task, seconds)
 
     runs = list(contest.leaders)
     best = runs[best_of(list(contest.leaders.values()))]
@@ -77,7 +82,7 @@ class _Contest:
     interrupted: bool = False
 
     def __post_init__(self) -> None:
-        self.training, self.validation = self.task.split(self.task.lags)
+        self.training = self.task.split(self.task.lags)[0]
         self.models, self.pending = LinearModels(self.training, self.task.holds), range(self.regressor.n_runs)
         limit = self.regressor.max_time
         self.seconds = (
@@ -91,11 +96,11 @@ class _Contest:
         """More states than two are searched only at the order of the best linear model, since each compiles."""
         errors: dict[LinearModel, float] = {}
         for hidden in (*_ALWAYS_TRIED, *_TRIED_IF_LINEAR_GAINS):
-            self.pending = [k for k, each in self.leaders.items() if each.judge.whiteness(each.run) < _WHITE]
+            self.pending = [k for k, each in self.leaders.items() if each.whiteness < _WHITE]
             if not self.pending or self.interrupted:
                 return
             linear = self.linear(hidden)
-            errors[linear] = linear.error(self.validation)
+            errors[linear] = linear.error(self.training, self.task.recordings)
             if hidden in _ALWAYS_TRIED:
                 yield linear
             elif min(list(errors.values())[-2:]) > _CLEARLY_BETTER * min(
@@ -109,20 +114,46 @@ class _Contest:
             yield enough
 
     def enter(self, linear: LinearModel) -> None:
-        entries = {run: [self.leaders[run]] if run in self.leaders else [] for run in self.pending}
-        for form, search in enumerate(
-            searches(self.task, self.regressor, linear, self.names[: linear.hidden])
-        ):
-            conduct = replace(search.searched.conduct, max_time=self.seconds and self.seconds / _FORMS)
-            if conduct.checkpoint is not None and (
-                form or self.leaders
-            ):  # Each search has a file of its own.
-                conduct = replace(
-                    conduct, checkpoint=f"{os.fspath(conduct.checkpoint)}.hidden-{linear.hidden}-{form}"
-                )
-            runs, self.interrupted = search.run(list(self.pending), conduct)
-            for run, found in runs.items():
-                entries[run].append(Attempt(search.judge, found))
+        starts = Start.all_from(linear, self.task, self.names[: linear.hidden], self.regressor)
+        entries: dict[int, list[Attempt]] = {run: [] for run in self.pending}
+        for form, start in enumerate(starts):
+            # Each search but the very first has a checkpoint beside the user's.
+            suffix = f".hidden-{linear.hidden}-{form}" if form or self.leaders else ""
+            for run, attempt in self._attempts(start.search(), list(self.pending), suffix).items():
+                entries[run].append(attempt)
             if self.interrupted:
                 break
-        self.leaders |= {run: attempts[best_of(attempts)] for run, attempts in entries.items()}
+        for run, attempts in entries.items():
+            place = best_of(attempts)
+            rivals = [*filter(None, [self.leaders.get(run)]), attempts[place]]
+            self.leaders[run] = rivals[best_of(rivals)]
+            rivals[-1] = self._improved(run, starts[place], attempts[place])
+            self.leaders[run] = rivals[best_of(rivals)]
+
+    def _improved(self, run: int, start: Start, attempt: Attempt) -> Attempt:
+        for round_ in range(_ROUNDS):
+            if self.interrupted:
+                break
+            shorter = regauged(rates_of(attempt), attempt.judge.system.measured)
+            if shorter is None and attempt.whiteness >= _WHITE:
+                break
+            following, search = start.continued(attempt, shorter)
+            tried = self._attempts(search, [run], None, round_)[run]
+            if best_of([attempt, tried], 0 if shorter else _PROGRESS):
+                start, attempt = following, tried
+            else:
+                break
+        return attempt
+
+    def _attempts(
+        self, search: TrajectorySearch, runs: list[int], suffix: str | None, variant: int = -1
+    ) -> dict[int, Attempt]:
+        conduct = search.searched.conduct
+        file = (
+            None if suffix is None or conduct.checkpoint is None else os.fspath(conduct.checkpoint) + suffix
+        )
+        seconds = self.seconds and self.seconds / (_FORMS + _ROUNDS * len(self.pending))
+        found, self.interrupted = search.run(
+            runs, replace(conduct, max_time=seconds, checkpoint=file), variant + 2
+        )
+        return {run: Attempt(search.judge, each) for run, each in found.items()}

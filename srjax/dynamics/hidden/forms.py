@@ -9,6 +9,7 @@ from srjax.dynamics.hidden.subspace import Block
 
 Basis = Float[np.ndarray, "states columns"]  # the new states as an affine function [T o] of the old ones
 
+_OVERDAMPED = 0.6  # a pole's imaginary part over its real part
 _DEPENDENT = 1e-7
 _MOST_HIDDEN_WITH_CHOICE = 2
 
@@ -18,6 +19,8 @@ def sparse_forms(changes: Block, outputs: int, states: Float[np.ndarray, "sample
     size, drift = len(changes), changes[:, : len(changes)]
     root = np.linalg.qr(states - states.mean(0), mode="r")  # measures a row by its spread along the path
     poles = sorted((each for each in np.linalg.eigvals(drift) if each.imag >= 0), key=abs)
+    # Noise or a nonlinearity turns two like lags into a pair that hardly oscillates.
+    poles = [each for p in poles for each in ([p.real] * 2 if 0 < p.imag < -_OVERDAMPED * p.real else [p])]
     if outputs == 1:
         rows = [_chain(drift, 1, root), _series(drift, poles), _series(drift, poles[::-1]), _observer(drift)]
     else:

@@ -19,6 +19,7 @@ from srjax.model.simplify import EXPONENTS
 Terms = dict[Expression, float]
 
 _ONE = Constant(1.0)
+_LEAST_DEGREE = 0.2  # of a term in a state, below which the scale would come out extreme
 _ROUNDING = 1e-10
 
 
@@ -79,8 +80,8 @@ def _scaled(rates: list[Terms], basis: Basis, order: list[int], wanted: float) -
     """So that the first coefficient that depends on the scale of the last state in `order` is `wanted`."""
     state = order[-1]
     for k, term, coefficient in ((k, *each) for k in order for each in rates[k].items()):
-        degree = round(math.log2(abs(_pulled(term, state, 2.0)[0])), 9) - (k == state)
-        if degree:
+        degree = math.log2(abs(_pulled(term, state, 2.0)[0])) - (k == state)
+        if abs(degree) > _LEAST_DEGREE:
             scale = abs(wanted / coefficient) ** (1 / degree)
             if coefficient * _pulled(term, state, -1.0)[0] * (-1 if k == state else 1) > 0 > coefficient:
                 scale = -scale

@@ -1,9 +1,9 @@
 """Estimating the whole state from measurements: an observer with a constant gain, and its first state."""
 
 import warnings
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from jaxtyping import Float
@@ -13,14 +13,16 @@ from srjax.dynamics.identification.shooting import WHOLE, Shooter, Trials
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.calibration.descent import Limits, Normal, Point, descend
-from srjax.fitting.calibration.runs import Formulas
+from srjax.fitting.calibration.runs import Formulas, Steps
+from srjax.fitting.warning import FitWarning
 from srjax.model.model import Model
 
-_DISTURBANCES = np.geomspace(1e-8, 1e3, 15)  # variances in a step, relative to the sensors'
-_TOLERATED = 1.04  # growth of the prediction error, for a gain that forgets a wrong start sooner
+_DISTURBANCES = np.geomspace(1e-7, 1e3, 16)  # variances in a step, relative to the sensors'
+_FORECAST, _ONE_STEP_WEIGHT = 128, 0.1  # samples by which a gain is judged, and what one step adds to that
+_TOLERATED = 1.03  # growth of the error, for a gain that forgets a wrong start sooner
 _LONGEST_WINDOW, _SAMPLES_PER_WINDOW = 50, 16
 _MOST_FITTED = 192  # samples that a first state is fitted to
-_STARTS, _DIFFERENCE = 6, 1e-6
+_STARTS, _DIFFERENCE = 16, 1e-6
 _PRIOR_WIDTH = 2.0  # standard deviations of the states in training
 _EXACT = 1e-9  # a relative error
 
@@ -39,28 +41,33 @@ class Observer:
 
     @classmethod
     def of(cls, shooter: Shooter, trials: Trials) -> "Observer":
-        """Of the Kalman gains for the mean slopes, the largest that predicts almost as well as any."""
-        data, outputs = shooter.steps(WHOLE), len(shooter.spread)
+        """Of the Kalman gains for the mean slopes, the largest whose estimates forecast about as well as any."""
+        data, outputs, samples = shooter.steps(WHOLE), len(shooter.spread), int(np.median(shooter.lengths))
         path = trials.paths[0, data.scored]
-        covariance = np.cov(path.T) + np.diag((1e-6 * path.std(0) + 1e-12 * np.abs(path[0]) + 1e-100) ** 2)
-        slopes = shooter.run("feedback", Point(trials.values, trials.paths), data)[0, data.scored].mean(0)
-        gains = np.array(_kalman_gains(slopes, covariance, np.cov(np.diff(path, axis=0).T), shooter.spread))
-        with np.errstate(all="ignore"):
-            errors = shooter.run(
-                "path", shooter.point(trials.take([0] * len(gains)), data), data._replace(gain=gains)
-            )[1]
-            noise = np.nan_to_num(np.sqrt(np.square(errors[:, data.scored]).mean(1)), nan=np.inf)
-        # Without noise any gain predicts well, and the largest would do badly with a real sensor.
-        losses = np.log(np.hypot(noise, _EXACT * shooter.spread)).mean(1)
+        covariance = np.cov(path.T) + np.diag((1e-4 * path.std(0) + 1e-12 * np.abs(path[0]) + 1e-50) ** 2)
+        slopes = shooter.run("feedback", Point(trials.values, trials.paths), data)[0, data.scored]
+        gains = _kalman_gains(slopes.mean(0), covariance, shooter.spread)
+
+        def followed(trials: Trials, data: Steps, gains: np.ndarray) -> tuple[Trials, np.ndarray]:
+            paths, errors = shooter.run("path", shooter.point(trials, data), data._replace(gain=gains))
+            with np.errstate(all="ignore"):
+                rmse = np.nan_to_num(np.sqrt(np.square(errors[:, data.scored]).mean(1)), nan=np.inf)
+            return trials._replace(paths=paths), np.clip(rmse, _EXACT * shooter.spread, 1e100)
+
+        estimates, noise = followed(trials.take([0] * len(gains)), data, gains)
+        ahead = shooter.steps(max(min(_FORECAST, samples // 4), shooter.shortest))
+        losses = np.log(followed(estimates, ahead, 0 * gains)[1] * noise**_ONE_STEP_WEIGHT).mean(1)
+        # Without noise any gain does well, and the largest would not with a real sensor.
         sizes = np.trace(gains[:, :outputs], axis1=1, axis2=2) / outputs
         allowed = (losses <= losses.min() + np.log(_TOLERATED)) & (sizes <= max(0.5, sizes[losses.argmin()]))
         chosen = np.where(allowed, sizes, -np.inf).argmax()
-        window = max(
-            min(_LONGEST_WINDOW, int(np.median(shooter.lengths)) // _SAMPLES_PER_WINDOW), 2 * len(slopes)
-        )
+        window = max(min(_LONGEST_WINDOW, samples // _SAMPLES_PER_WINDOW), 2 * path.shape[1])
         period = float(np.median(data.periods[data.scored])) if shooter.hold else None
-        noise = np.clip(noise[chosen], _EXACT * shooter.spread, shooter.spread)
-        return cls(gains[chosen], path.mean(0), covariance, noise, window, period, shooter.substeps)
+        # An estimate is corrected at every sample, so its steps may be longer than a free run's.
+        poles = np.linalg.eigvals(slopes[:: -(-len(slopes) // 256)]).astype(complex)
+        substeps = np.clip(np.ceil(np.abs(np.log(poles + 1e-9)).max()), 1, shooter.substeps)
+        noise = np.minimum(noise[chosen], shooter.spread)
+        return cls(gains[chosen], path.mean(0), covariance, noise, window, period, int(substeps))
 
     def states(
         self, model: Model, recording: Recording, hold: str | None, substeps: int, known: int | None = None
@@ -68,7 +75,16 @@ class Observer:
         """The estimate at each sample. The first is fitted to the `known` samples, by default to all."""
         head = self._shooter(model, recording[: min(known or len(recording), _MOST_FITTED)], hold, substeps)
         first = self._first_state(head)
-        return self._followed(self._shooter(model, recording, hold, substeps), first[None])[0][0]
+        states = self._followed(self._shooter(model, recording, hold, substeps), first[None])[0][0]
+        if not (is_sound := np.isfinite(states).all(1)).all():
+            warnings.warn(
+                f"The estimate of the hidden states blew up at sample {is_sound.argmin()}, so from there on they "
+                "count at their mean in training. The data may lie outside the range that the model has seen.",
+                FitWarning,
+                stacklevel=4,
+            )
+        guesses = np.c_[recording.y, np.tile(self.mean[len(self.noise) :], (len(states), 1))]
+        return np.where(is_sound[:, None], states, guesses)
 
     def _shooter(self, model: Model, recording: Recording, hold: str | None, substeps: int) -> Shooter:
         """With one more sample, so that the last real one has a step that begins at it."""
@@ -107,9 +123,10 @@ class Observer:
                 (residual**2).sum(1), slopes @ slopes.mT, (slopes * residual[:, None]).sum(2), *empty
             )
 
-        starts = (
-            np.random.default_rng(0).normal(size=(_STARTS, count)) * np.linspace(0, 0.7, _STARTS)[:, None]
-        )
+        # In pairs, since a sensor that loses the sign leaves two states that mirror each other.
+        sides = np.resize([1, -1], _STARTS) * np.linspace(0.2, 0.7, _STARTS)
+        starts = np.random.default_rng(0).normal(size=(_STARTS // 2, count)).repeat(2, 0) * sides[:, None]
+        starts[0] = 0
         starts[:, :outputs] = np.linalg.solve(
             root[:outputs, :outputs], shooter.recordings[0].y[0] - self.mean[:outputs]
         )
@@ -123,18 +140,17 @@ class Observer:
 
 
 def _kalman_gains(
-    slopes: Float[np.ndarray, "states states"], *shapes_and_spread: np.ndarray
-) -> Sequence[Float[np.ndarray, "states outputs"]]:
-    """No gain, and those for disturbances of each shape and size. The sensors' noise goes by their spread."""
-    *shapes, spread = shapes_and_spread
-    outputs, unit = len(spread), np.sqrt(np.diagonal(shapes[0]))
-    unit[:outputs] = spread
+    slopes: Float[np.ndarray, "states states"],
+    covariance: Float[np.ndarray, "states states"],
+    spread: Float[np.ndarray, " outputs"],
+) -> Float[np.ndarray, "gains states outputs"]:
+    """No gain, and those for disturbances of each size: of all states, and of the measured ones alone."""
+    outputs, unit = len(spread), np.r_[spread, np.sqrt(np.diagonal(covariance))[len(spread) :]]
     slopes, sensor = slopes * unit / unit[:, None], np.eye(outputs, len(unit))
+    shapes = covariance / unit / unit[:, None], sensor.T @ sensor + 1e-8 * np.eye(len(unit))
     gains = np.zeros((1 + len(shapes) * len(_DISTURBANCES), len(unit), outputs))
-    for k, (shape, size) in enumerate(((a, b) for a in shapes for b in _DISTURBANCES), 1):
-        shape = shape / unit / unit[:, None]
+    for k, (shape, size) in enumerate(product(shapes, _DISTURBANCES), 1):
         with suppress(LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
-            disturbance = size * (shape + shape.T) / (np.trace(shape[:outputs, :outputs]) + 1e-12)
-            doubt = solve_discrete_are(slopes.T, sensor.T, disturbance, np.eye(outputs))
+            doubt = solve_discrete_are(slopes.T, sensor.T, size * (shape + shape.T) / 2, np.eye(outputs))
             gains[k] = doubt[:, :outputs] @ np.linalg.inv(doubt[:outputs, :outputs] + np.eye(outputs))
-    return list(gains * unit[:, None] / spread)
+    return gains * unit[:, None] / spread

@@ -43,10 +43,23 @@ class LinearModel:
     def hidden(self) -> int:
         return self.states - self.outputs
 
-    def error(self, recordings: Sequence[Recording]) -> float:
-        """The relative RMSE of its simulation."""
-        shooter, trials = self.settled(excerpts(recordings, _MOST_STEPS, 1), self.horizon)
-        return shooter.error(trials, self.horizon)
+    def error(self, training: Sequence[Recording], recordings: Sequence[Recording]) -> float:
+        """The relative RMSE of its simulation on what the recordings add to their training parts."""
+        sums = []
+        for part in (training, recordings):
+            shooter, trials = self.settled(part, self.horizon)
+            with np.errstate(all="ignore"):
+                sums.append(
+                    np.c_[
+                        np.square(shooter.errors(trials, self.horizon)[0]).sum(0),
+                        [sum(shooter.lengths)] * self.outputs,
+                    ]
+                )
+        with np.errstate(all="ignore"):
+            squares, counts = (sums[1] - sums[0] if sums[1][0, 1] > sums[0][0, 1] else sums[1]).T
+            return float(
+                np.nan_to_num(np.exp(np.log(np.abs(squares) / counts + 1e-300).mean() / 2), nan=np.inf)
+            )
 
     def settled(self, recordings: Sequence[Recording], horizon: int) -> tuple[Shooter, Trials]:
         shooter = _shooter(recordings, self.states, self.hold, self.block)

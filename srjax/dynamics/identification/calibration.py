@@ -1,5 +1,6 @@
 """Calibrating a form on recordings, by runs that grow for as long as they can be predicted."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,12 +18,15 @@ from srjax.fitting.calibration.runs import Formulas
 from srjax.fitting.calibration.uncertainty import Uncertainty, uncertainty
 
 SETTLING = 32  # samples from which a hidden state is guessed
+TOLERANCE = 1e-4  # in the loss
+_LARGEST = 1e50
 _LENGTHENING = 5
 _PREDICTABLE = 0.7  # a relative error
 # Where a run amplifies its start by more than this, and than this for each sample, it may be chaotic.
 _SENSITIVE = 100.0, 3.0
 _LOST = 2.0  # growth of the error which then shows that it is, and that tuning has only tamed it
 _STEPS_ON_THE_WAY, _TOLERANCE_ON_THE_WAY = 25, 0.1
+_ACCURACY, _ACCURACY_ON_THE_WAY = 1e-7, 1e-3  # of the integrator, relative to the spread
 
 
 class Calibration(NamedTuple):
@@ -104,7 +108,7 @@ def lengthened(
         if reached and _is_sensitive(reached._replace(shooter=shooter, horizon=horizon)):
             bar = min(bar, _LOST * reached.error)
         trials = fresh(trials) if fresh and reached else trials
-        tried = tuned(Calibration(shooter, trials, horizon), hurried)
+        tried = tuned(Calibration(shooter, trials, horizon), hurried, _ACCURACY_ON_THE_WAY)
         is_finite = np.isfinite(tried.trials.loss[0])
         if is_finite and (reached is None or longest or tried.error < max(bar, reached.error)):
             reached, failures = tried, 0
@@ -114,13 +118,13 @@ def lengthened(
     return tuned(reached, limits) if reached else tried
 
 
-def tuned(start: Calibration, limits: Limits) -> Calibration:
+def tuned(start: Calibration, limits: Limits, accuracy: float = _ACCURACY) -> Calibration:
     """With as many Runge-Kutta steps as the result needs."""
     shooter, trials, horizon = start
     while True:
         trials = shooter.tuned(trials, horizon, limits)
         trials = trials.take(np.argsort(trials.loss, kind="stable"))
-        finer = shooter.refined(trials.take([0]), horizon)
+        finer = shooter.refined(trials.take([0]), horizon, accuracy)
         if finer is shooter:
             return Calibration(shooter, trials, horizon)
         shooter = finer
@@ -134,11 +138,25 @@ def carried_over(
 ) -> Calibration:
     """Numbers that were found otherwise, with initial states that suit them, from guesses of the hidden ones."""
     shooter = replace(shooter, shortest=min(horizon, max(SETTLING, shooter.shortest)))
-    trials = Trials(values[None], shooter.guessed(hidden[None]), np.zeros(1))
-    shooter = shooter.refined(trials, shooter.shortest)
-    for length in dict.fromkeys([shooter.shortest, horizon]):
-        trials = shooter.settled(trials, length)
-    return Calibration(shooter, trials, horizon)
+    guess = Trials(values[None], shooter.guessed(hidden[None]), np.zeros(1))
+    shooter = shooter.refined(guess, shooter.shortest, _ACCURACY_ON_THE_WAY)
+    trials = shooter.settled(guess, shooter.shortest)
+    if not np.isfinite(trials.loss[0]):  # Some guess is outside the domain, which one long run may keep to.
+        data = shooter.steps(WHOLE)
+        free_run = shooter.run("path", shooter.point(guess, data), data)[0]
+        trials = shooter.settled(guess._replace(paths=free_run), shooter.shortest)
+    if horizon > shooter.shortest and np.isfinite((longer := shooter.settled(trials, horizon)).loss[0]):
+        trials = longer
+    paths = np.where(np.abs(trials.paths) < _LARGEST, trials.paths, guess.paths)
+    return Calibration(shooter, trials._replace(paths=paths), horizon)
+
+
+def with_simple_numbers_fixed(form: Form, values: Float[np.ndarray, " values"], seconds: float) -> Limits:
+    """Those of the holes, which the final fit of a search has made simple."""
+    is_simple = np.array([float(f"{each:.6g}") == each for each in values.tolist()], bool)
+    is_simple[: len(form.template.names)] = False
+    lower, upper = (np.where(is_simple, values, each) for each in form.limits[:2])
+    return Limits(lower, upper, tolerance=TOLERANCE, deadline=time.monotonic() + seconds)
 
 
 def _is_sensitive(calibration: Calibration) -> bool:

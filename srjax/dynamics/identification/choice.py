@@ -27,6 +27,7 @@ _OTHER_STARTS = 0.62  # of the horizon, so that runs start at other samples than
 _TOLERATED = 1.1  # growth of the error from those starts, in the final fit
 _BOUNDED, _FAR_OFF = 1e3, 10.0  # relative errors: of a run that has not diverged, and of a useless one
 _CLOSE = 3.0  # a model that is at most so many times worse is preferred to one that diverges under stress
+_CLOSE_WITH_HIDDEN = 1.25  # since that stress is so hard that a true law may fail it
 
 
 class Finding(NamedTuple):
@@ -61,6 +62,9 @@ class Judge:
     training: list[Recording]
     validation: list[Recording]
     recordings: list[Recording]
+    # Whether a validation run goes on from the training run. An initial state of its own would let slow
+    # hidden states fit whatever is there.
+    goes_on: bool = False
 
     def trajectory(self, recordings: Sequence[Recording]) -> Trajectory:
         return self.system.trajectory(
@@ -73,18 +77,24 @@ class Judge:
 
     @cached_property
     def stresses(self) -> list[Trajectory]:
-        """The recordings under larger and reversed inputs, also four times as slow."""
+        """The recordings under larger and reversed inputs, also four times as slow.
+
+        Hidden states may be slow, and so must also bear each extreme for half a recording.
+        """
         u = np.vstack([each.u for each in self.recordings])
         centre, floor = u.mean(axis=0), np.where(u.min(axis=0) >= 0, u.min(axis=0) / 2, -np.inf)
         harder = [np.maximum(centre + 1.2 * (each.u[::-1] - centre), floor) for each in self.recordings]
-        return [
-            self.trajectory(
+        inputs = [[each[np.arange(len(each)) // slowness] for each in harder] for slowness in (1, 4)]
+        if self.system.hidden:
+            inputs.append(
                 [
-                    replace(each, u=u[np.arange(len(u)) // slowness])
-                    for each, u in zip(self.recordings, harder, strict=True)
+                    np.where(np.arange(len(each))[:, None] < len(each) / 2, u.max(0), u.min(0))
+                    for each in harder
                 ]
             )
-            for slowness in ((1, 4) if u.size else ())
+        return [
+            self.trajectory([replace(each, u=u) for each, u in zip(self.recordings, own, strict=True)])
+            for own in (inputs if u.size else ())
         ]
 
     def prepare(self) -> None:
@@ -93,7 +103,7 @@ class Judge:
     def ranked(self, findings: Sequence[Finding], horizon: int, count: float) -> list[Candidate]:
         """The chosen one first. A short validation part misses whole regimes, so training counts too."""
         models = [each.equations for each in findings]
-        fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
+        fitted, checked = self._fitted_and_checked(models, horizon)
         floor = NEGLIGIBLE[self.system.flow.continuous] ** 2
         losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
         weight = _COST_WEIGHT
@@ -106,25 +116,38 @@ class Judge:
         chosen = self._chosen(ranking, self._longest(horizon))
         return sorted(ranking, key=lambda each: each is not chosen)
 
-    def whiteness(self, run: Run) -> float:
-        """The share of the chosen model's errors that are independent, with nothing put down to drift."""
-        sketch, data = Sketch.of(self.ranked(*run)[0].finding.equations), self.parts[2]
+    def whiteness(self, equations: Equations, horizon: int) -> float:
+        """The share of a model's errors that are independent, with nothing put down to drift."""
+        sketch, data = Sketch.of(equations), self.parts[2]
         data = data._replace(most_drift=np.float64(0))  # type: ignore[arg-type]
-        (solution,) = self.bench.tuned([sketch], sketch, data, run.horizon, run.independent)
+        (solution,) = self.bench.tuned([sketch], sketch, data, horizon, data.values)
         return solution.independence if np.isfinite(solution.score) else 0.0
 
     def stability(self, equations: Equations) -> int:
         """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2.
 
-        Lags are only there to simulate, so for them it is 0 too if the whole recording is far off.
+        Lags and hidden states are only there to simulate, so for them it is 0 too if the whole recording is
+        far off. So it is for a hidden state that nothing drives: a clock, which fits the drift of one day.
         """
+        if self.system.has_a_clock(equations):
+            return 0
+        is_inferred = self.system.flow.depth > 1 or self.system.hidden
         for k, part in enumerate((self.parts[1], self.parts[2], *self.stresses)):
             worst = self.bench.errors([equations], part, 0).max()
-            if k == 1 and self.system.flow.depth > 1 and worst > _FAR_OFF**2:
+            if k == 1 and is_inferred and worst > _FAR_OFF**2:
                 return 0
             if worst >= _BOUNDED**2:
                 return min(k, 1)
         return 2
+
+    def _fitted_and_checked(self, models: Sequence[Equations], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
+        first, second, both = (part.values for part in self.parts)
+        if self.goes_on and first + second == both:  # Otherwise the parts are excerpts, or the same.
+            with np.errstate(invalid="ignore"):
+                added = (both * self.bench.errors(models, self.parts[2], horizon) - first * fitted) / second
+            checked = np.fmax(checked, added)
+        return fitted, checked
 
     def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
         return np.exp(np.log(self.bench.errors(models, data, horizon) + 1e-300).mean(1) / 2)
@@ -137,11 +160,12 @@ class Judge:
     def _chosen(self, ranking: Sequence[Candidate], horizon: int) -> Candidate:
         """No worse than the linear model, and stable. If the plant is not, no model that comes close is."""
         errors = self._errors([each.finding.equations for each in ranking], self.parts[1], horizon)
+        errors = np.array([each.error for each in ranking]) if self.goes_on else errors
         linear = next((e for e, each in zip(errors, ranking, strict=True) if each.finding.is_linear), np.inf)
         ranking = [ranking[k] for k in np.argsort(errors > linear, kind="stable")]
-        best, most = ranking[0], -1
+        best, most, close = ranking[0], -1, _CLOSE_WITH_HIDDEN if self.system.hidden else _CLOSE
         for each in ranking:
-            wanted = 2 if each.error <= _CLOSE * ranking[0].error else 1
+            wanted = 2 if each.error <= close * ranking[0].error else 1
             if most < wanted and (stability := min(self.stability(each.finding.equations), wanted)) > most:
                 best, most = each, stability
         return best
@@ -174,13 +198,20 @@ class Attempt(NamedTuple):
     judge: Judge
     run: Run
 
+    @property
+    def whiteness(self) -> float:
+        """That of the chosen model."""
+        return self.judge.whiteness(self.judge.ranked(*self.run)[0].finding.equations, self.run.horizon)
 
-def best_of(attempts: Sequence[Attempt]) -> int:
-    """The place of the best. Each offers its chosen model, and all are scored on the same terms."""
+
+def best_of(attempts: Sequence[Attempt], margin: float = 0.0) -> int:
+    """The place of the best, which must beat the first by `margin`. All are scored on the same terms."""
     if len(attempts) == 1:
         return 0
     _, horizons, counts = zip(*(each.run for each in attempts), strict=True)
     offers = [(judge, judge.ranked(*run)[0].finding) for judge, run in attempts]
     scores = [judge.ranked([each], max(horizons), min(counts))[0].score for judge, each in offers]
-    is_unstable = [not judge.stability(each.equations) for judge, each in offers]
-    return int(np.lexsort([np.nan_to_num(scores, nan=np.inf), is_unstable])[0])
+    scores[0] -= margin
+    stability = np.array([judge.stability(each.equations) for judge, each in offers])
+    fragility = 2 * (1 + _VALIDATION_WEIGHT) * min(counts) * np.log(_CLOSE_WITH_HIDDEN) * (stability < 2)
+    return int(np.lexsort([np.nan_to_num(scores + fragility, nan=np.inf), stability == 0])[0])

@@ -22,6 +22,7 @@ from srjax.search.exchange.systems import LENGTHENING, State, plan_for_system
 from srjax.search.run import Conduct, Searched
 from srjax.search.runtime.driver import Lane
 
+_FEWEST_ERRORS = 100
 _MOST_VALUES = 4096  # that the search simulates
 
 
@@ -52,15 +53,28 @@ class TrajectorySearch:
         self.system, self.operators = system, self.algorithm.climber.grammar.operators
         bench = Bench(system, self.algorithm, request.operators, searched.conduct.devices[0])
         judges = [
-            Judge(replace(system, hold=hold), bench, request.operators, training, validation, task.recordings)
+            Judge(
+                replace(system, hold=hold),
+                bench,
+                request.operators,
+                training,
+                validation,
+                task.recordings,
+                bool(task.hidden),
+            )
             for hold in task.holds or [None]
         ]
         self.judge = min(judges, key=self._first_score) if len(judges) > 1 else judges[0]
         self.problem = system.problem(self.judge.system.trajectory(training, room))
         self.horizon = task.horizon or system.longest_horizon(self.problem.trajectory)
 
-    def run(self, runs: Sequence[int], conduct: Conduct | None) -> tuple[dict[int, Run], bool]:
-        """What each run found, and whether Ctrl-C ended that. With no `conduct`, the first models stand."""
+    def run(
+        self, runs: Sequence[int], conduct: Conduct | None, stream: int = 1
+    ) -> tuple[dict[int, Run], bool]:
+        """What each run found, and whether Ctrl-C ended that. With no `conduct`, the first models stand.
+
+        Each `stream` has random numbers of its own.
+        """
         task, system, interrupted = self.task, self.judge.system, conduct is None
         bare = self.linear[0] if self.given else least_squares(system, [()] * len(system.spread))
         (simplest,) = self._encoded([bare])
@@ -77,7 +91,7 @@ class TrajectorySearch:
                 one_step_error=error,
                 insists=bool(task.horizon),
             )
-            lanes.append(Lane(self.problem, self.searched.outcome.seeds[run] ^ 1, state))
+            lanes.append(Lane(self.problem, self.searched.outcome.seeds[run] ^ stream, state))
         if conduct:
             sequel = {
                 "runs": runs,
@@ -107,7 +121,11 @@ class TrajectorySearch:
         grows = not self.task.horizon and horizon == self.horizon
         longest = self.system.longest_horizon(self.judge.parts[2]) if grows else 0
         most = MOST_ERRORS_OF_AN_ODE if self.system.flow.continuous else np.inf
-        return Run(findings, max(int(horizon), longest), min(float(count), most))
+        horizon = max(int(horizon), longest)
+        if self.system.hidden:  # They can mimic a disturbance, so only errors that are independent count.
+            white = self.problem.row_count * self.judge.whiteness(findings[0].equations, horizon)
+            most = min(most, max(float(white), _FEWEST_ERRORS))
+        return Run(findings, horizon, min(float(count), most))
 
     def _searched_models(self, run: int) -> list[Equations]:
         if self.given:

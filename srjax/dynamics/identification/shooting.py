@@ -20,7 +20,7 @@ from srjax.search.runtime.lanes import search_devices
 WHOLE = 2**30  # as a horizon: each recording is one run
 _MOST_SUBSTEPS = 64
 _ASTRAY = 100.0  # a relative error
-_INTEGRATION = 0.03, 1e-7  # the integrator's error may be such shares of the model's error, and of the spread
+_INTEGRATION = 0.03  # the share of a model's error that may be the integrator's
 
 
 class Trials(NamedTuple):
@@ -140,15 +140,15 @@ class Shooter:
         options = (replace(self, substeps=each) for each in counts)
         return next((each for each in options if each.error(trials, self.shortest) < _ASTRAY), self)
 
-    def refined(self, trials: Trials, horizon: int) -> "Shooter":
-        """With as many Runge-Kutta steps as the first trial needs."""
+    def refined(self, trials: Trials, horizon: int, accuracy: float) -> "Shooter":
+        """With as many Runge-Kutta steps as the first trial needs. `accuracy` is relative to the spread."""
         shooter, errors = self, self.errors(trials, horizon)[0] if self.hold else None
         while errors is not None and shooter.substeps < _MOST_SUBSTEPS:
             finer = replace(shooter, substeps=2 * shooter.substeps)
             coarse, errors = errors, finer.errors(trials, horizon)[0]
             with np.errstate(all="ignore"):
                 change, size = (np.sqrt(np.square(each).mean()) for each in (errors - coarse, errors))
-            if np.isfinite(size) and change <= _INTEGRATION[0] * size + _INTEGRATION[1]:
+            if np.isfinite(size) and change <= _INTEGRATION * size + accuracy:
                 break
             shooter = finer
         return shooter if errors is None or np.isfinite(errors).all() else self

@@ -14,12 +14,12 @@ from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.pointwise import Sources
 from srjax.expressions.prefix import ONE, Operators, Prefix, decode, encode
-from srjax.expressions.tree import Constant, Expression, Variable, call, evaluate_numpy
+from srjax.expressions.tree import Constant, Expression, Variable, call, evaluate_numpy, substitute
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.final.writing import equation_of, terms_of
 from srjax.fitting.problem import Problem
 from srjax.fitting.space import PROBES, SearchSpace
-from srjax.fitting.trajectory.simulation import Flow, Trajectory
+from srjax.fitting.trajectory.simulation import Flow, Trajectory, variables_of
 from srjax.model.equation import Equation
 
 Equations = tuple[Equation, ...]  # one for each state, in the search's units, and without their bases
@@ -187,6 +187,17 @@ class System:
             for equation, prior in zip(equations, self.space.priors, strict=True)
             for each in equation.features
         )
+
+    def has_a_clock(self, equations: Equations) -> bool:
+        """Whether, in a system with inputs, a hidden state acts that no signal acts on."""
+        states, signals = len(self.spread), len(self.lags.columns)
+        if self.template or signals == states:
+            return False
+        reads = [set(variables_of(substitute(each.expression(), self.space.sources))) for each in equations]
+        undriven = set(range(self.measured, states))
+        while driven := {k for k in undriven if reads[k] - undriven}:
+            undriven -= driven
+        return any(reads[k] & undriven for k in range(states) if k not in undriven)
 
     def one_step_error(self, equations: Equations) -> float:
         """The geometric mean of the states' relative mean squares."""

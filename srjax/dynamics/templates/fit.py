@@ -12,11 +12,13 @@ from jaxtyping import Float
 from srjax.dynamics.hidden.observer import Observer
 from srjax.dynamics.identification.calibration import (
     SETTLING,
+    TOLERANCE,
     Calibration,
     carried_over,
     lengthened,
     shooter_for,
     tuned,
+    with_simple_numbers_fixed,
 )
 from srjax.dynamics.identification.choice import Attempt, best_of
 from srjax.dynamics.identification.finishing import readable
@@ -39,9 +41,9 @@ from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.run import Searched
 
-_STARTS, _MOST_STEPS = 12, 4096  # in one batch
+_MOST_STEPS = 4096  # that a batch of starts sees
+_STARTS, _STEPS_OF_ALL_STARTS = (8, 48), 2**15
 _SAME_LOSS = 0.05
-_TOLERANCE = 1e-4
 _BEFORE_THE_SEARCH, _IN_THE_SEARCH, _FINISHING = 1 / 3, 1 / 2, 1 / 6  # shares of `max_time`
 
 
@@ -77,6 +79,8 @@ class _Fit:
         part = excerpts(task.recordings, _MOST_STEPS, task.lags.depth)
         shooter = shooter_for(form, part, task.lags, task.holds[0] if task.holds else None)
 
+        starts = 8 * int(np.clip(_STEPS_OF_ALL_STARTS / sum(shooter.lengths), *_STARTS) // 8)
+
         def fresh(count: int) -> Trials:
             values = scattered(start, limits.lower, limits.upper, count, random)
             hidden = self.guesses[np.arange(count) % len(self.guesses), None]
@@ -84,14 +88,14 @@ class _Fit:
 
         def renewed(trials: Trials) -> Trials:
             """Short runs may have led all astray, so half start again, some beside the best one's states."""
-            new = fresh(_STARTS // 2)
+            new = fresh(starts // 2)
             new.paths[1::2] = trials.paths[0]
-            return Trials._make(map(np.concatenate, zip(trials.take(slice(_STARTS // 2)), new, strict=True)))
+            return Trials._make(map(np.concatenate, zip(trials.take(slice(starts // 2)), new, strict=True)))
 
-        first = fresh(_STARTS)
+        first = fresh(starts)
         shooter = shooter.finite_at(first.take([0]))
         shooter.run("normal", shooter.point(first, data := shooter.steps(shooter.shortest)), data)  # compiles
-        limits = limits._replace(tolerance=_TOLERANCE, deadline=time.monotonic() + seconds)
+        limits = limits._replace(tolerance=TOLERANCE, deadline=time.monotonic() + seconds)
         horizon = min(shooter.shortest, task.horizon or shooter.shortest)
         shooter = replace(shooter, shortest=horizon)
         found = lengthened(Calibration(shooter, first, horizon), limits, task.horizon, renewed)
@@ -153,7 +157,7 @@ class _Fit:
 
     def outcome(self, form: Form, found: Calibration, seconds: float, warns: bool) -> Outcome:
         shooter, named, data = found.shooter, len(self.template.names), found.shooter.steps(found.horizon)
-        limits = _with_simple_numbers_fixed(form, found.trials.values[0], time.monotonic() + seconds)
+        limits = with_simple_numbers_fixed(form, found.trials.values[0], seconds)
         start = shooter.point(found.best, data)
         point, loss, fixed = pinned(lambda at: Normal(*shooter.run("normal", at, data)), form, start, limits)
         found = found._replace(
@@ -187,7 +191,7 @@ class _Fit:
         )
         hidden = guide.trials.paths[0, :, shooter.entries - task.hidden :]
         found = carried_over(shooter, values, hidden, min(run.horizon, _MOST_STEPS // 4))
-        limits = _with_simple_numbers_fixed(form, values, time.monotonic() + seconds / 4)
+        limits = with_simple_numbers_fixed(form, values, seconds / 4)
         outcome = self.outcome(form, lengthened(found, limits, task.horizon), seconds / 4, warns)
         return replace(outcome, _judge=judge, _ranking=tuple(ranking))
 
@@ -203,14 +207,6 @@ class _Fit:
                 each = replace(each, y_dot=np.nan_to_num(rates, posinf=0, neginf=0))
             recordings.append(each)
         return recordings
-
-
-def _with_simple_numbers_fixed(form: Form, values: Float[np.ndarray, " values"], deadline: float) -> Limits:
-    """Those of the holes, which the final fit of the search has made simple."""
-    is_simple = np.array([float(f"{each:.6g}") == each for each in values.tolist()], bool)
-    is_simple[: len(form.template.names)] = False
-    lower, upper = (np.where(is_simple, values, each) for each in form.limits[:2])
-    return Limits(lower, upper, tolerance=_TOLERANCE, deadline=deadline)
 
 
 def _finite_starts(task: Task) -> tuple[Float[np.ndarray, "guesses hidden"], Float[np.ndarray, " holes"]]:

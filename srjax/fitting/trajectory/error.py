@@ -31,6 +31,7 @@ _DIVERGED = 1e12  # a relative squared error
 # The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
 # makes them drift too. And with very many, every patch would pay.
 INDEPENDENT_ERRORS = 400, 1000
+INDEPENDENT_WITH_HIDDEN = 100, 300  # A hidden state can mimic a disturbance, so patches pay more easily.
 ACCURACY = {False: 1e-10, True: 1e-5}  # of discrete and of continuous simulations, relative to the spread
 
 
@@ -254,10 +255,15 @@ class TrajectoryError:
         return jnp.nan_to_num((1 - correlation) / (1 + correlation), nan=1)[: self._measured].mean()
 
     def amplification(self, fit: Fit) -> Float[Array, ""]:
-        """How far the simulation strays, relative to the spread, under a disturbance of that size."""
-        run, spread, states = fit.run, self.data.spread, jnp.arange(len(self.data.adds))
+        """How far the simulation strays, relative to the spread, under a disturbance of that size.
+
+        Hidden states are left alone, since no horizon limits how they add one up.
+        """
+        run, spread, states = fit.run, self.data.spread, jnp.arange(self._measured)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], run.values.shape[1])
-        motion = propagate(run.feedback, None, signs * spread[:, None], states, self.data, self.batched)[1:]
+        motion = propagate(run.feedback, None, signs * spread[states, None], states, self.data, self.batched)[
+            1:
+        ]
         return jnp.sqrt(
             jnp.sum((motion * (self.scored / spread[:, None])[..., None]) ** 2) / self.scored.sum()
         )

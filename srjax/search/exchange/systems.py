@@ -19,7 +19,12 @@ from srjax.expressions.kernels import select
 from srjax.expressions.prefix import Prefix, pick, positions, shape_of
 from srjax.fitting.criterion import NODE_COST
 from srjax.fitting.problem import Problem
-from srjax.fitting.trajectory.error import ACCURACY, INDEPENDENT_ERRORS, TrajectoryError
+from srjax.fitting.trajectory.error import (
+    ACCURACY,
+    INDEPENDENT_ERRORS,
+    INDEPENDENT_WITH_HIDDEN,
+    TrajectoryError,
+)
 from srjax.fitting.trajectory.simulation import Flow
 from srjax.search.algorithm import Request, Status, stacked
 from srjax.search.exchange.annealing import Annealing, top_price
@@ -48,13 +53,15 @@ class Lengthening:
     plain_generations: int = 4  # at the start
     top_price: float = 0.25  # as a share of that on rows: a lag that is cut away takes long to find again
     candidates: int = 128
-    caution: float = 6.0  # with lags, of which there are always some whose extremes a steep function can fit
+    caution: float = 6.0  # with lags or hidden states, whose extremes a steep function can always fit
 
 
 LENGTHENING = Lengthening()
 EFFORT = Effort(members=2, epoch=20, generations=260, patience_with_noise=20, patience=60)
 # An ODE's one-step models rest on estimated derivatives, so more of its law is left to find.
 EFFORT_FOR_ODES = replace(EFFORT, patience_with_noise=40, patience=100)
+# Without a one-step search before it, this one has everything to find.
+EFFORT_FROM_LINEAR = replace(EFFORT, generations=400, patience_with_noise=60, patience=140)
 
 
 class Rung(NamedTuple):
@@ -111,7 +118,7 @@ class SystemExchange(Exchange):
         kept = Archive._make(
             [bank, scores, NODE_COST * np.count_nonzero(bank.code, 1), np.full(BINS, one_step_error)]
         )
-        count = np.minimum(problem.row_count, INDEPENDENT_ERRORS[0])
+        count = np.minimum(problem.row_count, self._independent[0])
         zero, one, no, yes = np.int32(0), np.float64(1), np.False_, np.True_
         price, plain = (
             top_price(np.asarray(count * LENGTHENING.top_price)),
@@ -123,6 +130,10 @@ class SystemExchange(Exchange):
         starts = Starts._make([stacked([simplest]), bank, np.zeros(1, bool)])
         common = Status(one, no), Progress._make([zero, no, yes]), stacked(members[: self.members]), starts
         return State._make([*common, rung, below, yes, np.int32(longest), np.bool_(insists)])
+
+    @property
+    def _independent(self) -> tuple[int, int]:
+        return INDEPENDENT_WITH_HIDDEN if self.flow.hidden else INDEPENDENT_ERRORS
 
     @property
     def chunk(self) -> int:
@@ -207,7 +218,7 @@ class SystemExchange(Exchange):
         residual = jax.tree.map(lambda each: each[outcomes.structure.score.argmin()], outcomes.structure)
         error = pick(found.errors, found.scores.argmin())
 
-        drift = 0 if self.flow.continuous else problem.trajectory.most_drift
+        drift = 0 if self.flow.continuous or self.flow.hidden else problem.trajectory.most_drift
         least = LENGTHENING.least_progress + LENGTHENING.more_with_drift * drift
         advanced = found.scores.min() < before.scores.min() - jnp.maximum(least * now.independent, 1)
         idle = jnp.where(advanced, 0, state.progress.idle + last - first)
@@ -217,7 +228,7 @@ class SystemExchange(Exchange):
         finished = idle >= jnp.where(is_noise, self.effort.patience_with_noise, self.effort.patience)
 
         count = jnp.clip(
-            values * residual.independence, *(jnp.minimum(values, each) for each in INDEPENDENT_ERRORS)
+            values * residual.independence, *(jnp.minimum(values, each) for each in self._independent)
         )
         found = found._replace(scores=(found.scores - found.costs) * count / now.independent + found.costs)
         reached = Rung(now.horizon, count, residual.amplification, found)
@@ -250,7 +261,9 @@ class SystemExchange(Exchange):
 
 def plan_for_system(request: Request, flow: Flow, states: int, linear_terms: int) -> SystemExchange:
     """`request.rows` counts steps. A generation's time grows with the room for parameters, used or not."""
-    grammar = replace(Grammar.of(request.operators), caution=LENGTHENING.caution * (flow.depth > 1))
+    grammar = replace(
+        Grammar.of(request.operators), caution=LENGTHENING.caution * (flow.depth > 1 or flow.hidden > 0)
+    )
     features = max(request.max_features, 10)
     candidates = max(LENGTHENING.candidates, 2 * len(grammar.operators) + 16)
     linear = min(request.columns, 32)
@@ -263,11 +276,13 @@ def plan_for_system(request: Request, flow: Flow, states: int, linear_terms: int
     parameters = min(8 * -(-most // 8), 16 * -(-max(usual, linear_terms + 4 + 2 * sums) // 16))
     climber = climber_for(request, grammar, candidates, parameters, features * (1 + sums) // 2)
     vectors = 8 * nodes + (3 + 3 * states) * (candidates + 2 * parameters) + 4 * request.columns
+    effort = EFFORT_FOR_ODES if flow.continuous else EFFORT
+    effort = EFFORT_FROM_LINEAR if flow.hidden or flow.template else effort
     return SystemExchange(
         climber,
         nodes,
-        EFFORT_FOR_ODES if flow.continuous else EFFORT,
-        generations=EFFORT.generations,
+        effort,
+        generations=effort.generations,
         may_give_up=True,
         lane_bytes=8 * request.rows * vectors * (EFFORT.members if request.batched else 1),
         flow=flow,

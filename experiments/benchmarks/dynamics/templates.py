@@ -1,0 +1,64 @@
+"""What an engineer knows of four measured systems, as templates.
+
+The forms were chosen among a few by the last quarter of each training recording (`--develop`).
+"""
+
+from typing import Any, NamedTuple
+
+from scipy import signal
+
+
+class Knowledge(NamedTuple):
+    kind: str
+    template: dict[str, str]
+    parameters: dict[str, Any]
+    period: float | None = None
+
+
+def _tanks() -> Knowledge:
+    """Turbulent and laminar outflows. Both tanks overflow at 10, and a part of the upper one's spills below."""
+    upper = "upper + pump*u - drain1*sqrt(upper) - leak1*upper"
+    lower = f"y + feed*sqrt(upper) + carry*upper - drain2*sqrt(y) - leak2*y + spill*max({upper} - 10, 0)"
+    positive = dict.fromkeys(("pump", "drain1", "feed", "drain2", "spill"), (0.1, 0, None))
+    template = {"y": f"min({lower}, 10)", "upper": f"min({upper}, 10)"}
+    return Knowledge("StateSpace", template, positive | dict.fromkeys(("leak1", "carry", "leak2"), 0.0))
+
+
+def _emps() -> Knowledge:
+    """A mass with viscous and Coulomb friction."""
+    template = {"y": "v", "v": "gain*u - viscous*v - coulomb*sign(v) - offset"}
+    parameters = {"gain": 1.0, "viscous": (1.0, 0, None), "coulomb": (0.1, 0, None), "offset": 0.0}
+    return Knowledge("ODE", template, parameters, 1e-3)
+
+
+def _wiener_hammerstein() -> Knowledge:
+    """Two filters of third order around a diode. They start as their designers give them."""
+    designs = (
+        signal.cheby1(3, 0.5, 4.4 / 51.2 * 6.283, analog=True),
+        signal.cheby2(3, 40, 5 / 51.2 * 6.283, analog=True),
+    )
+    (b, a, _), (d, c, _) = (signal.cont2discrete(each, 1.0) for each in designs)
+    w = "(w1 + b0*u)"
+    diode = f"({w} - slope*log(1 + exp(sharp*({w} - knee))) + bend*{w}^2 + twist*{w}^3 + bias)"
+    template = {
+        "y": f"z2 - c1*y + d1*{diode}",
+        "z2": f"z3 - c2*y + d2*{diode}",
+        "z3": f"z4 - c3*y + d3*{diode}",
+        "z4": f"d4*{diode}",
+        "w1": f"w2 - a1*{w} + b1*u",
+        "w2": f"w3 - a2*{w} + b2*u",
+        "w3": f"b3*u - a3*{w}",
+    }
+    filters = {"a": a, "b": b[0], "c": c, "d": d[0]}
+    parameters: dict[str, Any] = {f"{name}{k}": each[k] for name, each in filters.items() for k in (1, 2, 3)}
+    parameters |= {
+        "slope": 0.05,
+        "sharp": (10.0, 1, 200),
+        "knee": (0.4, 0.4, 0.4),
+    }  # The knee sets w's scale.
+    return Knowledge(
+        "StateSpace", template, parameters | dict.fromkeys(("b0", "d4", "bend", "twist", "bias"), 0.0)
+    )
+
+
+TEMPLATES = {"tanks": _tanks(), "wiener-hammerstein": _wiener_hammerstein(), "emps": _emps()}
