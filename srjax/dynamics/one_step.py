@@ -137,6 +137,14 @@ def template_of(regressor: Any, columns: Columns) -> Template | None:
     return template if template and template.says_anything else None
 
 
+def refuse_warm_start(regressor: Any) -> None:
+    if not isinstance(regressor.warm_start, bool | np.bool_) or regressor.warm_start:
+        raise ValueError(
+            "A fit with hidden states or a template cannot start from an earlier model. Set warm_start=False. "
+            "Known numbers can be the starts of a template's parameters."
+        )
+
+
 def prepared(regressor: Any, X: np.ndarray, targets: np.ndarray, columns: Columns) -> Searched:
     """The regressor's checked settings, for a search on trajectories that has no one-step search before it.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srjax.dynamics.base import DynamicModel
-from srjax.dynamics.hidden.fit import fit_hidden_states, most_hidden_states
+from srjax.dynamics.hidden.fit import MOST_CHOSEN, fit_hidden_states
 from srjax.dynamics.hidden.names import hidden_names
 from srjax.dynamics.hidden.storage import encode_observer, observer_function
 from srjax.dynamics.identification.outcomes import Deferred, Outcomes
@@ -46,15 +46,12 @@ class StateModel(DynamicModel):
         past = self._window(y, "y")
         if self._observer is None:
             return past[-1].copy()
-        first = (len(past) - 1) % self._factor  # so that the last sample ends a step
-        rows = slice(first, len(past))
-        inputs = None if u is None else as_series(u, self.input_names_, "u")
-        if inputs is not None:
-            require_finite(inputs[..., : len(past) - 1, :], self.input_names_, "u")
-        (recording, *others) = self._read(
-            past[rows], None if u is None else inputs[rows], t[rows] if np.ndim(t) else t
-        )
-        return self._states([recording, *others][-1], None)[-1]
+        rows = slice((len(past) - 1) % self._factor, len(past))  # so that the last sample ends a step
+        if u is not None:
+            u = as_series(u, self.input_names_, "u")
+            require_finite(u[: len(past) - 1], self.input_names_, "u")
+            u = u[rows]
+        return self._states(self._read(past[rows], u, t[rows] if np.ndim(t) else t)[-1], None)[-1]
 
     def _whole_state(self, x0: Any) -> Any:
         if self._observer and np.shape(x0)[-1:] in ((), (len(self.output_names_),)):
@@ -89,9 +86,7 @@ class StateModel(DynamicModel):
 
     def _posed(self, data: Dataset, regressor: Any, task: Task) -> Task:
         template = getattr(regressor, "template", None)
-        names = hidden_names(
-            self.hidden, data.output_names + data.input_names, template, most_hidden_states()
-        )
+        names = hidden_names(self.hidden, data.output_names + data.input_names, template, MOST_CHOSEN)
         if names and not (self.objective == "simulation" and is_symbolic(regressor)):
             raise ValueError(
                 'Hidden states are found by simulating equations. Use objective="simulation" and a '

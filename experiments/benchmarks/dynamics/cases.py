@@ -32,12 +32,14 @@ class Case:
         return float(error) if np.isfinite(error) else np.inf
 
 
-def fits_by(python: str, case: Case, split: Split, seeds: int) -> list[dict[str, Any]]:
+def fits_by(
+    python: str, case: Case, split: Split, seeds: int, worker: str = "worker.py"
+) -> list[dict[str, Any]]:
     request = {"kind": case.kind, "window": case.window, "seeds": range(seeds), "training": split.training}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "exchange"
         path.write_bytes(pickle.dumps({**request, "tests": list(split.tests.values())}))
-        subprocess.run([python, "-P", Path(__file__).with_name("worker.py"), path], check=True)
+        subprocess.run([python, "-P", Path(__file__).with_name(worker), path], check=True)
         return pickle.loads(path.read_bytes())  # type: ignore[no-any-return]
 
 

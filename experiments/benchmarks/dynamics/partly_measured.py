@@ -79,7 +79,7 @@ CHECKING = {
 def recording(law: Law, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The noisy output, the input, and the clean output."""
     u = random.uniform(*law.levels, SAMPLES + 1)[np.cumsum(random.random(SAMPLES) < 1 / law.hold)]
-    rates, x, clean = law.expressions(), np.array(law.start, float), []
+    rates, x, clean = law.expressions(), np.array(law.start, float), list[float]()
     edges = [0, *(np.flatnonzero(np.diff(u)) + 1), SAMPLES]
     for start, stop in zip(edges, edges[1:], strict=False):
         times = law.period * np.arange(stop - start + 1)
@@ -105,42 +105,35 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=5, help="each has its own data too")
     parser.add_argument("--show", action="store_true", help="print the equations")
     options = parser.parse_args(arguments)
-    laws = {
-        k: v
-        for k, v in (TUNING if options.set == "tuning" else CHECKING).items()
-        if k.startswith(tuple(options.only))
-    }
-    print(
-        "| System | Hidden | Found | Error, % | Each seed | Nodes | The law's | Seconds |\n"
-        + "|---" * 8
-        + "|"
-    )
-    solved = 0
-    for name, law in laws.items():
-        rows, hidden = [], len(law.rates) - 1
-        for seed in range(options.seeds):
-            (y, u, _), test = (recording(law, np.random.default_rng([seed, k])) for k in range(2))
-            search = srjax.SymbolicRegressor(random_state=seed, verbose=False)
-            model = getattr(srjax, options.kind)(search, hidden=hidden if options.count_given else "auto")
-            started = time.perf_counter()
-            with warnings.catch_warnings(action="ignore"):  # A run that blows up shows as an infinite error.
-                seconds = (
-                    model.fit(y, u, t=law.period, state_names=["y"], input_names=["u"])
-                    and time.perf_counter() - started
-                )
-                misses = (model.forecast(test[0][:WINDOW], test[1], t=law.period) - test[2])[WINDOW:]
-            error = np.nan_to_num(100 * np.sqrt(np.square(misses).mean()) / test[2].std(), nan=np.inf)
-            rows.append((len(model.hidden_names_), error, model.model_.size, seconds))
-            if options.show:
-                print(model, file=sys.stderr)
+    laws = TUNING if options.set == "tuning" else CHECKING
+    names, solved = [name for name in laws if name.startswith(tuple(options.only))], 0
+    print("| System | Hidden | Found | Error, % | Each seed | Nodes | The law's | Seconds |")
+    print("|---" * 8 + "|")
+    for name in names:
+        law, hidden = laws[name], len(laws[name].rates) - 1
+        setting = hidden if options.count_given else "auto"
+        rows = [_trial(law, options.kind, setting, seed, options.show) for seed in range(options.seeds)]
         found, error, size, seconds = np.median(rows, 0)
         solved += error <= 100 * NOISE and size <= 2 * law.size
         each = " ".join(f"{row[1]:.2g}" for row in rows)
-        print(
-            f"| {name} | {hidden} | {found:.0f} | {error:.2g} | {each} | {size:.0f} | {law.size} | {seconds:.1f} |",
-            flush=True,
-        )
-    print(f"\n{solved} of {len(laws)} are within {NOISE:.0%} at no more than twice the law's size.")
+        cells = name, hidden, f"{found:.0f}", f"{error:.2g}", each, f"{size:.0f}", law.size, f"{seconds:.1f}"
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+    print(f"\n{solved} of {len(names)} are within {NOISE:.0%} at no more than twice the law's size.")
+
+
+def _trial(law: Law, kind: str, hidden: int | str, seed: int, shows: bool) -> tuple[int, float, int, float]:
+    """The hidden states found, the error on a new input in percent, the size, and the seconds."""
+    (y, u, _), (start, new, clean) = (recording(law, np.random.default_rng([seed, k])) for k in range(2))
+    model = getattr(srjax, kind)(srjax.SymbolicRegressor(random_state=seed, verbose=False), hidden=hidden)
+    with warnings.catch_warnings(action="ignore"):  # A run that blows up shows as an infinite error.
+        started = time.perf_counter()
+        model.fit(y, u, t=law.period, state_names=["y"], input_names=["u"])
+        seconds = time.perf_counter() - started
+        misses = (model.forecast(start[:WINDOW], new, t=law.period) - clean)[WINDOW:]
+        error = np.nan_to_num(100 * np.sqrt(np.square(misses).mean()) / clean.std(), nan=np.inf)
+    if shows:
+        print(model, file=sys.stderr)
+    return len(model.hidden_names_), float(error), model.model_.size, seconds
 
 
 if __name__ == "__main__":

@@ -16,12 +16,27 @@ class Knowledge(NamedTuple):
 
 
 def _tanks() -> Knowledge:
-    """Turbulent and laminar outflows. Both tanks overflow at 10, and a part of the upper one's spills below."""
+    """Turbulent and laminar outflows. Both tanks overflow at 10, the upper one partly into the lower."""
     upper = "upper + pump*u - drain1*sqrt(upper) - leak1*upper"
     lower = f"y + feed*sqrt(upper) + carry*upper - drain2*sqrt(y) - leak2*y + spill*max({upper} - 10, 0)"
     positive = dict.fromkeys(("pump", "drain1", "feed", "drain2", "spill"), (0.1, 0, None))
     template = {"y": f"min({lower}, 10)", "upper": f"min({upper}, 10)"}
     return Knowledge("StateSpace", template, positive | dict.fromkeys(("leak1", "carry", "leak2"), 0.0))
+
+
+def _drives() -> Knowledge:
+    """A motor `a` with dry friction, and a belt that swings. The sensor loses the sign, and is filtered."""
+    template = {
+        "y": "y + smooth*(abs(v + lead1*w + lead2*a) - y) + zero",
+        "v": "v + w",
+        "w": "w + a - k1*v - k2*v*abs(v) - damping*w - dry1*tanh(8*v)",
+        "a": "a + gain*u + bias - dry2*tanh(sharp*a) - load1*v - load2*v*abs(v) - dry3*tanh(8*v)",
+    }
+    parameters: dict[str, Any] = {"gain": 0.02, "lead1": 1.0, "lead2": 1.0, "load1": 0.01}
+    parameters |= {"k1": (0.2, 0, None), "damping": (0.4, 0, None), "dry2": (0.02, 0, None)}
+    parameters |= {"sharp": (8.0, 0, 100), "smooth": (0.6, 0, 1.5)}
+    small = dict.fromkeys(("zero", "k2", "dry1", "dry3", "bias", "load2"), 0.0)
+    return Knowledge("StateSpace", template, parameters | small)
 
 
 def _emps() -> Knowledge:
@@ -61,4 +76,9 @@ def _wiener_hammerstein() -> Knowledge:
     )
 
 
-TEMPLATES = {"tanks": _tanks(), "wiener-hammerstein": _wiener_hammerstein(), "emps": _emps()}
+TEMPLATES = {
+    "tanks": _tanks(),
+    "drives": _drives(),
+    "wiener-hammerstein": _wiener_hammerstein(),
+    "emps": _emps(),
+}

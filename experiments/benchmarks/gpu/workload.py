@@ -78,7 +78,9 @@ def _first_call_on_trajectories(
         algorithm.climber.grammar.operators,
     )
     (linear,) = (encoded(each, operators, algorithm.nodes) for each in linear_models(system, [(1, 1)]))
-    state = algorithm.first_state(problem, linear, [linear], [], SAMPLES, one_step_error=1.0, insists=False)
+    state = algorithm.first_state(
+        problem, linear, [linear], [], SAMPLES, first=4, one_step_error=1.0, insists=False
+    )
     return _tile(algorithm, problem, [state] * RUNS, generations)
 
 

@@ -1,26 +1,30 @@
 """The fit with hidden states: searches from each sparse form of a linear model, for each count in turn."""
 
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from srjax.dynamics.hidden.completion import completed
 from srjax.dynamics.hidden.regauging import regauged
-from srjax.dynamics.hidden.search import Start, completed, rates_of
+from srjax.dynamics.hidden.search import Start, is_bound, rates_of
 from srjax.dynamics.hidden.subspace import LinearModel, LinearModels
 from srjax.dynamics.identification.choice import Attempt, best_of
 from srjax.dynamics.identification.fit import fit_by_simulation
 from srjax.dynamics.identification.outcomes import Deferred, Outcome, Outcomes
 from srjax.dynamics.identification.search import TrajectorySearch
 from srjax.dynamics.identification.task import Task
+from srjax.dynamics.one_step import refuse_warm_start
 from srjax.fitting.blas import single_threaded_blas
 
 _ALWAYS_TRIED = (1, 2)  # counts, while the errors are no white noise
-_TRIED_IF_LINEAR_GAINS = (3, 4, 6, 8)
-_CLEARLY_BETTER = 0.9  # a ratio of errors
+_TRIED_IF_LINEAR_GAINS = (3, 4, 5, 7)
+MOST_CHOSEN = _TRIED_IF_LINEAR_GAINS[-1]
+_SAMPLES_PER_STATE = 10
+_CLOSE = 1.05  # a ratio of errors
 _PROGRESS = 4.0  # in the score
 _WHITE = 0.8  # errors look like noise where this share of them is independent
 _SEARCHING, _FINISHING = 0.7, 0.2  # shares of `max_time`
@@ -30,11 +34,13 @@ _FORMS, _ROUNDS = 4, 3  # searches for each count, at most: from the linear mode
 @single_threaded_blas()
 def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | Deferred:
     """If it `chooses`, it takes as many of the task's unseen states as pay."""
-    names = task.unseen
-    contest = _Contest(regressor, task, names, (1 + len(_ALWAYS_TRIED) + 1) if chooses else 1)
-    plain = None
+    regressor._check_numbers()
+    refuse_warm_start(regressor)
+    limit, plain = regressor.max_time, None
+    contest = _Contest(
+        regressor, task, limit and limit * _SEARCHING / (2 + len(_ALWAYS_TRIED) if chooses else 1)
+    )
     if chooses:
-        limit = regressor.max_time
         try:
             plain = fit_by_simulation(regressor.set_params(max_time=contest.seconds), task)
         finally:
@@ -44,77 +50,62 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
         contest.leaders = {
             k: Attempt(replace(judge, goes_on=True), run) for k, (judge, run) in plain.attempts.items()
         }
+    elif len(task.unseen) > contest.most:
+        raise ValueError(
+            f"Too few samples for {len(task.unseen)} hidden state(s): each state needs {_SAMPLES_PER_STATE} to "
+            f"train on, and there are {contest.samples}. Record more, or ask for fewer."
+        )
     try:
-        for linear in contest.promising() if chooses else [contest.linear(len(names))]:
+        for linear in contest.promising() if chooses else [contest.linear(len(task.unseen))]:
             contest.enter(linear)
     except KeyboardInterrupt:
-        if not contest.leaders:
+        if len(contest.leaders) < (len(plain.attempts) if plain else regressor.n_runs):
             raise
         contest.interrupted = True
-    seconds = 0 if contest.interrupted else (regressor.max_time or np.inf) * _FINISHING
+    seconds = 0 if contest.interrupted else (limit or np.inf) * _FINISHING
 
     def finished(run: int) -> Outcome:
         attempt = contest.leaders.get(run)
-        if plain and not (attempt and attempt.judge.system.hidden):
-            return plain.of_run(run)
-        assert attempt is not None
-        return completed(attempt, task, seconds)
+        if attempt and attempt.judge.system.hidden:
+            return completed(attempt, task, seconds, drops_idle=chooses)
+        assert plain is not None
+        return plain.of_run(run)
 
-    runs = list(contest.leaders)
-    best = runs[best_of(list(contest.leaders.values()))]
+    best = list(contest.leaders)[best_of(list(contest.leaders.values()))]
     finish = [partial(finished, run) for run in range(regressor.n_runs)]
     return Deferred(finish, best, contest.leaders[best].judge.system.hold, contest.interrupted)
 
 
-def most_hidden_states() -> int:
-    return _TRIED_IF_LINEAR_GAINS[-1]
-
-
-@dataclass
 class _Contest:
-    """Each run's best attempt so far."""
+    """`leaders` has each run's best attempt so far. `seconds` are for each count."""
 
-    regressor: Any
-    task: Task
-    names: Sequence[str]
-    counts: int  # that share the time
-    leaders: dict[int, Attempt] = field(default_factory=dict)
-    interrupted: bool = False
-
-    def __post_init__(self) -> None:
-        self.training = self.task.split(self.task.lags)[0]
-        self.models, self.pending = LinearModels(self.training, self.task.holds), range(self.regressor.n_runs)
-        limit = self.regressor.max_time
-        self.seconds = (
-            limit * _SEARCHING / self.counts if isinstance(limit, int | float) and limit > 0 else limit
-        )
+    def __init__(self, regressor: Any, task: Task, seconds: float | None) -> None:
+        self.regressor, self.task, self.seconds, self.interrupted = regressor, task, seconds, False
+        self.training, self.pending = task.split(task.lags)[0], list(range(regressor.n_runs))
+        self.models, self.samples = LinearModels(self.training, task.holds), sum(map(len, self.training))
+        self.most = self.samples // _SAMPLES_PER_STATE - len(task.lags.outputs)
+        self.leaders: dict[int, Attempt] = {}
 
     def linear(self, hidden: int) -> LinearModel:
-        return self.models.fitted(hidden, self.seconds if isinstance(self.seconds, float) else np.inf)
+        return self.models.fitted(hidden, self.seconds or np.inf)
 
     def promising(self) -> Iterator[LinearModel]:
-        """More states than two are searched only at the order of the best linear model, since each compiles."""
-        errors: dict[LinearModel, float] = {}
-        for hidden in (*_ALWAYS_TRIED, *_TRIED_IF_LINEAR_GAINS):
+        """Beyond two, only the count of the best linear model is searched, since each count compiles."""
+        models, errors = [], []
+        for hidden in (each for each in _ALWAYS_TRIED + _TRIED_IF_LINEAR_GAINS if each <= self.most):
             self.pending = [k for k, each in self.leaders.items() if each.whiteness < _WHITE]
             if not self.pending or self.interrupted:
                 return
-            linear = self.linear(hidden)
-            errors[linear] = linear.error(self.training, self.task.recordings)
+            models.append(self.linear(hidden))
+            errors.append(models[-1].error(self.training, self.task.recordings))
             if hidden in _ALWAYS_TRIED:
-                yield linear
-            elif min(list(errors.values())[-2:]) > _CLEARLY_BETTER * min(
-                list(errors.values())[:-2], default=np.inf
-            ):
-                break
-        enough = next(
-            each for each, error in errors.items() if error * _CLEARLY_BETTER**0.5 <= min(errors.values())
-        )
-        if enough.hidden not in _ALWAYS_TRIED:
-            yield enough
+                yield models[-1]
+        good = (each for each, error in zip(models, errors, strict=True) if error <= _CLOSE * min(errors))
+        if (smallest := next(good, None)) and smallest.hidden not in _ALWAYS_TRIED:
+            yield smallest
 
     def enter(self, linear: LinearModel) -> None:
-        starts = Start.all_from(linear, self.task, self.names[: linear.hidden], self.regressor)
+        starts = Start.all_from(linear, self.task, self.task.unseen[: linear.hidden], self.regressor)
         entries: dict[int, list[Attempt]] = {run: [] for run in self.pending}
         for form, start in enumerate(starts):
             # Each search but the very first has a checkpoint beside the user's.
@@ -126,22 +117,24 @@ class _Contest:
         for run, attempts in entries.items():
             place = best_of(attempts)
             rivals = [*filter(None, [self.leaders.get(run)]), attempts[place]]
-            self.leaders[run] = rivals[best_of(rivals)]
+            self.leaders[run] = rivals[best_of(rivals)]  # in case Ctrl-C comes next
             rivals[-1] = self._improved(run, starts[place], attempts[place])
             self.leaders[run] = rivals[best_of(rivals)]
 
     def _improved(self, run: int, start: Start, attempt: Attempt) -> Attempt:
+        """Going on from it in a shorter gauge, and else in its own, until that brings nothing."""
+        system, regauges = attempt.judge.system, True
         for round_ in range(_ROUNDS):
-            if self.interrupted:
-                break
-            shorter = regauged(rates_of(attempt), attempt.judge.system.measured)
-            if shorter is None and attempt.whiteness >= _WHITE:
+            shorter = (
+                regauged(rates_of(attempt), system.measured) if regauges and not is_bound(system) else None
+            )
+            if self.interrupted or (round_ and shorter is None and attempt.whiteness >= _WHITE):
                 break
             following, search = start.continued(attempt, shorter)
             tried = self._attempts(search, [run], None, round_)[run]
-            if best_of([attempt, tried], 0 if shorter else _PROGRESS):
+            if regauges := bool(best_of([attempt, tried], 0 if shorter else _PROGRESS)):
                 start, attempt = following, tried
-            else:
+            elif shorter is None:
                 break
         return attempt
 

@@ -1,4 +1,4 @@
-"""Bases in which a linear model is sparse. A nonlinear law is short in one basis only, so several are tried."""
+"""Bases in which a linear model is sparse. A nonlinear law is short in one only, so several are tried."""
 
 from collections.abc import Iterator
 
@@ -17,7 +17,7 @@ _MOST_HIDDEN_WITH_CHOICE = 2
 def sparse_forms(changes: Block, outputs: int, states: Float[np.ndarray, "samples states"]) -> list[Basis]:
     """`changes` is the block of the derivative, or of the change in a step. `states` is a path of it."""
     size, drift = len(changes), changes[:, : len(changes)]
-    root = np.linalg.qr(states - states.mean(0), mode="r")  # measures a row by its spread along the path
+    root = np.asarray(np.linalg.qr(states - states.mean(0), mode="r"))  # measures a row by its spread
     poles = sorted((each for each in np.linalg.eigvals(drift) if each.imag >= 0), key=abs)
     # Noise or a nonlinearity turns two like lags into a pair that hardly oscillates.
     poles = [each for p in poles for each in ([p.real] * 2 if 0 < p.imag < -_OVERDAMPED * p.real else [p])]

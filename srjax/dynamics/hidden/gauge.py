@@ -6,6 +6,7 @@ also takes over the linear terms beside it, and so becomes the derivative of the
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,33 +24,37 @@ _LEAST_DEGREE = 0.2  # of a term in a state, below which the scale would come ou
 _ROUNDING = 1e-10
 
 
+class Gauged(NamedTuple):
+    equations: list[Equation]
+    basis: Basis  # the new states in the old ones
+    acting: int  # the first states, which the measured ones depend on
+
+
 def in_standard_gauge(
     equations: Sequence[Equation], measured: int, columns: int, step: float | None
-) -> tuple[list[Equation], Basis]:
-    """The same model, and its new states in the old ones. `step` is a discrete model's period."""
+) -> Gauged:
+    """The same model in other states. `step` is a discrete model's period."""
     states = len(equations)
     rates = [{**{f: c for c, f in terms_of(each)}, _ONE: each.intercept} for each in equations]
     rates = [_sum(each, {Variable(k): -1.0} if step else {}) for k, each in enumerate(rates)]
     basis, order = np.eye(states, states + 1), list(range(measured))
+
+    def read_by(reader: int) -> list[int]:
+        return sorted(k for term in rates[reader] for k in variables_of(term) if k < states)
+
     for reader in order:  # which grows, so that each hidden state follows the first one that reads it
-        for state in sorted(
-            {k for term in rates[reader] for k in variables_of(term) if k < states} - {*order}
-        ):
-            if state not in order:
-                rates = _as_derivative(rates, basis, reader, state)
-                is_velocity = [k for term in rates[reader] for k in variables_of(term) if k < states] == [
-                    state
-                ]
-                rates = _scaled(rates, basis, [*order, state], step if step and is_velocity else 1.0)
-                order.append(state)
-    order += [k for k in range(states) if k not in order]
+        while new := [k for k in read_by(reader) if k not in order]:
+            rates = _as_derivative(rates, basis, reader, new[0])
+            order.append(new[0])
+            rates = _scaled(rates, basis, order, step if step and read_by(reader) == new[:1] else 1.0)
+    acting, order = len(order), order + [k for k in range(states) if k not in order]
     moved = [Variable(order.index(k) if k < states else k) for k in range(columns)]
     written = []
     for k in order:
         terms = _sum({Variable(k): 1.0} if step else {}, rates[k])
         intercept = terms.pop(_ONE, 0.0)
         written.append(Equation(intercept, tuple(terms.values()), tuple(substitute(f, moved) for f in terms)))
-    return written, basis[order]
+    return Gauged(written, basis[order], acting)
 
 
 def _as_derivative(rates: list[Terms], basis: Basis, reader: int, state: int) -> list[Terms]:
@@ -61,7 +66,7 @@ def _as_derivative(rates: list[Terms], basis: Basis, reader: int, state: int) ->
     offset = rates[reader].get(_ONE, 0) / rates[reader][own]
 
     def moved(weights: dict[int, float]) -> list[Terms]:
-        old = {_ONE: -offset, **{Variable(k): -c for k, c in weights.items() if k != state}}
+        old: Terms = {_ONE: -offset, **{Variable(k): -c for k, c in weights.items() if k != state}}
         combined = _sum(*(_times(rates[k], c) for k, c in weights.items()))
         return [
             _sum(each, _times(old, each.get(own, 0)))
@@ -79,12 +84,12 @@ def _as_derivative(rates: list[Terms], basis: Basis, reader: int, state: int) ->
 def _scaled(rates: list[Terms], basis: Basis, order: list[int], wanted: float) -> list[Terms]:
     """So that the first coefficient that depends on the scale of the last state in `order` is `wanted`."""
     state = order[-1]
-    for k, term, coefficient in ((k, *each) for k in order for each in rates[k].items()):
-        degree = math.log2(abs(_pulled(term, state, 2.0)[0])) - (k == state)
+    for is_own, term, coefficient in ((k == state, *each) for k in order for each in rates[k].items()):
+        degree = math.log2(abs(_pulled(term, state, 2.0)[0])) - is_own
         if abs(degree) > _LEAST_DEGREE:
             scale = abs(wanted / coefficient) ** (1 / degree)
-            if coefficient * _pulled(term, state, -1.0)[0] * (-1 if k == state else 1) > 0 > coefficient:
-                scale = -scale
+            is_odd = (_pulled(term, state, -1.0)[0] < 0) != is_own
+            scale *= -1 if is_odd and coefficient < 0 else 1
             break
     else:
         return rates

@@ -33,6 +33,6 @@ def hidden_names(setting: Any, signals: Sequence[str], template: Any, most_chose
     for place, name in enumerate(setting):
         if name in (*signals, *setting[:place]):
             raise ValueError(
-                f"hidden names {name!r}, which another signal has. Give each state that is not measured a new name."
+                f"hidden names {name!r}, which another signal has. Give each hidden state a new name."
             )
     return tuple(setting)

@@ -41,15 +41,15 @@ class Observer:
 
     @classmethod
     def of(cls, shooter: Shooter, trials: Trials) -> "Observer":
-        """Of the Kalman gains for the mean slopes, the largest whose estimates forecast about as well as any."""
-        data, outputs, samples = shooter.steps(WHOLE), len(shooter.spread), int(np.median(shooter.lengths))
+        """Of the Kalman gains for the mean slopes, the largest that forecasts about as well as any."""
+        data, outputs, samples = shooter.steps(WHOLE), len(shooter.spread), max(shooter.lengths)
         path = trials.paths[0, data.scored]
         covariance = np.cov(path.T) + np.diag((1e-4 * path.std(0) + 1e-12 * np.abs(path[0]) + 1e-50) ** 2)
         slopes = shooter.run("feedback", Point(trials.values, trials.paths), data)[0, data.scored]
         gains = _kalman_gains(slopes.mean(0), covariance, shooter.spread)
 
         def followed(trials: Trials, data: Steps, gains: np.ndarray) -> tuple[Trials, np.ndarray]:
-            paths, errors = shooter.run("path", shooter.point(trials, data), data._replace(gain=gains))
+            paths, errors = shooter.run("path", shooter.point(trials, data), data._replace(gain=gains))  # type: ignore[arg-type]
             with np.errstate(all="ignore"):
                 rmse = np.nan_to_num(np.sqrt(np.square(errors[:, data.scored]).mean(1)), nan=np.inf)
             return trials._replace(paths=paths), np.clip(rmse, _EXACT * shooter.spread, 1e100)
@@ -61,8 +61,8 @@ class Observer:
         sizes = np.trace(gains[:, :outputs], axis1=1, axis2=2) / outputs
         allowed = (losses <= losses.min() + np.log(_TOLERATED)) & (sizes <= max(0.5, sizes[losses.argmin()]))
         chosen = np.where(allowed, sizes, -np.inf).argmax()
-        window = max(min(_LONGEST_WINDOW, samples // _SAMPLES_PER_WINDOW), 2 * path.shape[1])
-        period = float(np.median(data.periods[data.scored])) if shooter.hold else None
+        window = max(min(_LONGEST_WINDOW, len(path) // _SAMPLES_PER_WINDOW, samples // 4), 2 * path.shape[1])
+        period = float(f"{np.median(data.periods[data.scored]):.10g}") if shooter.hold else None
         # An estimate is corrected at every sample, so its steps may be longer than a free run's.
         poles = np.linalg.eigvals(slopes[:: -(-len(slopes) // 256)]).astype(complex)
         substeps = np.clip(np.ceil(np.abs(np.log(poles + 1e-9)).max()), 1, shooter.substeps)
@@ -78,8 +78,8 @@ class Observer:
         states = self._followed(self._shooter(model, recording, hold, substeps), first[None])[0][0]
         if not (is_sound := np.isfinite(states).all(1)).all():
             warnings.warn(
-                f"The estimate of the hidden states blew up at sample {is_sound.argmin()}, so from there on they "
-                "count at their mean in training. The data may lie outside the range that the model has seen.",
+                f"The estimate of the hidden states blew up at sample {is_sound.argmin()}, so from there on "
+                "they count at their mean. The data may lie outside the range that the model has seen.",
                 FitWarning,
                 stacklevel=4,
             )

@@ -1,4 +1,4 @@
-"""The searches for a given number of hidden states, and the completion of what they found."""
+"""The searches for a given number of hidden states."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,33 +8,27 @@ import numpy as np
 from jaxtyping import Float
 
 from srjax.dynamics.hidden.forms import Basis, sparse_forms, transformed
-from srjax.dynamics.hidden.gauge import in_standard_gauge
-from srjax.dynamics.hidden.observer import Observer
 from srjax.dynamics.hidden.subspace import Block, LinearModel
 from srjax.dynamics.identification.calibration import (
     SETTLING,
     Calibration,
     carried_over,
     shooter_for,
-    tuned,
-    with_simple_numbers_fixed,
 )
 from srjax.dynamics.identification.choice import Attempt, Judge
 from srjax.dynamics.identification.finishing import readable
-from srjax.dynamics.identification.outcomes import Outcome, with_errors
 from srjax.dynamics.identification.search import Given, TrajectorySearch
+from srjax.dynamics.identification.system import System
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import prepared, with_base
+from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.tree import Variable
 from srjax.fitting.calibration.forms import Form
 from srjax.fitting.calibration.template import Template
-from srjax.fitting.final.writing import in_reading_order
 from srjax.model.equation import Equation
-from srjax.model.model import Model
 
 _ROUNDING = 1e-9
-_NO_DRIFT = 0.01  # a relative error
 _FIRST_HORIZON = 24  # samples. In shorter runs a hidden state matters too little, and the search drops it
 
 
@@ -93,7 +87,7 @@ class Start:
         """
         (judge, run), rates = attempt, rates_of(attempt)
         model, same = list(map(with_base, rates, judge.system.bases)), np.eye(len(rates), len(rates) + 1)
-        shooter, trials, _ = _calibration(judge, model, same, run.horizon)[1]
+        shooter, trials = calibration_of(judge, model, same, run.horizon)[1][:2]
         rates, basis = shorter or (rates, same)
         start = self.in_basis(basis, shooter.by_recording(trials.paths[0]))
         return start, start.search([rates], run.horizon)
@@ -106,37 +100,24 @@ def rates_of(attempt: Attempt) -> list[Equation]:
     return readable(system, judge.ranked(*run)[0].finding.equations, judge.operators, shortens=False)
 
 
-def completed(attempt: Attempt, task: Task, seconds: float) -> Outcome:
-    """In the standard gauge, and with its observer. `task` is without the hidden states."""
-    judge, run = attempt
-    system, ranking, columns = judge.system, judge.ranked(*run), judge.system.columns
-    equations = judge.finished(ranking[0], run.horizon, seconds / 2)
-    model = readable(system, equations, judge.operators, shortens=True)
-    step = None if system.hold else task.period or 1.0
-    model, basis = in_standard_gauge(model, system.measured, len(columns.names), step)
-    form, found = _calibration(judge, model, basis, run.horizon)
-    # A calibration is exact and sees all the data, but unlike the search it makes no allowance for drift.
-    if not system.most_drift or found.error < _NO_DRIFT:
-        limits = with_simple_numbers_fixed(form, found.best.values[0], seconds / 2)
-        if (tried := tuned(found, limits)).error < found.error:
-            found, model = tried, list(form.holes(tried.best.values[0]))
-    observer = Observer.of(found.shooter, found.best)
-    whole = Model([in_reading_order(each, ()) for each in model], columns.names, columns.outputs)
-    return Outcome(
-        with_errors(whole, task, observer), system.lags, run.horizon, judge, tuple(ranking), observer
+def is_bound(system: System) -> bool:
+    """Whether the user has said what an equation must or may hold, which another gauge would upset."""
+    return any(
+        each.required or len(each.variables) < len(system.lags.columns) for each in system.space.priors
     )
 
 
-def _calibration(
+def calibration_of(
     judge: Judge, model: Sequence[Equation], basis: Basis, horizon: int
 ) -> tuple[Form, Calibration]:
-    """Its numbers as they are, with the states that they give. `basis` leads from the judge's to the model's."""
-    system, columns, states = judge.system, len(judge.system.columns.names), range(len(model))
-    holes = tuple(Variable(columns + k) for k in states)
-    form = Form.of(Template(holes, columns, (), (), (), (), tuple(states)), model)
+    """Its numbers as they are, and the states that they give. `basis` leads from the judge's to those."""
+    system, inputs, states = judge.system, len(judge.system.lags.inputs), range(len(model))
+    holes = tuple(Variable(len(model) + inputs + k) for k in states)
+    template = Template(holes, len(model) + inputs, (), (), (), (), tuple(states))
+    form = Form.of(template, model, [each.required for each in system.space.priors])
     recordings = [Recording(each.y[:, : system.measured], each.u, each.t) for each in judge.recordings]
     guesses = np.vstack([_mapped(each.y[:-1], basis)[:, system.measured :] for each in judge.recordings])
-    shooter = shooter_for(form, recordings, system.lags, system.hold)
+    shooter = shooter_for(form, recordings, Lags.of_state_space(len(model), inputs), system.hold)
     return form, carried_over(shooter, form.values(np.zeros((1, 0)))[0], guesses, horizon)
 
 

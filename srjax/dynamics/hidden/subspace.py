@@ -18,12 +18,12 @@ from srjax.fitting.calibration.runs import Matrices
 
 Block = Float[np.ndarray, "states columns"]  # [A B c], of the next state or of the derivative
 
-_MOST_STEPS, _MOST_ROWS = 4096, 8000
+_MOST_STEPS, _MOST_ROWS = 8192, 8000
 _WINDOWS = (1.5, 3, 6)  # of past and future, in samples for each state and output
 _STRIDES = (1, 3, 9, 27)  # samples, since slow modes are lost in the noise of neighbouring ones
-_STARTS = 3  # that are tuned
+_STARTS = 4  # that are tuned
 _SHORT_RUN = 32  # samples
-_STEPS, _TOLERANCE = 25, 0.3
+_STEPS, _TOLERANCE = 50, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,31 +85,39 @@ class LinearModels:
             for each in recordings
         )
         self.recordings = [Recording(y, u, each.t) for (y, u), each in zip(scaled, recordings, strict=True)]
+        self._last: Block = np.zeros((0, signals.shape[1] - self.outputs + 1))
 
     def fitted(self, hidden: int, seconds: float) -> LinearModel:
-        states, continuous = self.outputs + hidden, self.holds[0] is not None
-        blocks = list(self._estimates(states))
-        recordings = excerpts(self.recordings, _MOST_STEPS, 1)
-        free = np.full(blocks[0].size, np.inf)
-        shooter = _shooter(recordings, states, self.holds[0], *blocks)
+        """Ask for the counts in rising order: the last model is one of the next one's starts."""
+        states, recordings = self.outputs + hidden, excerpts(self.recordings, _MOST_STEPS, 1)
+        blocks = [self._extended(states), *self._estimates(states)]
+        shooter, free = _shooter(recordings, states, self.holds[0], *blocks), np.full(blocks[0].size, np.inf)
         values = np.array(blocks).reshape(len(blocks), -1)
-        paths = shooter.guessed(np.zeros((len(values), 1, hidden)))
+        trials = Trials(values, shooter.guessed(np.zeros((len(values), 1, hidden))), np.zeros(len(values)))
         # A stable model forgets its start, so a run from rest tells which estimates are worth tuning.
         with np.errstate(all="ignore"):
-            errors = [
-                shooter.errors(Trials(values[own], paths[own], own), WHOLE) for own in _tiles(len(values))
-            ]
-            errors = np.nan_to_num(np.log(np.square(np.vstack(errors)).mean(1)).sum(1), nan=np.inf)
-        trials = Trials(values, paths, errors).take(np.resize(np.argsort(errors[: len(values)]), _STARTS))
+            errors = np.vstack([shooter.errors(trials.take(own), WHOLE) for own in _tiles(len(values))])
+            losses = np.log(np.square(errors[1 : len(values)]).mean(1)).sum(1)
+        trials = trials.take(np.resize([0, *(1 + np.argsort(losses))], _STARTS))
         horizon = WHOLE if recordings[0].u.size else _SHORT_RUN  # With no input, a long run only decays.
         limits = Limits(-free, free, _STEPS, _TOLERANCE, time.monotonic() + seconds)
-        best = shooter.tuned(trials, horizon, limits)
-        if len(self.holds) > 1:
-            other = replace(shooter, hold=self.holds[1])
-            if (tried := other.tuned(best, horizon, limits)).loss.min() < best.loss.min():
-                shooter, best = other, tried
-        block = best.best.values.reshape(states, -1)
-        return LinearModel(self._in_user_units(block, continuous), self.outputs, shooter.hold, horizon)
+        trials = shooter.tuned(trials, horizon, limits)
+        for other in (replace(shooter, hold=hold) for hold in self.holds[1:]):
+            if (tried := other.tuned(trials, horizon, limits)).loss.min() < trials.loss.min():
+                shooter, trials = other, tried
+        self._last = trials.best.values.reshape(states, -1)
+        block = self._in_user_units(self._last, shooter.hold is not None)
+        return LinearModel(block, self.outputs, shooter.hold, horizon)
+
+    def _extended(self, states: int) -> Block:
+        """The last model, beside lags that hardly act yet. It also serves where the data allow no estimate."""
+        known, inputs = len(self._last), len(self.mean) - self.outputs
+        couplings = 0.003 * np.random.default_rng(0).normal(size=(states, states + inputs + 1))
+        block = self._per_step(
+            np.eye(*couplings.shape) * np.linspace(0.6, 0.9, states)[:, None] + couplings, 1
+        )
+        block[:known, np.r_[:known, states : states + inputs + 1]] = self._last
+        return block
 
     def _in_user_units(self, block: Block, continuous: bool) -> Block:
         states, hidden = len(block), np.zeros(len(block) - self.outputs)
@@ -121,16 +129,12 @@ class LinearModels:
         ]
 
     def _estimates(self, states: int) -> Iterator[Block]:
-        """The last is a chain of lags that needs no data, for recordings too short for the others."""
         for stride in _STRIDES:
             recordings = [(y[::stride], block_means(u, stride)) for y, u in self._evenly_spaced]
             for window in sorted({int(np.ceil(each * states / self.outputs)) + 1 for each in _WINDOWS}):
                 block = _subspace_estimate(recordings, states, window)
                 if block is not None and np.isfinite(block := self._per_step(block, stride)).all():
                     yield block
-        inputs = len(self.mean) - self.outputs
-        lags = 0.9 * np.eye(states) + 0.05 * (np.eye(states, k=1) - np.eye(states, k=-1))
-        yield self._per_step(np.c_[lags, np.full((states, inputs + 1), 0.05)], 1)
 
     @cached_property
     def _evenly_spaced(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -1,8 +1,9 @@
 """Calibrating a form on recordings, by runs that grow for as long as they can be predicted."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import count, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from srjax.fitting.calibration.uncertainty import Uncertainty, uncertainty
 
 SETTLING = 32  # samples from which a hidden state is guessed
 TOLERANCE = 1e-4  # in the loss
+_SAME_LOSS = 0.3
 _LARGEST = 1e50
 _LENGTHENING = 5
 _PREDICTABLE = 0.7  # a relative error
@@ -35,6 +37,7 @@ class Calibration(NamedTuple):
     shooter: Shooter
     trials: Trials
     horizon: int
+    interrupted: bool = False
 
     @property
     def best(self) -> Trials:
@@ -93,14 +96,36 @@ def shooter_for(form: Form, recordings: Sequence[Recording], lags: Lags, hold: s
 def lengthened(
     start: Calibration, limits: Limits, longest: int | None, fresh: Callable[[Trials], Trials] | None = None
 ) -> Calibration:
-    """From the horizon of `start` on. At each, `fresh` may replace the worse trials.
+    """The best trial, from the horizon of `start` on. At each, `fresh` may replace the worse ones.
 
     Short runs are easy to tune, and long ones tell what matters. A user's `longest` is reached in any case.
     """
-    shooter, trials, horizon = start
-    top, horizons = min(longest or WHOLE, max(shooter.lengths)), []
-    while 2 * horizon <= top:
-        horizons, horizon = [*horizons, horizon], horizon * _LENGTHENING
+    reached = None
+    try:
+        for reached in _rungs(start, limits, longest, fresh):  # noqa: B007
+            pass
+        return tuned(_nearest(reached or start, start.trials.values[0]), limits)
+    except KeyboardInterrupt:
+        if reached is None:
+            raise
+        return _nearest(reached, start.trials.values[0])._replace(interrupted=True)
+
+
+def _nearest(found: Calibration, start: Float[np.ndarray, " values"]) -> Calibration:
+    """Of equally good optima, such as those of a squared parameter, the one nearest to the start."""
+    values, _, loss = found.trials
+    distances = (np.abs(values - start) / (np.abs(start) + 1e-3)).sum(1)
+    chosen = np.where(loss <= loss[0] + _SAME_LOSS, distances, np.inf).argmin()
+    return found._replace(trials=found.trials.take([chosen]))
+
+
+def _rungs(
+    start: Calibration, limits: Limits, longest: int | None, fresh: Callable[[Trials], Trials] | None
+) -> Iterator[Calibration]:
+    """A rough calibration at each horizon that can be predicted."""
+    shooter, trials, first, _ = start
+    top = min(longest or WHOLE, max(shooter.lengths))
+    horizons = takewhile(lambda each: 2 * each <= top, (first * _LENGTHENING**k for k in count()))
     hurried = limits._replace(steps=_STEPS_ON_THE_WAY, tolerance=_TOLERANCE_ON_THE_WAY)
     reached, failures = None, 0
     for horizon in (*horizons, top):
@@ -112,15 +137,15 @@ def lengthened(
         is_finite = np.isfinite(tried.trials.loss[0])
         if is_finite and (reached is None or longest or tried.error < max(bar, reached.error)):
             reached, failures = tried, 0
+            yield tried
         elif (failures := failures + 1) > 1:
-            break
+            return
         shooter, trials = tried[:2] if is_finite else (shooter, trials)
-    return tuned(reached, limits) if reached else tried
 
 
 def tuned(start: Calibration, limits: Limits, accuracy: float = _ACCURACY) -> Calibration:
     """With as many Runge-Kutta steps as the result needs."""
-    shooter, trials, horizon = start
+    shooter, trials, horizon, _ = start
     while True:
         trials = shooter.tuned(trials, horizon, limits)
         trials = trials.take(np.argsort(trials.loss, kind="stable"))
@@ -136,7 +161,7 @@ def carried_over(
     hidden: Float[np.ndarray, "_ hidden"],
     horizon: int,
 ) -> Calibration:
-    """Numbers that were found otherwise, with initial states that suit them, from guesses of the hidden ones."""
+    """Numbers that were found otherwise, with initial states that suit them. `hidden` has guesses."""
     shooter = replace(shooter, shortest=min(horizon, max(SETTLING, shooter.shortest)))
     guess = Trials(values[None], shooter.guessed(hidden[None]), np.zeros(1))
     shooter = shooter.refined(guess, shooter.shortest, _ACCURACY_ON_THE_WAY)
@@ -160,7 +185,7 @@ def with_simple_numbers_fixed(form: Form, values: Float[np.ndarray, " values"], 
 
 
 def _is_sensitive(calibration: Calibration) -> bool:
-    shooter, _, horizon = calibration
+    shooter, horizon = calibration.shooter, calibration.horizon
     data, outputs = shooter.steps(horizon), len(shooter.spread)
     squares = shooter.run("normal", shooter.point(calibration.best, data), data).initial_gram[0]
     with np.errstate(all="ignore"):

@@ -123,6 +123,16 @@ class Judge:
         (solution,) = self.bench.tuned([sketch], sketch, data, horizon, data.values)
         return solution.independence if np.isfinite(solution.score) else 0.0
 
+    def with_better_noise_model(self, equations: Equations, run: Run) -> "Judge":
+        """With or without an allowance for drift, whichever gives numbers that validate better."""
+        judges, sketch = (
+            (self, replace(self, system=replace(self.system, may_drift=False))),
+            Sketch.of(equations),
+        )
+        tunings = (self.bench.tuned([sketch], sketch, each.parts[0], *run[1:])[0] for each in judges)
+        checked = self._fitted_and_checked([each.sketch.equations for each in tunings], run.horizon)[1]
+        return judges[int(np.log(checked[1] + 1e-300).mean() < np.log(checked[0] + 1e-300).mean())]
+
     def stability(self, equations: Equations) -> int:
         """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2.
 

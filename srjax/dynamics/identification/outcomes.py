@@ -34,10 +34,11 @@ class Outcome:
     _judge: Judge | None = None
     _ranking: tuple[Candidate, ...] = ()  # the chosen one first
     observer: Observer | None = None
+    error: float = 0.0  # of a model that had no rivals, relative to the outputs' spread
 
     @cached_property
     def chosen(self) -> Point:
-        return self._point(self._ranking[0]) if self._ranking else Point(self.model, 0.0)
+        return self._point(self._ranking[0]) if self._ranking else Point(self.model, self.error)
 
     @cached_property
     def linear(self) -> Point | None:

@@ -121,11 +121,11 @@ class TrajectorySearch:
         grows = not self.task.horizon and horizon == self.horizon
         longest = self.system.longest_horizon(self.judge.parts[2]) if grows else 0
         most = MOST_ERRORS_OF_AN_ODE if self.system.flow.continuous else np.inf
-        horizon = max(int(horizon), longest)
+        longest = max(int(horizon), longest)
         if self.system.hidden:  # They can mimic a disturbance, so only errors that are independent count.
-            white = self.problem.row_count * self.judge.whiteness(findings[0].equations, horizon)
+            white = self.problem.row_count * self.judge.whiteness(findings[0].equations, longest)
             most = min(most, max(float(white), _FEWEST_ERRORS))
-        return Run(findings, horizon, min(float(count), most))
+        return Run(findings, longest, min(float(count), most))
 
     def _searched_models(self, run: int) -> list[Equations]:
         if self.given:

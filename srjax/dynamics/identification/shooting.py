@@ -87,7 +87,7 @@ class Shooter:
         return np.concatenate([np.broadcast_to(each, (starts, len(past), size)) for each, size in parts], -1)
 
     def by_recording(self, path: Float[np.ndarray, "steps entries"]) -> list[Float[np.ndarray, "_ entries"]]:
-        """With a row for each sample. The last repeats the one before, and so do those before the first step."""
+        """With a row for each sample. Those at which no step begins repeat the nearest."""
         parts = np.split(path, np.cumsum(self.lengths))[:-1]
         return [np.pad(each, ((self.lags.depth - 1, 1), (0, 0)), "edge") for each in parts]
 

@@ -50,6 +50,7 @@ class System:
     max_step: float = np.inf
     hidden: int = 0  # the last states. The recordings hold guesses of them, from which the runs start
     recordings: int = 1
+    may_drift: bool = True
     template: Template | None = None  # then the equations are its holes, and then its parameters
 
     @cached_property
@@ -80,7 +81,7 @@ class System:
     @property
     def most_drift(self) -> float:
         """Few samples are easily misled by a drifting disturbance. With many, slow errors are the model's."""
-        return float(np.clip(1 - self.samples / AMPLE, 0, 0.9))
+        return float(np.clip(1 - self.samples / AMPLE, 0, 0.9)) * self.may_drift
 
     @cached_property
     def width(self) -> int:
@@ -95,9 +96,7 @@ class System:
         """The steps of a trajectory that holds the recordings, or as much of them as it may."""
         needed = sum(self._substeps(each).sum() + 1 for each in recordings)
         needed += self.lags.depth * (needed // _SHORTEST_STRAND)
-        affordable = [
-            each for each in choices if each <= max(most_values // len(self.spread), choices[0], 512)
-        ]
+        affordable = [each for each in choices if each <= max(most_values // self.measured, choices[0], 512)]
         return next((each for each in affordable if each >= needed), affordable[-1])
 
     def trajectory(self, recordings: Sequence[Recording], room: int) -> Trajectory:
@@ -226,19 +225,15 @@ class System:
         space, converted = self.space, []
         for output, equation in enumerate(equations):
             allowed, required = (each[1:] for each in space.limits(output))
-            intercept, terms = (
-                equation.intercept,
-                {Variable(k): 0.0 for k in np.flatnonzero(required).tolist()},
-            )
+            terms: dict[Expression, float] = {Variable(k): 0.0 for k in np.flatnonzero(required).tolist()}
+            intercept = equation.intercept
             for coefficient, feature in terms_of(equation):
                 if feature not in space.sources:
                     terms[space.converted(feature)] = coefficient
                 elif allowed[column := space.sources.index(feature)]:
                     offset, factor = space.conditioning[column]
-                    intercept, terms[Variable(column)] = (
-                        intercept - coefficient * offset,
-                        coefficient / factor,
-                    )
+                    intercept -= coefficient * offset
+                    terms[Variable(column)] = coefficient / factor
                 else:
                     intercept += coefficient * evaluate_numpy(feature, space.table.X).mean()
             converted.append(Equation(float(intercept), tuple(terms.values()), tuple(terms)))

@@ -1,4 +1,4 @@
-"""Fitting a template to recordings: a calibration, and where it has holes a search and another calibration."""
+"""Fitting a template to recordings: a calibration, and for its holes a search and then another."""
 
 import time
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from srjax.dynamics.identification.outcomes import Deferred, Outcome, with_error
 from srjax.dynamics.identification.search import Given, TrajectorySearch
 from srjax.dynamics.identification.shooting import Trials, excerpts
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import prepared
+from srjax.dynamics.one_step import prepared, refuse_warm_start
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.tree import Variable, evaluate_numpy
 from srjax.fitting.blas import single_threaded_blas
@@ -37,13 +37,13 @@ from srjax.fitting.calibration.reading import finite_holes
 from srjax.fitting.calibration.starts import scattered
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import warn_of_confounding
+from srjax.fitting.runge_kutta import STAGES
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.run import Searched
 
 _MOST_STEPS = 4096  # that a batch of starts sees
 _STARTS, _STEPS_OF_ALL_STARTS = (8, 48), 2**15
-_SAME_LOSS = 0.05
 _BEFORE_THE_SEARCH, _IN_THE_SEARCH, _FINISHING = 1 / 3, 1 / 2, 1 / 6  # shares of `max_time`
 
 
@@ -51,15 +51,14 @@ _BEFORE_THE_SEARCH, _IN_THE_SEARCH, _FINISHING = 1 / 3, 1 / 2, 1 / 6  # shares o
 def fit_template(regressor: Any, task: Task) -> Deferred:
     """`task` has the template and its hidden states, and its recordings have the measured ones."""
     assert task.template is not None
+    refuse_warm_start(regressor)
     guesses, fillings = _finite_starts(task)
     rows = task.lags.table([_beside(each, guesses[0]) for each in task.recordings])
     fit = _Fit(task, task.template, prepared(regressor, *rows, task.columns(task.lags)), guesses)
     if task.template.owners:
         return fit.searched_in_holes(fillings)
-    form, seconds = Form.of(task.template, []), fit.seconds(1)
-    found = fit.from_many_starts(form, form.limits, seconds)
-    outcome = fit.outcome(form, found, seconds * _FINISHING, warns=True)
-    return Deferred([lambda: outcome] * regressor.n_runs, 0, found.shooter.hold, interrupted=False)
+    form = Form.of(task.template, [])
+    return fit.without_search(form, fit.from_many_starts(form, form.limits, fit.seconds(1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +77,8 @@ class _Fit:
         start = form.values(np.array([self.template.start]))[0]
         part = excerpts(task.recordings, _MOST_STEPS, task.lags.depth)
         shooter = shooter_for(form, part, task.lags, task.holds[0] if task.holds else None)
-
-        starts = 8 * int(np.clip(_STEPS_OF_ALL_STARTS / sum(shooter.lengths), *_STARTS) // 8)
+        work = sum(shooter.lengths) * (len(STAGES) if task.holds else 1)
+        starts = 4 * int(np.clip(_STEPS_OF_ALL_STARTS / work, *_STARTS) // 4)
 
         def fresh(count: int) -> Trials:
             values = scattered(start, limits.lower, limits.upper, count, random)
@@ -93,21 +92,18 @@ class _Fit:
             return Trials._make(map(np.concatenate, zip(trials.take(slice(starts // 2)), new, strict=True)))
 
         first = fresh(starts)
-        shooter = shooter.finite_at(first.take([0]))
-        shooter.run("normal", shooter.point(first, data := shooter.steps(shooter.shortest)), data)  # compiles
-        limits = limits._replace(tolerance=TOLERANCE, deadline=time.monotonic() + seconds)
         horizon = min(shooter.shortest, task.horizon or shooter.shortest)
-        shooter = replace(shooter, shortest=horizon)
+        shooter = replace(shooter, shortest=horizon).finite_at(first.take([0]))
+        shooter.tuned(first, horizon, limits._replace(steps=0))  # compiles, before the clock starts
+        limits = limits._replace(tolerance=TOLERANCE, deadline=time.monotonic() + seconds)
         found = lengthened(Calibration(shooter, first, horizon), limits, task.horizon, renewed)
         if not np.isfinite(found.trials.loss[0]):
             raise ValueError(
                 "The template's simulation is not finite from any start, even over a few samples. Give "
                 "starts that are nearer to the truth, or keep the states within the domain, as by max(x, 0)."
             )
-        # Of equally good optima, such as those of a squared parameter, the nearest to the user's start.
-        distances = (np.abs(found.trials.values - start) / (np.abs(start) + 1e-3)).sum(1)
-        is_good = found.trials.loss <= found.trials.loss[0] + _SAME_LOSS
-        found = found._replace(trials=found.trials.take([np.where(is_good, distances, np.inf).argmin()]))
+        if found.interrupted:
+            return found
         for hold in task.holds[1:]:
             other = tuned(found._replace(shooter=replace(found.shooter, hold=hold)), limits)
             found = min(found, other, key=lambda each: each.trials.loss[0])
@@ -123,22 +119,25 @@ class _Fit:
         task, template, space = self.task, self.template, self.searched.space
         required = [space.priors[owner].required for owner in template.owners]
         holes = []
-        for owner, value, own in zip(template.owners, fillings.tolist(), required, strict=True):
-            features = tuple(dict.fromkeys([*own, *map(Variable, sorted(space.priors[owner].variables))]))
+        for owner, value, terms in zip(template.owners, fillings.tolist(), required, strict=True):
+            features = tuple(dict.fromkeys([*terms, *map(Variable, sorted(space.priors[owner].variables))]))
             holes.append(Equation(value, (0.0,) * len(features), features))
-        form, seconds = Form.of(template, holes, required), self.seconds(_BEFORE_THE_SEARCH / 2)
-        is_slope = np.array(
-            [False] * len(template.names) + [n.role is Role.COEFFICIENT for n in form.numbers]
+        form, seconds, named = (
+            Form.of(template, holes, required),
+            self.seconds(_BEFORE_THE_SEARCH / 2),
+            len(template.names),
         )
-        bare = Limits(*(np.where(is_slope, 0, each) for each in form.limits[:2]))
-        starts = [self.from_many_starts(form, each, seconds) for each in (form.limits, bare)]
-        models = [
-            (
-                *form.holes(values),
-                *(Equation(each, (), ()) for each in values[: len(template.names)].tolist()),
+        is_slope = np.array([False] * named + [each.role is Role.COEFFICIENT for each in form.numbers])
+        bare = Limits(np.where(is_slope, 0, form.limits.lower), np.where(is_slope, 0, form.limits.upper))
+        starts, models = [], []
+        for limits in (form.limits, bare):
+            starts.append(self.from_many_starts(form, limits, seconds))
+            if starts[-1].interrupted:
+                return self.without_search(form, starts[-1])
+            values = starts[-1].best.values[0]
+            models.append(
+                (*form.holes(values), *(Equation(each, (), ()) for each in values[:named].tolist()))
             )
-            for values in (each.trials.values[0] for each in starts)
-        ]
         guide = min(starts, key=lambda each: (-each.horizon, each.error))
         guide = guide._replace(
             trials=guide.shooter.settled(guide.best, max(SETTLING, guide.shooter.shortest))
@@ -154,6 +153,12 @@ class _Fit:
         best, seconds = best_of(attempts), 0 if interrupted else self.seconds(_FINISHING)
         finish = [partial(self._filled, each, guide, seconds, k == best) for k, each in enumerate(attempts)]
         return Deferred(finish, best, hold, interrupted)
+
+    def without_search(self, form: Form, found: Calibration) -> Deferred:
+        """All runs are the same."""
+        outcome = self.outcome(form, found, 0 if found.interrupted else self.seconds(_FINISHING), warns=True)
+        finish = [lambda: outcome] * len(self.searched.outcome.seeds)
+        return Deferred(finish, 0, found.shooter.hold, found.interrupted)
 
     def outcome(self, form: Form, found: Calibration, seconds: float, warns: bool) -> Outcome:
         shooter, named, data = found.shooter, len(self.template.names), found.shooter.steps(found.horizon)
@@ -172,7 +177,7 @@ class _Fit:
         columns = self.task.columns(self.task.lags)
         observer = Observer.of(shooter, found.best) if self.task.hidden else None
         model = with_errors(Model(equations, columns.names, columns.outputs), self.task, observer)
-        return Outcome(model, self.task.lags, min(found.horizon, max(shooter.lengths)), observer=observer)
+        return Outcome(model, self.task.lags, found.horizon, observer=observer, error=found.error)
 
     def _filled(self, attempt: Attempt, guide: Calibration, seconds: float, warns: bool) -> Outcome:
         (judge, run), holes, task = attempt, len(self.template.owners), self.task

@@ -119,4 +119,4 @@ def _sound(normal: Normal) -> Normal:
 
 def _chosen(where: np.ndarray, first: Fields, second: Fields) -> Fields:
     pairs = zip(first, second, strict=True)
-    return first._make(np.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
+    return type(first)(*(np.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))

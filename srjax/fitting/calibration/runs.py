@@ -90,9 +90,9 @@ class Shooting:
         """The state before each step, and the error after it."""
 
         def step(x: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            begins, start, scored, target, *driven = given
+            begins, start, scored, target, u, change, period = given
             x = jnp.where(begins, start, x)
-            following = self._step(values, x, *driven, data.substeps)
+            following = self._step(values, x, u, change, period, data.substeps)
             error = jnp.where(scored, target - following[: len(target)], 0)
             return following + (data.gain * error).sum(1), jnp.concatenate([x, error])
 

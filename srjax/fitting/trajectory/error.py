@@ -25,7 +25,7 @@ _LEAST_SHARE = (
     1e-3  # of the states' mean error, so that one that is nearly exact does not outweigh the others
 )
 # The scale and offset of a hidden state are arbitrary, so to first order even its last term could go for
-# nothing. Moving it by its own spread therefore counts as this share of the error, in the linearisation alone.
+# nothing. So in the linearisation alone, moving it by its own spread counts as this share of the error.
 _TETHER = 0.05
 _DIVERGED = 1e12  # a relative squared error
 # The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
@@ -104,11 +104,8 @@ class TrajectoryError:
             self.scored,
             self.scored,
             jnp.zeros(()),
-            *(
-                (jnp.zeros(states), jnp.zeros((flow.pieces * states, errors)))
-                if flow.pieces
-                else (None, None)
-            ),
+            jnp.zeros(states) if flow.pieces else None,
+            jnp.zeros((flow.pieces * states, errors)) if flow.pieces else None,
             jnp.zeros((self.gains.size, parameters)),
             jnp.zeros((parameters, parameters)),
             jnp.zeros(parameters),

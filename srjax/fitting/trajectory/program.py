@@ -63,9 +63,12 @@ class Program:
 
         def errors(model: Systems) -> Float[Array, " states"]:
             prefix, structure = self._parsed(model, data)
-            if self.flow.pieces:  # Solving for initial states takes the linearisation.
-                return self._evaluated(prefix, structure, objective)[0].run.squares
-            return objective.errors(prefix, structure, self.interpreter)[0]
+            as_started = partial(objective.errors, prefix, structure, self.interpreter)
+            if not self.flow.pieces:
+                return as_started()[0]
+            # A free run keeps its guessed start, since a solved one would cancel an unstable mode.
+            solved = partial(self._evaluated, prefix, structure, objective)
+            return lax.cond(horizon > 0, lambda: solved()[0].run.squares, lambda: as_started()[0])
 
         return self._map(errors, batch, models, jnp.zeros((len(batch.code), len(data.adds))))
 
