@@ -13,7 +13,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 # A last cell for each notebook, run in its kernel.
 CHECKS = {
     "first_model": "assert report.free_run.fit.min() > 90 and 'sin(' in str(srjax.load('pendulum.json'))",
-    "hidden_level": "assert report.free_run.fit[0] > 95 and abs(run['upper'] - new['upper']).max() < 0.3",
+    "hidden_level": "assert report.free_run.fit[0] > 98 and str(found).count('sqrt') == 3\n"
+    "assert abs(run['upper'] - new['upper']).max() < 0.1",
     "thirty_seeds": "from sklearn.linear_model import LinearRegression\n"
     "assert len(runs) == 30 and runs['test RMSE'].median() < rmse_on_test(LinearRegression().fit(X, y)) / 2",
     "swing_up": "assert from_upright[0] > 3 and from_upright[-20:].max() < 0.2",

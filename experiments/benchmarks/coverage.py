@@ -75,9 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         s, y = _enzyme_data(np.random.default_rng(seed), 0)
         ratios.append(_enzyme_fit(s, y).standard_error / np.diag(curve_fit(_rate, s, y)[1]) ** 0.5)
     differences = np.abs(np.array(ratios) - 1).max(1)
-    print(
-        f"Within 5% of curve_fit: {np.sum(differences <= 0.05)} of {sets}; the median differs by {np.median(differences):.1e}.\n"
-    )
+    print(f"Within 5% of curve_fit: {np.sum(differences <= 0.05)} of {sets}.\n")
     print("| Template | Correlation of the noise | Coverage of each parameter |\n|---|---|---|")
     for name, fit, truth in (("static", enzyme, ENZYME), ("differential", spring, SPRING)):
         for correlation in (0, 0.9):

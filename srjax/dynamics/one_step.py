@@ -140,8 +140,8 @@ def template_of(regressor: Any, columns: Columns) -> Template | None:
 def refuse_warm_start(regressor: Any) -> None:
     if not isinstance(regressor.warm_start, bool | np.bool_) or regressor.warm_start:
         raise ValueError(
-            "A fit with hidden states or a template cannot start from an earlier model. Set warm_start=False. "
-            "Known numbers can be the starts of a template's parameters."
+            "A fit with hidden states or a template cannot start from an earlier model. Set "
+            "warm_start=False. Known numbers can be the starts of a template's parameters."
         )
 
 

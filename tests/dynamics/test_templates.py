@@ -1,4 +1,4 @@
-"""Templates without a hole compile for seconds only, so these also serve to test all that hidden states have."""
+"""Templates for the dynamic classes. Without a hole, one compiles for seconds only."""
 
 import pickle
 

@@ -42,7 +42,7 @@ def completed(attempt: Attempt, task: Task, seconds: float, *, drops_idle: bool)
     columns = whole.columns(whole.lags)
     if idle := columns.outputs[acting:]:
         warnings.warn(
-            f"The data show no effect of the hidden state(s) {', '.join(map(repr, idle))}, which therefore stay 0. "
+            f"The data show no effect of the hidden state(s) {list(idle)}, which therefore stay 0. "
             'Ask for fewer, or for hidden="auto".',
             FitWarning,
             stacklevel=2,

@@ -52,8 +52,8 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
         }
     elif len(task.unseen) > contest.most:
         raise ValueError(
-            f"Too few samples for {len(task.unseen)} hidden state(s): each state needs {_SAMPLES_PER_STATE} to "
-            f"train on, and there are {contest.samples}. Record more, or ask for fewer."
+            f"Too few samples for {len(task.unseen)} hidden state(s): each state needs {_SAMPLES_PER_STATE} "
+            f"to train on, and there are {contest.samples}. Record more, or ask for fewer."
         )
     try:
         for linear in contest.promising() if chooses else [contest.linear(len(task.unseen))]:

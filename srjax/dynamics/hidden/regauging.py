@@ -11,10 +11,10 @@ from math import comb
 import numpy as np
 
 from srjax.dynamics.hidden.forms import Basis
-from srjax.expressions.tree import Call, Expression, Variable, call, fixed_exponent, walk
+from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fixed_exponent, walk
 from srjax.fitting.trajectory.simulation import variables_of
 from srjax.model.equation import Equation
-from srjax.model.simplify import EXPONENTS, raised
+from srjax.model.simplify import EXPONENTS, raised, simplify
 
 Monomial = tuple[Expression, ...]  # its factors, sorted
 Polynomial = dict[Monomial, float]
@@ -27,6 +27,8 @@ _MOST_MOVES = 4
 def regauged(rates: Sequence[Equation], measured: int) -> tuple[list[Equation], Basis] | None:
     """Of derivatives or of changes: about the same ones in new states, if any are shorter."""
     system, basis = [_expanded(each.expression()) for each in rates], np.eye(len(rates), len(rates) + 1)
+    for state in range(measured, len(rates)):
+        system, basis[state, -1] = _without_inner_shift(system, state)
     for _ in range(_MOST_MOVES):
         moves = (move for state in range(measured, len(rates)) for move in _moves(system, state))
         move = min(moves, key=lambda move: _length(move[0]), default=None)
@@ -37,6 +39,28 @@ def regauged(rates: Sequence[Equation], measured: int) -> tuple[list[Equation], 
     if np.array_equal(basis, np.eye(*basis.shape)):
         return None
     return list(map(_equation, system)), basis
+
+
+def _without_inner_shift(system: list[Polynomial], state: int) -> tuple[list[Polynomial], float]:
+    """If functions read the state only as about ``state + shift``, that sum becomes the state."""
+    own, shifts = Variable(state), []
+
+    def inside(node: Expression) -> Expression:
+        if (affine := _expanded(node)).keys() - {()} == {(own,)}:
+            shifts.append(affine.get((), 0.0) / affine[own,])
+            return call("*", Constant(affine[own,]), own)
+        return Call(node.operator, tuple(map(inside, node.operands))) if isinstance(node, Call) else node
+
+    factors = {each for terms in system for term in terms for each in term} - {own}
+    moved: dict[Expression, Polynomial] = {each: {(simplify(inside(each)),): 1.0} for each in factors}
+    if not shifts or np.ptp(shifts) >= _CANCELLED * abs(shift := float(np.median(shifts))):
+        return system, 0.0
+    moved[own] = {(own,): 1.0, (): -shift}
+    shifted = []
+    for terms in system:
+        parts = [reduce(_product, map(moved.__getitem__, term), {(): c}) for term, c in terms.items()]
+        shifted.append({term: sum(each.get(term, 0) for each in parts) for part in parts for term in part})
+    return shifted, shift
 
 
 def _moves(system: list[Polynomial], state: int) -> Iterator[tuple[list[Polynomial], int, int | None, float]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from srjax.dynamics.hidden.bending import bent
 from srjax.dynamics.hidden.forms import Basis, sparse_forms, transformed
 from srjax.dynamics.hidden.subspace import Block, LinearModel
 from srjax.dynamics.identification.calibration import (
@@ -23,6 +24,7 @@ from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import prepared, with_base
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
+from srjax.expressions.grammar import Grammar
 from srjax.expressions.tree import Variable
 from srjax.fitting.calibration.forms import Form
 from srjax.fitting.calibration.template import Template
@@ -76,7 +78,10 @@ class Start:
         block = np.where(sizes > _ROUNDING * sizes.max(1, keepdims=True), self.changes, 0)
         linear = tuple(map(_equation, block))
         searched = prepared(self.regressor, *rows, task.columns(task.lags))
-        return TrajectorySearch(task, searched, rows, Given(linear, models or [linear], horizon))
+        if not models:
+            can_bend = Grammar.of(searched.request.operators).exponent_step in (0, 0.5)
+            models = [linear, *(bent(linear, rows[0], task.hidden) if can_bend else ())]
+        return TrajectorySearch(task, searched, rows, Given(linear, models, horizon))
 
     def continued(
         self, attempt: Attempt, shorter: tuple[list[Equation], Basis] | None

@@ -95,7 +95,8 @@ def observer_function(
     later = "one step" if observer.period is None else f"{observer.period:.6g}"
     description = (
         f"An observer. From the last estimate x, the input u since then and the new measurement y, it "
-        f"gives the estimate {later} later. A start: x = [{', '.join(f'{each:.4g}' for each in observer.mean)}]."
+        f"gives the estimate {later} later. "
+        f"A start: x = [{', '.join(f'{each:.4g}' for each in observer.mean)}]."
     )
     left_sides = [*names[len(names) - len(steps) :], *(f"{name} estimated" for name in states)]
     signature = Signature("observe", arguments, "x_next", description, intermediates=len(steps))

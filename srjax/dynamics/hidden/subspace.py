@@ -110,7 +110,7 @@ class LinearModels:
         return LinearModel(block, self.outputs, shooter.hold, horizon)
 
     def _extended(self, states: int) -> Block:
-        """The last model, beside lags that hardly act yet. It also serves where the data allow no estimate."""
+        """The last model, beside lags that hardly act yet. It serves even where no estimate can be made."""
         known, inputs = len(self._last), len(self.mean) - self.outputs
         couplings = 0.003 * np.random.default_rng(0).normal(size=(states, states + inputs + 1))
         block = self._per_step(
