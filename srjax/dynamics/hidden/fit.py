@@ -105,7 +105,11 @@ class _Contest:
             yield smallest
 
     def enter(self, linear: LinearModel) -> None:
-        starts = Start.all_from(linear, self.task, self.task.unseen[: linear.hidden], self.regressor)
+        names = self.task.unseen[: linear.hidden]
+        models = filter(None, (linear, linear.local))
+        starts = [
+            start for each in models for start in Start.all_from(each, self.task, names, self.regressor)
+        ]
         entries: dict[int, list[Attempt]] = {run: [] for run in self.pending}
         for form, start in enumerate(starts):
             # Each search but the very first has a checkpoint beside the user's.

@@ -19,6 +19,7 @@ from srjax.dynamics.identification.calibration import (
 from srjax.dynamics.identification.choice import Attempt, Judge
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.identification.search import Given, TrajectorySearch
+from srjax.dynamics.identification.shooting import WHOLE
 from srjax.dynamics.identification.system import System
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import prepared, with_base
@@ -29,6 +30,7 @@ from srjax.expressions.tree import Variable
 from srjax.fitting.calibration.forms import Form
 from srjax.fitting.calibration.template import Template
 from srjax.model.equation import Equation
+from srjax.search.exchange.systems import LENGTHENING
 
 _ROUNDING = 1e-9
 _FIRST_HORIZON = 24  # samples. In shorter runs a hidden state matters too little, and the search drops it
@@ -41,6 +43,7 @@ class Start:
     changes: Block  # the derivative, or the change in a step
     task: Task
     regressor: Any
+    horizon: int
 
     @classmethod
     def all_from(cls, linear: LinearModel, task: Task, names: Sequence[str], regressor: Any) -> list["Start"]:
@@ -58,7 +61,8 @@ class Start:
             holds=(linear.hold,) if linear.hold else (),
         )
         bases = sparse_forms(changes, linear.outputs, np.vstack(paths))
-        return [cls(changes, own, regressor).in_basis(basis, paths) for basis in bases]
+        horizon = _FIRST_HORIZON if linear.horizon == WHOLE else LENGTHENING.first
+        return [cls(changes, own, regressor, horizon).in_basis(basis, paths) for basis in bases]
 
     def in_basis(self, basis: Basis, paths: Sequence[np.ndarray] = ()) -> "Start":
         """`paths` may hold better values of the measured states than the noisy ones."""
@@ -69,9 +73,7 @@ class Start:
             recordings.append(Recording(np.c_[each.y[:, :measured], x[:, measured:]], each.u, each.t, rates))
         return replace(self, changes=changes, task=replace(self.task, recordings=recordings))
 
-    def search(
-        self, models: Sequence[Sequence[Equation]] = (), horizon: int = _FIRST_HORIZON
-    ) -> TrajectorySearch:
+    def search(self, models: Sequence[Sequence[Equation]] = (), horizon: int = 0) -> TrajectorySearch:
         task = self.task
         rows = task.rows(task.split(task.lags)[0], task.lags)
         sizes = np.abs(self.changes) * np.r_[np.sqrt(np.square(rows[0]).mean(0)), 1]
@@ -81,7 +83,7 @@ class Start:
         if not models:
             can_bend = Grammar.of(searched.request.operators).exponent_step in (0, 0.5)
             models = [linear, *(bent(linear, rows[0], task.hidden) if can_bend else ())]
-        return TrajectorySearch(task, searched, rows, Given(linear, models, horizon))
+        return TrajectorySearch(task, searched, rows, Given(linear, models, horizon or self.horizon))
 
     def continued(
         self, attempt: Attempt, shorter: tuple[list[Equation], Basis] | None

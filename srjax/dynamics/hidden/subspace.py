@@ -23,6 +23,7 @@ _WINDOWS = (1.5, 3, 6)  # of past and future, in samples for each state and outp
 _STRIDES = (1, 3, 9, 27)  # samples, since slow modes are lost in the noise of neighbouring ones
 _STARTS = 4  # that are tuned
 _SHORT_RUN = 32  # samples
+_LOST = 0.5  # a relative error
 _STEPS, _TOLERANCE = 50, 0.3
 
 
@@ -34,6 +35,8 @@ class LinearModel:
     outputs: int
     hold: str | None
     horizon: int  # of the runs that it was tuned on
+    # Where it cannot follow the data, as round a limit cycle, one tuned on short runs is a start too.
+    local: "LinearModel | None" = None
 
     @property
     def states(self) -> int:
@@ -98,16 +101,26 @@ class LinearModels:
         with np.errstate(all="ignore"):
             errors = np.vstack([shooter.errors(trials.take(own), WHOLE) for own in _tiles(len(values))])
             losses = np.log(np.square(errors[1 : len(values)]).mean(1)).sum(1)
-        trials = trials.take(np.resize([0, *(1 + np.argsort(losses))], _STARTS))
+        starts = trials.take(np.resize([0, *(1 + np.argsort(losses))], _STARTS))
         horizon = WHOLE if recordings[0].u.size else _SHORT_RUN  # With no input, a long run only decays.
         limits = Limits(-free, free, _STEPS, _TOLERANCE, time.monotonic() + seconds)
-        trials = shooter.tuned(trials, horizon, limits)
+        trials = shooter.tuned(starts, horizon, limits)
         for other in (replace(shooter, hold=hold) for hold in self.holds[1:]):
             if (tried := other.tuned(trials, horizon, limits)).loss.min() < trials.loss.min():
                 shooter, trials = other, tried
         self._last = trials.best.values.reshape(states, -1)
-        block = self._in_user_units(self._last, shooter.hold is not None)
-        return LinearModel(block, self.outputs, shooter.hold, horizon)
+
+        def model(trials: Trials, horizon: int) -> LinearModel:
+            block = self._in_user_units(trials.best.values.reshape(states, -1), shooter.hold is not None)
+            return LinearModel(block, self.outputs, shooter.hold, horizon)
+
+        if (
+            horizon == _SHORT_RUN
+            or shooter.error(trials.take([trials.loss.argmin()] * _STARTS), horizon) < _LOST
+        ):
+            return model(trials, horizon)
+        local = shooter.tuned(starts, _SHORT_RUN, limits._replace(deadline=time.monotonic() + seconds))
+        return replace(model(trials, horizon), local=model(local, _SHORT_RUN))
 
     def _extended(self, states: int) -> Block:
         """The last model, beside lags that hardly act yet. It serves even where no estimate can be made."""
