@@ -10,7 +10,7 @@ import sys
 def test_the_compiled_programs_have_the_shapes_that_their_types_state():
     traced = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
     assert traced.returncode == 0, traced.stderr[-4000:]
-    assert traced.stdout.split() == ["exchange", "sngp", "mggp", "ode", "final", "noticed"]
+    assert traced.stdout.split() == ["exchange", "sngp", "mggp", "ode", "hidden-state", "final", "noticed"]
 
 
 def trace_everything():
@@ -30,10 +30,18 @@ def trace_everything():
     from srjax.search.runtime.lanes import tile_function
 
     # The default search's schedules differ in their interpreter, and the final fit below has the other one.
-    for name, batched in (("exchange", False), ("sngp", True), ("mggp", True), ("ode", False)):
+    for name, batched in (
+        ("exchange", False),
+        ("sngp", True),
+        ("mggp", True),
+        ("ode", False),
+        ("hidden-state", True),
+    ):
         algorithm, arguments = first_call(name, None, batched=batched)
         jax.eval_shape(tile_function(algorithm, batched), *arguments)
-        assert name == "ode" or algorithm.findings(jax.tree.map(lambda lanes: lanes[0], arguments[0]))
+        assert name in ("ode", "hidden-state") or algorithm.findings(
+            jax.tree.map(lambda lanes: lanes[0], arguments[0])
+        )
         print(name)
 
     grammar = Grammar.of(resolve_operators(["+", "*", "pow", "sin"]))

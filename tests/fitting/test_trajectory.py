@@ -21,10 +21,12 @@ from srjax.expressions.precision import enable_x64
 from srjax.expressions.prefix import shape_of
 from srjax.expressions.tree import Constant, Variable, call, evaluate_numpy
 from srjax.fitting import criterion
+from srjax.fitting.calibration.reading import read_template
 from srjax.fitting.parameters import Free, structure_of
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.fitting.trajectory.error import TrajectoryError, normalised
+from srjax.fitting.trajectory.program import Program, Systems
 from srjax.model.equation import Equation
 from srjax.model.terms import parse_term
 
@@ -127,6 +129,46 @@ def test_the_slopes_are_those_of_finite_differences(horizon, schedule):
     assert slopes.any(1).sum() == 10  # two intercepts, six coefficients and two inner constants
     for step, slope in zip(1e-6 * np.eye(24), slopes, strict=True):
         np.testing.assert_allclose((model(-step)[0] - model(step)[0]).ravel() / 2e-6, slope, atol=1e-6)
+
+
+STATES = Lags.of_state_space(2, 1)
+
+
+@pytest.mark.parametrize("schedule", ["sequential", pytest.param("by level", marks=pytest.mark.slow)])
+def test_the_slopes_pass_through_a_template(schedule):
+    texts = {"a": "k*tanh(?) + 0.3*b", "b": "?*sin(a) - k*k*b"}
+    template = read_template(texts, {"k": (0.5, 0, 1)}, ["a", "b", "u"], ["a", "b"], ())
+    system = system_of(STATES, STATES.table(RECORDINGS)[0], bases=(None, None), template=template)
+    holes = equations(["a", "b", "u"], {"a*u": 0.7, "b": 0.2}, {"u": -0.4})
+    model = partial(
+        run, system, (*holes, Equation(0.5, (), ())), system.trajectory(RECORDINGS, 128), schedule=schedule
+    )
+    (a, b), (u,) = RECORDINGS[0].y[0], RECORDINGS[0].u[0]
+    expected = 0.5 * np.tanh(0.05 + 0.7 * a * u + 0.2 * b) + 0.3 * b, (0.05 - 0.4 * u) * np.sin(a) - 0.25 * b
+    errors, slopes, _ = model()
+    np.testing.assert_allclose(errors[1], RECORDINGS[0].y[1] - expected)
+    assert slopes.any(1).sum() == 6
+    for step, slope in zip(1e-6 * np.eye(24), slopes, strict=True):
+        np.testing.assert_allclose((model(0, -step)[0] - model(0, step)[0]).ravel() / 2e-6, slope, atol=1e-6)
+
+
+@pytest.mark.parametrize("schedule", ["sequential", pytest.param("by level", marks=pytest.mark.slow)])
+def test_each_recordings_hidden_start_is_solved_for(schedule):
+    recordings = []
+    for each, x in zip(RECORDINGS, ([1.0, 3.0], [0.0, -2.0]), strict=True):
+        states = [x := [0.9 * x[0] + x[1] + 0.05, 0.8 * x[1] + u + 0.05] for u in (0, *each.u[:-1, 0])]
+        recordings.append(Recording(np.array(states) * [1, 0], each.u, each.t))  # The guess is 0.
+    system = system_of(STATES, STATES.table(recordings)[0], bases=(None, None), hidden=1)
+    data, interpreter = system.trajectory(recordings, 128), SCHEDULES[schedule]
+    program = jax.jit(Program(GRAMMAR, interpreter, 24, system.flow).errors)
+    models = [equations(["a", "b", "u"], {"a": 0.9, "b": 1}, {"b": pole, "u": 1}) for pole in (0.8, 0.7)]
+    with enable_x64(True):
+        code, *constants = map(
+            np.array, zip(*(encoded(each, GRAMMAR.operators, 64) for each in models), strict=True)
+        )
+        batch = Systems(code, np.stack(constants, 1), np.zeros((2, 3, 64), bool), np.ones((2, 2), bool))
+        as_guessed, solved = (np.asarray(program(batch, 2, data, horizon))[:, 0] for horizon in (0, 1000))
+    assert solved[0] < 1e-12 and min(as_guessed[0], solved[1]) > 0.1
 
 
 def test_long_recordings_are_cut_onto_strands_that_each_start_from_measurements():

@@ -3,12 +3,18 @@ import pytest
 from scipy.signal import lfilter
 
 from srjax.fitting.calibration.noise import is_correlated
-from srjax.fitting.calibration.uncertainty import standard_errors
+from srjax.fitting.calibration.uncertainty import uncertainty, warn_of_confounding
 from srjax.fitting.warning import FitWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = np.linspace(0.1, 2, 80)
 NOISE = np.random.default_rng(0).normal(size=80)
+
+
+def standard_errors(jacobians, residuals, names, **options):
+    errors, groups = uncertainty(jacobians, residuals, **options)
+    warn_of_confounding(groups, names)
+    return errors[: len(names)]
 
 
 def autoregressive(random, rows, *coefficients):

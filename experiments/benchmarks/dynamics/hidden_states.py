@@ -69,17 +69,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _fit(case: Case, split: Split, known: Knowledge | None, seed: int) -> dict[str, Any]:
-    search, period = srjax.SymbolicRegressor(random_state=seed, verbose=False), known and known.period
-    model, names = srjax.StateSpace(search, hidden="auto"), {}
-    if known:
-        search.set_params(template=known.template, parameters=known.parameters)
-        model = getattr(srjax, known.kind)(search, hidden=len(known.template) - 1)
-        names = {"state_names": ["y"], "input_names": ["u"]}
+    search = srjax.SymbolicRegressor(random_state=seed, verbose=False, **(known._asdict() if known else {}))
+    model = srjax.StateSpace(search, hidden=len(known.template) - 1 if known else "auto")
+    names: dict[str, Any] = {"state_names": ["y"], "input_names": ["u"]} if known else {}
     with warnings.catch_warnings(action="ignore"):  # A run that blows up shows as an infinite error.
         started = time.perf_counter()
-        model.fit(*zip(*split.training, strict=True), t=period, **names)
+        model.fit(*zip(*split.training, strict=True), **names)
         seconds = time.perf_counter() - started
-        runs = [model.forecast(y[: case.window], u, t=period) for y, u in split.tests.values()]
+        runs = [model.forecast(y[: case.window], u) for y, u in split.tests.values()]
     sizes = {"hidden": len(model.hidden_names_), "size": model._equations().size}
     return {"runs": runs, "seconds": seconds, "text": str(model), **sizes}
 

@@ -1,4 +1,4 @@
-"""What an engineer knows of four measured systems, as templates.
+"""What an engineer knows of four measured systems, as templates for a `StateSpace`.
 
 The forms were chosen among a few by the last quarter of each training recording (`--develop`).
 """
@@ -9,10 +9,8 @@ from scipy import signal
 
 
 class Knowledge(NamedTuple):
-    kind: str
     template: dict[str, str]
     parameters: dict[str, Any]
-    period: float | None = None
 
 
 def _tanks() -> Knowledge:
@@ -21,7 +19,7 @@ def _tanks() -> Knowledge:
     lower = f"y + feed*sqrt(upper) + carry*upper - drain2*sqrt(y) - leak2*y + spill*max({upper} - 10, 0)"
     positive = dict.fromkeys(("pump", "drain1", "feed", "drain2", "spill"), (0.1, 0, None))
     template = {"y": f"min({lower}, 10)", "upper": f"min({upper}, 10)"}
-    return Knowledge("StateSpace", template, positive | dict.fromkeys(("leak1", "carry", "leak2"), 0.0))
+    return Knowledge(template, positive | dict.fromkeys(("leak1", "carry", "leak2"), 0.0))
 
 
 def _drives() -> Knowledge:
@@ -36,14 +34,20 @@ def _drives() -> Knowledge:
     parameters |= {"k1": (0.2, 0, None), "damping": (0.4, 0, None), "dry2": (0.02, 0, None)}
     parameters |= {"sharp": (8.0, 0, 100), "smooth": (0.6, 0, 1.5)}
     small = dict.fromkeys(("zero", "k2", "dry1", "dry3", "bias", "load2"), 0.0)
-    return Knowledge("StateSpace", template, parameters | small)
+    return Knowledge(template, parameters | small)
 
 
 def _emps() -> Knowledge:
-    """A mass with viscous and Coulomb friction."""
-    template = {"y": "v", "v": "gain*u - viscous*v - coulomb*sign(v) - offset"}
-    parameters = {"gain": 1.0, "viscous": (1.0, 0, None), "coulomb": (0.1, 0, None), "offset": 0.0}
-    return Knowledge("ODE", template, parameters, 1e-3)
+    """A mass with Coulomb friction, and with viscous friction that depends on the direction."""
+    force = "gain*u - viscous*v - skew*abs(v) - coulomb*sign(v) - offset"
+    parameters = {
+        "gain": 1.0,
+        "viscous": (1.0, 0, None),
+        "coulomb": (0.1, 0, None),
+        "offset": 0.0,
+        "skew": 0.0,
+    }
+    return Knowledge({"y": "y + 0.001*v", "v": f"v + 0.001*({force})"}, parameters)
 
 
 def _wiener_hammerstein() -> Knowledge:
@@ -71,9 +75,7 @@ def _wiener_hammerstein() -> Knowledge:
         "sharp": (10.0, 1, 200),
         "knee": (0.4, 0.4, 0.4),
     }  # The knee sets w's scale.
-    return Knowledge(
-        "StateSpace", template, parameters | dict.fromkeys(("b0", "d4", "bend", "twist", "bias"), 0.0)
-    )
+    return Knowledge(template, parameters | dict.fromkeys(("b0", "d4", "bend", "twist", "bias"), 0.0))
 
 
 TEMPLATES = {

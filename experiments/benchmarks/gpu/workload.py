@@ -22,7 +22,7 @@ from srjax.search.run import operators_for, planner
 from srjax.systems import Pendulum
 
 RUNS, ROWS, VARIABLES = 30, 1000, 3
-SYSTEMS, SAMPLES, PERIOD = ("state-space", "ode"), 512, 0.02
+SYSTEMS, SAMPLES, PERIOD = ("state-space", "ode", "hidden-state"), 512, 0.02
 
 
 def data() -> tuple[Float[np.ndarray, "rows variables"], Float[np.ndarray, " rows"]]:
@@ -68,6 +68,7 @@ def _first_call_on_trajectories(
     names, holds = ("angle", "velocity", "voltage"), ("zero",) * (name == "ode")
     recordings, bases = [Recording(x, u, PERIOD * np.arange(len(x)))], (None, None) if holds else (0, 1)
     task = Task(recordings, lags, lambda _: Columns(names, names, names[:2], ""), bases, None, 0, holds=holds)
+    task = replace(task, hidden=int(name == "hidden-state"))  # The velocities then serve as guesses.
     X, targets = task.rows(recordings, lags)
     space = SearchSpace(Table.of(X, targets, np.ones(len(X))), [Prior(frozenset(range(3)))] * 2, 10, 7, float)
     request = _request("exchange", space, batched)

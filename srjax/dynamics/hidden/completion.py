@@ -19,6 +19,7 @@ from srjax.fitting.warning import FitWarning
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 
+_INTEGRATOR_DIGITS = 7  # that mean anything
 _NO_DRIFT = 0.01  # a relative error
 
 
@@ -53,7 +54,9 @@ def completed(attempt: Attempt, task: Task, seconds: float, *, drops_idle: bool)
     if not system.most_drift or found.error < _NO_DRIFT:
         limits = with_simple_numbers_fixed(form, found.best.values[0], seconds / 2)
         if (tried := tuned(found, limits)).error < found.error:
-            found, model = tried, list(form.holes(tried.best.values[0]))
+            digits = _INTEGRATOR_DIGITS if system.hold else 17
+            values = np.array([float(f"{each:.{digits}g}") for each in tried.best.values[0]])
+            found, model = tried, list(form.holes(values))
     observer = Observer.of(found.shooter, found.best)
     ordered = [
         in_reading_order(each, prior.required)

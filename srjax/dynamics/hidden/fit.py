@@ -62,9 +62,8 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
         if len(contest.leaders) < (len(plain.attempts) if plain else regressor.n_runs):
             raise
         contest.interrupted = True
-    seconds = 0 if contest.interrupted else (limit or np.inf) * _FINISHING
 
-    def finished(run: int) -> Outcome:
+    def finished(run: int, seconds: float) -> Outcome:
         attempt = contest.leaders.get(run)
         if attempt and attempt.judge.system.hidden:
             return completed(attempt, task, seconds, drops_idle=chooses)
@@ -73,7 +72,8 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
 
     best = list(contest.leaders)[best_of(list(contest.leaders.values()))]
     finish = [partial(finished, run) for run in range(regressor.n_runs)]
-    return Deferred(finish, best, contest.leaders[best].judge.system.hold, contest.interrupted)
+    seconds, hold = (limit or np.inf) * _FINISHING, contest.leaders[best].judge.system.hold
+    return Deferred(finish, best, seconds, hold, contest.interrupted)
 
 
 class _Contest:

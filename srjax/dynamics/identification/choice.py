@@ -86,12 +86,8 @@ class Judge:
         harder = [np.maximum(centre + 1.2 * (each.u[::-1] - centre), floor) for each in self.recordings]
         inputs = [[each[np.arange(len(each)) // slowness] for each in harder] for slowness in (1, 4)]
         if self.system.hidden:
-            inputs.append(
-                [
-                    np.where(np.arange(len(each))[:, None] < len(each) / 2, u.max(0), u.min(0))
-                    for each in harder
-                ]
-            )
+            extremes = np.array([u.max(axis=0), u.min(axis=0)])
+            inputs.append([extremes[2 * np.arange(len(each)) // len(each)] for each in harder])
         return [
             self.trajectory([replace(each, u=u) for each, u in zip(self.recordings, own, strict=True)])
             for own in (inputs if u.size else ())
@@ -125,10 +121,8 @@ class Judge:
 
     def with_better_noise_model(self, equations: Equations, run: Run) -> "Judge":
         """With or without an allowance for drift, whichever gives numbers that validate better."""
-        judges, sketch = (
-            (self, replace(self, system=replace(self.system, may_drift=False))),
-            Sketch.of(equations),
-        )
+        judges = self, replace(self, system=replace(self.system, may_drift=False))
+        sketch = Sketch.of(equations)
         tunings = (self.bench.tuned([sketch], sketch, each.parts[0], *run[1:])[0] for each in judges)
         checked = self._fitted_and_checked([each.sketch.equations for each in tunings], run.horizon)[1]
         return judges[int(np.log(checked[1] + 1e-300).mean() < np.log(checked[0] + 1e-300).mean())]

@@ -134,18 +134,27 @@ class Outcomes:
 
 
 class Deferred:
-    """As `Outcomes`, for runs that each have a function to finish them."""
+    """As `Outcomes`, for runs that each have a function to finish them within so many seconds."""
 
     def __init__(
-        self, finish: Sequence[Callable[[], Outcome]], best: int, hold: str | None, interrupted: bool
+        self,
+        finish: Sequence[Callable[[float], Outcome]],
+        best: int,
+        seconds: float,
+        hold: str | None,
+        interrupted: bool,
     ) -> None:
-        self.best, self.hold, self.interrupted = finish[best](), hold, interrupted
-        self._finish = [None if k == best else each for k, each in enumerate(finish)]
+        try:
+            self.best = finish[best](0 if interrupted else seconds)
+        except KeyboardInterrupt:
+            self.best, interrupted = finish[best](0), True
+        self.hold, self.interrupted, self._seconds = hold, interrupted, 0 if interrupted else seconds
+        self._finish = [None if each is finish[best] else each for each in finish]
 
     @cached_property
     def runs(self) -> list[Outcome]:
         with single_threaded_blas():
-            return [each() if each else self.best for each in self._finish]
+            return [each(self._seconds) if each else self.best for each in self._finish]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("hold", "interrupted", "best", "runs")}  # no data

@@ -188,12 +188,12 @@ class System:
         )
 
     def has_a_clock(self, equations: Equations) -> bool:
-        """Whether, in a system with inputs, a hidden state acts that no signal acts on."""
-        states, signals = len(self.spread), len(self.lags.columns)
-        if self.template or signals == states:
+        """Whether a hidden state acts that no signal acts on. With no input, only one that counts time."""
+        if self.template or not self.hidden:
             return False
+        states, has_input = len(self.spread), bool(self.lags.inputs)
         reads = [set(variables_of(substitute(each.expression(), self.space.sources))) for each in equations]
-        undriven = set(range(self.measured, states))
+        undriven = {k for k in range(self.measured, states) if has_input or not reads[k]}
         while driven := {k for k in undriven if reads[k] - undriven}:
             undriven -= driven
         return any(reads[k] & undriven for k in range(states) if k not in undriven)

@@ -1,7 +1,6 @@
 """Fitting a template to recordings: a calibration, and for its holes a search and then another."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -43,6 +42,7 @@ from srjax.model.model import Model
 from srjax.search.run import Searched
 
 _MOST_STEPS = 4096  # that a batch of starts sees
+_GUESSES = 4
 _STARTS, _STEPS_OF_ALL_STARTS = (8, 48), 2**15
 _BEFORE_THE_SEARCH, _IN_THE_SEARCH, _FINISHING = 1 / 3, 1 / 2, 1 / 6  # shares of `max_time`
 
@@ -122,16 +122,12 @@ class _Fit:
         for owner, value, terms in zip(template.owners, fillings.tolist(), required, strict=True):
             features = tuple(dict.fromkeys([*terms, *map(Variable, sorted(space.priors[owner].variables))]))
             holes.append(Equation(value, (0.0,) * len(features), features))
-        form, seconds, named = (
-            Form.of(template, holes, required),
-            self.seconds(_BEFORE_THE_SEARCH / 2),
-            len(template.names),
-        )
+        form, named = Form.of(template, holes, required), len(template.names)
         is_slope = np.array([False] * named + [each.role is Role.COEFFICIENT for each in form.numbers])
         bare = Limits(np.where(is_slope, 0, form.limits.lower), np.where(is_slope, 0, form.limits.upper))
         starts, models = [], []
         for limits in (form.limits, bare):
-            starts.append(self.from_many_starts(form, limits, seconds))
+            starts.append(self.from_many_starts(form, limits, self.seconds(_BEFORE_THE_SEARCH / 2)))
             if starts[-1].interrupted:
                 return self.without_search(form, starts[-1])
             values = starts[-1].best.values[0]
@@ -150,17 +146,16 @@ class _Fit:
         conduct = replace(conduct, max_time=conduct.max_time and self.seconds(_IN_THE_SEARCH))
         runs, interrupted = search.run(range(len(self.searched.outcome.seeds)), conduct)
         attempts = [Attempt(search.judge, each) for each in runs.values()]
-        best, seconds = best_of(attempts), 0 if interrupted else self.seconds(_FINISHING)
-        finish = [partial(self._filled, each, guide, seconds, k == best) for k, each in enumerate(attempts)]
-        return Deferred(finish, best, hold, interrupted)
+        best = best_of(attempts)
+        finish = [partial(self._filled, each, guide, k == best) for k, each in enumerate(attempts)]
+        return Deferred(finish, best, self.seconds(_FINISHING), hold, interrupted)
 
     def without_search(self, form: Form, found: Calibration) -> Deferred:
         """All runs are the same."""
-        outcome = self.outcome(form, found, 0 if found.interrupted else self.seconds(_FINISHING), warns=True)
-        finish = [lambda: outcome] * len(self.searched.outcome.seeds)
-        return Deferred(finish, 0, found.shooter.hold, found.interrupted)
+        finish = [partial(self.outcome, form, found, True)] * len(self.searched.outcome.seeds)
+        return Deferred(finish, 0, self.seconds(_FINISHING), found.shooter.hold, found.interrupted)
 
-    def outcome(self, form: Form, found: Calibration, seconds: float, warns: bool) -> Outcome:
+    def outcome(self, form: Form, found: Calibration, warns: bool, seconds: float) -> Outcome:
         shooter, named, data = found.shooter, len(self.template.names), found.shooter.steps(found.horizon)
         limits = with_simple_numbers_fixed(form, found.trials.values[0], seconds)
         start = shooter.point(found.best, data)
@@ -179,7 +174,7 @@ class _Fit:
         model = with_errors(Model(equations, columns.names, columns.outputs), self.task, observer)
         return Outcome(model, self.task.lags, found.horizon, observer=observer, error=found.error)
 
-    def _filled(self, attempt: Attempt, guide: Calibration, seconds: float, warns: bool) -> Outcome:
+    def _filled(self, attempt: Attempt, guide: Calibration, warns: bool, seconds: float) -> Outcome:
         (judge, run), holes, task = attempt, len(self.template.owners), self.task
         ranking = judge.ranked(*run)
         equations = judge.finished(ranking[0], run.horizon, seconds / 2)
@@ -190,14 +185,12 @@ class _Fit:
         named = np.clip(
             [[each.intercept for each in equations[holes:]]], self.template.lower, self.template.upper
         )
-        values, shooter = (
-            form.values(named)[0],
-            shooter_for(form, task.recordings, task.lags, guide.shooter.hold),
-        )
+        values = form.values(named)[0]
+        shooter = shooter_for(form, task.recordings, task.lags, guide.shooter.hold)
         hidden = guide.trials.paths[0, :, shooter.entries - task.hidden :]
         found = carried_over(shooter, values, hidden, min(run.horizon, _MOST_STEPS // 4))
         limits = with_simple_numbers_fixed(form, values, seconds / 4)
-        outcome = self.outcome(form, lengthened(found, limits, task.horizon), seconds / 4, warns)
+        outcome = self.outcome(form, lengthened(found, limits, task.horizon), warns, seconds / 4)
         return replace(outcome, _judge=judge, _ranking=tuple(ranking))
 
     def _with_guesses(self, form: Form, guide: Calibration) -> list[Recording]:
@@ -219,19 +212,17 @@ def _finite_starts(task: Task) -> tuple[Float[np.ndarray, "guesses hidden"], Flo
     assert task.template is not None
     signals = np.vstack([np.hstack([each.y, each.u]) for each in task.recordings])
     levels = dict.fromkeys([signals[:, 0].mean(), 0.0, 1.0, *signals.mean(0), 0.1, 2 * signals.max()])
-    guesses: list[Sequence[float]] = []
-    results: list[Any] = []
-    for level in [*levels][: None if task.hidden else 1]:
-        guess = np.full(task.hidden, level)
+    guesses, fillings, faults = [], [], []
+    for guess in (np.full(task.hidden, level) for level in [*levels][: None if task.hidden else 1]):
+        X = task.lags.table([_beside(each, guess) for each in task.recordings])[0]
         try:
-            X = task.lags.table([_beside(each, guess) for each in task.recordings])[0]
-            results.insert(len(guesses), finite_holes(task.template, X))
-            guesses.append(guess.tolist())
+            fillings.append(finite_holes(task.template, X))
+            guesses.append(guess)
         except ValueError as error:
-            results.append(error)
+            faults.append(error)
     if not guesses:
-        raise results[0]
-    return np.array(guesses[:4]), results[0]
+        raise faults[0]
+    return np.array(guesses[:_GUESSES]), fillings[0]
 
 
 def _beside(recording: Recording, hidden: Float[np.ndarray, "*samples hidden"]) -> Recording:

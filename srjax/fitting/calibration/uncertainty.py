@@ -26,22 +26,6 @@ class Uncertainty(NamedTuple):
     groups: list[list[int]]
 
 
-def standard_errors(
-    jacobians: Float[np.ndarray, "rows outputs parameters"],
-    residuals: Float[np.ndarray, "rows outputs"],
-    names: Sequence[str],
-    *,
-    spent: int = 0,
-    lengths: Sequence[int] | None = None,
-    fixed: Bool[np.ndarray, " some"] | None = None,
-    values: Float[np.ndarray, " parameters"] | None = None,
-) -> Float[np.ndarray, " named"]:
-    """Those of the first parameters, which have `names`, with a warning if need be. See `uncertainty`."""
-    found = uncertainty(jacobians, residuals, spent=spent, lengths=lengths, fixed=fixed, values=values)
-    warn_of_confounding(found.groups, names)
-    return found.errors[: len(names)]
-
-
 def uncertainty(
     jacobians: Float[np.ndarray, "rows outputs parameters"],
     residuals: Float[np.ndarray, "rows outputs"],
