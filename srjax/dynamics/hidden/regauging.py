@@ -56,9 +56,9 @@ def _without_inner_shift(system: list[Polynomial], state: int) -> tuple[list[Pol
     if not shifts or np.ptp(shifts) >= _CANCELLED * abs(shift := float(np.median(shifts))):
         return system, 0.0
     moved[own] = {(own,): 1.0, (): -shift}
-    shifted = []
+    shifted: list[Polynomial] = []
     for terms in system:
-        parts = [reduce(_product, map(moved.__getitem__, term), {(): c}) for term, c in terms.items()]
+        parts = [reduce(_product, [{(): c}, *(moved[each] for each in term)]) for term, c in terms.items()]
         shifted.append({term: sum(each.get(term, 0) for each in parts) for part in parts for term in part})
     return shifted, shift
 
