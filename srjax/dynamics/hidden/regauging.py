@@ -58,7 +58,10 @@ def _without_inner_shift(system: list[Polynomial], state: int) -> tuple[list[Pol
     moved[own] = {(own,): 1.0, (): -shift}
     shifted: list[Polynomial] = []
     for terms in system:
-        parts = [reduce(_product, [{(): c}, *(moved[each] for each in term)]) for term, c in terms.items()]
+        parts = [
+            reduce(_product, (moved[each] for each in term), _expanded(Constant(c)))
+            for term, c in terms.items()
+        ]
         shifted.append({term: sum(each.get(term, 0) for each in parts) for part in parts for term in part})
     return shifted, shift
 
