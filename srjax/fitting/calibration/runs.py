@@ -6,7 +6,7 @@ is simulated hundreds of times and its parameters may stand anywhere.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ _EXACT = 1e-28  # a relative mean square
 _MOST_UNROLLED = 12  # entries of the state, beyond which a step of the recurrence is a matrix product
 
 
+@runtime_checkable
 class RightSide(Protocol):
     """The next state, or the state's derivative. Equal ones share compiled code."""
 
