@@ -302,5 +302,5 @@ def _keeps_limits(trial: Prefix, structure: Structure, problem: Problem) -> Bool
     return (
         (features <= problem.max_features).all()
         & (allowed | (trial.code >= ONE)).all()
-        & (intercepts.sum() == len(own))
+        & (intercepts.sum() == len(problem.required))
     )
