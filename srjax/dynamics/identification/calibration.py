@@ -167,9 +167,7 @@ def carried_over(
     shooter = shooter.refined(guess, shooter.shortest, _ACCURACY_ON_THE_WAY)
     trials = shooter.settled(guess, shooter.shortest)
     if not np.isfinite(trials.loss[0]):  # Some guess is outside the domain, which one long run may keep to.
-        data = shooter.steps(WHOLE)
-        free_run = shooter.run("path", shooter.point(guess, data), data)[0]
-        trials = shooter.settled(guess._replace(paths=free_run), shooter.shortest)
+        trials = shooter.settled(guess._replace(paths=shooter.free_run(guess)), shooter.shortest)
     if horizon > shooter.shortest and np.isfinite((longer := shooter.settled(trials, horizon)).loss[0]):
         trials = longer
     paths = np.where(np.abs(trials.paths) < _LARGEST, trials.paths, guess.paths)

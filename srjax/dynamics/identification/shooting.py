@@ -118,6 +118,11 @@ class Shooter:
         """One set of parameters, with only its initial states tuned."""
         return self.tuned(trials, horizon, Limits(trials.values[0], trials.values[0], 12, 0.05))
 
+    def free_run(self, trials: Trials) -> Float[np.ndarray, "starts steps entries"]:
+        """The paths that follow from the first state of each recording alone."""
+        data = self.steps(WHOLE)
+        return np.asarray(self.run("path", self.point(trials, data), data)[0])
+
     def point(self, trials: Trials, data: Steps) -> Point:
         initial = np.zeros((len(trials.values), *data.first.shape))
         initial[:, : data.begins.sum()] = trials.paths[:, data.begins]

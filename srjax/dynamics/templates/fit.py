@@ -23,7 +23,7 @@ from srjax.dynamics.identification.choice import Attempt, best_of
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.identification.outcomes import Deferred, Outcome, with_errors
 from srjax.dynamics.identification.search import Given, TrajectorySearch
-from srjax.dynamics.identification.shooting import Trials, excerpts
+from srjax.dynamics.identification.shooting import Shooter, Trials, excerpts
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import prepared, refuse_warm_start
 from srjax.dynamics.recordings.recording import Recording
@@ -42,7 +42,7 @@ from srjax.model.model import Model
 from srjax.search.run import Searched
 
 _MOST_STEPS = 4096  # that a batch of starts sees
-_GUESSES = 4
+_GUESSES, _DIVERGED = 4, 1e12
 _STARTS, _STEPS_OF_ALL_STARTS = (8, 48), 2**15
 _BEFORE_THE_SEARCH, _IN_THE_SEARCH, _FINISHING = 1 / 3, 1 / 2, 1 / 6  # shares of `max_time`
 
@@ -80,18 +80,17 @@ class _Fit:
         work = sum(shooter.lengths) * (len(STAGES) if task.holds else 1)
         starts = 4 * int(np.clip(_STEPS_OF_ALL_STARTS / work, *_STARTS) // 4)
 
-        def fresh(count: int) -> Trials:
-            values = scattered(start, limits.lower, limits.upper, count, random)
-            hidden = self.guesses[np.arange(count) % len(self.guesses), None]
-            return Trials(values, shooter.guessed(hidden), np.zeros(count))
+        def fresh() -> Trials:
+            values = scattered(start, limits.lower, limits.upper, starts, random)
+            return _with_hidden_states(shooter, values, self.guesses)
 
         def renewed(trials: Trials) -> Trials:
             """Short runs may have led all astray, so half start again, some beside the best one's states."""
-            new = fresh(starts // 2)
+            new = fresh().take(np.arange(starts) // 2 % 2 == 0)
             new.paths[1::2] = trials.paths[0]
             return Trials._make(map(np.concatenate, zip(trials.take(slice(starts // 2)), new, strict=True)))
 
-        first = fresh(starts)
+        first = fresh()
         horizon = min(shooter.shortest, task.horizon or shooter.shortest)
         shooter = replace(shooter, shortest=horizon).finite_at(first.take([0]))
         shooter.tuned(first, horizon, limits._replace(steps=0))  # compiles, before the clock starts
@@ -205,6 +204,20 @@ class _Fit:
                 each = replace(each, y_dot=np.nan_to_num(rates, posinf=0, neginf=0))
             recordings.append(each)
         return recordings
+
+
+def _with_hidden_states(
+    shooter: Shooter, values: Float[np.ndarray, "starts values"], levels: Float[np.ndarray, "guesses hidden"]
+) -> Trials:
+    """A constant may be of the wrong size, or lie where a limit hides every slope. So every other start
+    takes the hidden states of its own free run, if that stays finite."""
+    place, known = np.arange(len(values)), shooter.entries - shooter.hidden
+    trials = Trials(values, shooter.guessed(levels[place // 2 % len(levels), None]), np.zeros(len(values)))
+    if shooter.hidden:
+        paths = shooter.free_run(trials)[..., known:]
+        follows = (place % 2 == 0) & (np.abs(paths[:, : sum(shooter.lengths)]) < _DIVERGED).all((1, 2))
+        trials.paths[follows, :, known:] = paths[follows]
+    return trials
 
 
 def _finite_starts(task: Task) -> tuple[Float[np.ndarray, "guesses hidden"], Float[np.ndarray, " holes"]]:
