@@ -70,5 +70,6 @@ def test_scattered_starts_cover_signs_and_decades_within_the_bounds():
     starts = scattered(*given, 16, np.random.default_rng(0))
     assert starts[0].tolist() == given[0] and ((given[1] <= starts) & (starts <= given[2])).all()
     assert (starts[:, 0] < 0).any() and np.ptp(np.log10(np.abs(starts[:, 0]))) > 2
-    assert [len(set(column)) for column in starts.T] == [16, 16, 16, 1, 16]
+    assert [len(set(column)) for column in starts.T] == [16, 8, 16, 1, 16]
+    assert (starts[:, 1] == 0).sum() == 9  # Half of the others leave a correction that starts at 0 alone.
     np.testing.assert_array_equal(starts, scattered(*given, 16, np.random.default_rng(0)))

@@ -37,4 +37,6 @@ def scattered(
     is_outside = (values <= low) | (values >= high)
     values = np.where(is_outside, beside, values)
     values = np.where(is_boxed & (is_outside | (stratified() < 0.5)), boxed, values)
+    # A start of 0 tells no size, and mostly marks a small correction, which a blind guess would ruin.
+    values[::2] = np.where(first == 0, 0.0, values[::2])
     return np.clip(np.vstack([first, values]), low, high)
