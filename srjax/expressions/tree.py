@@ -102,6 +102,11 @@ def constants(expression: Expression) -> list[float]:
     return [node.value for node in walk(expression) if isinstance(node, Constant)]
 
 
+def variables_of(expression: Expression) -> list[int]:
+    """The columns that it reads, in rising order."""
+    return sorted({node.column for node in walk(expression) if isinstance(node, Variable)})
+
+
 def parameters_in(expressions: Iterable[Expression]) -> tuple[Parameter, ...]:
     """The distinct parameters, in the user's order."""
     found = dict.fromkeys(node for each in expressions for node in walk(each) if isinstance(node, Parameter))

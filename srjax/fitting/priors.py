@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srjax.expressions.prefix import Operators
-from srjax.expressions.tree import Expression, Variable, evaluate_numpy, walk
+from srjax.expressions.tree import Expression, Variable, evaluate_numpy, variables_of
 from srjax.fitting.space import Prior
 from srjax.model.terms import parse_term
 
@@ -42,9 +42,9 @@ def read_priors(
             else [_place("allowed_variables", n, input_names) for n in names]
         )
         prior = Prior(
-            frozenset(columns), terms(must), tuple(t for t in terms(may) if _columns(t) <= set(columns))
+            frozenset(columns), terms(must), tuple(t for t in terms(may) if {*variables_of(t)} <= {*columns})
         )
-        for column in set().union(*map(_columns, prior.required)) - prior.variables:
+        for column in set().union(*map(variables_of, prior.required)) - prior.variables:
             raise ValueError(
                 f"A required term of {output!r} uses {input_names[column]!r}, which allowed_variables "
                 "leaves out. Allow the variable, or drop the term."
@@ -91,7 +91,3 @@ def _term(text: str, X: np.ndarray, names: Sequence[str], operators: Operators) 
             f"The term {text!r} is not finite in row {rows[0]}. Change the term, or leave the row out."
         )
     return term
-
-
-def _columns(term: Expression) -> set[int]:
-    return {node.column for node in walk(term) if isinstance(node, Variable)}

@@ -11,9 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from srjax.dynamics.hidden.forms import Basis
-from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fixed_exponent, substitute
+from srjax.expressions.tree import (
+    Call,
+    Constant,
+    Expression,
+    Variable,
+    call,
+    fixed_exponent,
+    substitute,
+    variables_of,
+)
 from srjax.fitting.final.writing import terms_of
-from srjax.fitting.trajectory.simulation import variables_of
 from srjax.model.equation import Equation
 from srjax.model.simplify import EXPONENTS
 

@@ -11,8 +11,16 @@ from math import comb
 import numpy as np
 
 from srjax.dynamics.hidden.forms import Basis
-from srjax.expressions.tree import Call, Constant, Expression, Variable, call, fixed_exponent, walk
-from srjax.fitting.trajectory.simulation import variables_of
+from srjax.expressions.tree import (
+    Call,
+    Constant,
+    Expression,
+    Variable,
+    call,
+    fixed_exponent,
+    variables_of,
+    walk,
+)
 from srjax.model.equation import Equation
 from srjax.model.simplify import EXPONENTS, raised, simplify
 

@@ -14,12 +14,20 @@ from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.pointwise import Sources
 from srjax.expressions.prefix import ONE, Operators, Prefix, decode, encode
-from srjax.expressions.tree import Constant, Expression, Variable, call, evaluate_numpy, substitute
+from srjax.expressions.tree import (
+    Constant,
+    Expression,
+    Variable,
+    call,
+    evaluate_numpy,
+    substitute,
+    variables_of,
+)
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.final.writing import equation_of, terms_of
 from srjax.fitting.problem import Problem
 from srjax.fitting.space import PROBES, SearchSpace
-from srjax.fitting.trajectory.simulation import Flow, Trajectory, variables_of
+from srjax.fitting.trajectory.simulation import Flow, Trajectory
 from srjax.model.equation import Equation
 
 Equations = tuple[Equation, ...]  # one for each state, in the search's units, and without their bases

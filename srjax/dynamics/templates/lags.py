@@ -8,7 +8,7 @@ from srjax.dynamics.one_step import Columns, template_of
 from srjax.dynamics.recordings.lags import Lags, PerSignal
 from srjax.dynamics.recordings.orders import choose_lags
 from srjax.dynamics.recordings.recording import Dataset
-from srjax.fitting.trajectory.simulation import variables_of
+from srjax.expressions.tree import variables_of
 
 _LAG = re.compile(r"\[\s*k\s*(?:-\s*([0-9]{1,6})\s*)?\]")
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from srjax.expressions.operators import OPERATORS, Operator, resolve_operators
-from srjax.expressions.tree import Call, Expression, Variable, evaluate_numpy, substitute, walk
+from srjax.expressions.tree import Call, Expression, Variable, evaluate_numpy, substitute, variables_of
 from srjax.fitting.calibration.template import Template
 from srjax.model.terms import parse_template
 from srjax.model.text import format_equations
@@ -55,10 +55,10 @@ def read_template(
     owners: list[int] = []
     for output, text in enumerate(_by_output(template, outputs, aliases)):
         tree = parse_template(text, [*known, *others], operators)
-        holes = range(sum(column >= len(leaves) for column in _variables(tree)))
+        holes = range(sum(column >= len(leaves) for column in variables_of(tree)))
         expressions.append(substitute(tree, leaves + [Variable(len(known) + len(owners) + k) for k in holes]))
         owners += [output for _ in holes]
-    used = set().union(*map(_variables, expressions))
+    used = set().union(*map(variables_of, expressions))
     if unused := [name for k, name in enumerate(names, len(columns)) if k not in used]:
         raise ValueError(
             f"The template does not use the parameter(s) {_listed(unused)}. "
@@ -78,7 +78,7 @@ def finite_holes(template: Template, X: Float[np.ndarray, "rows columns"]) -> Fl
     options = (*_FILLINGS, beyond, -beyond)
     for output, expression in enumerate(template.expressions):
         holes = [first + k for k, owner in enumerate(template.owners) if owner == output]
-        numbers = [column for column in _variables(expression) if column >= template.columns]
+        numbers = [column for column in variables_of(expression) if column >= template.columns]
         # Each option for all holes at once comes early, since there may be too many combinations to try.
         mixed = list(islice(product(options, repeat=len(holes)), _MOST_FILLINGS))
         fillings = dict.fromkeys([*product(options[:2], repeat=len(holes))] if len(holes) < 6 else [])
@@ -122,7 +122,7 @@ def _not_finite(template: Template, output: int, points: Float[np.ndarray, "rows
     ):
         part = faulty[0]
     names = [*(template.column_names or (f"x{k}" for k in range(template.columns))), *template.names]
-    values = ", ".join(f"{names[k]} = {point[0, k]:.6g}" for k in sorted(_variables(part)) if k < len(names))
+    values = ", ".join(f"{names[k]} = {point[0, k]:.6g}" for k in variables_of(part) if k < len(names))
     text = format_equations([part], [*names, *"?" * len(template.owners)], ["y"], 10**6).partition(" = ")[2]
     name = template.output_names[output] if template.output_names else output
     return ValueError(
@@ -190,10 +190,6 @@ def _start_and_bounds(name: str, given: Any) -> tuple[float, float, float]:
             "Move the start or widen the bounds. The order is (start, lower, upper)."
         )
     return start, lower, upper
-
-
-def _variables(expression: Expression) -> set[int]:
-    return {node.column for node in walk(expression) if isinstance(node, Variable)}
 
 
 def _listed(names: Iterable[Any]) -> str:

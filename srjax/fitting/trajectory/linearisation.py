@@ -12,11 +12,11 @@ from srjax.expressions.interpreter import Workspace
 from srjax.expressions.kernels import computed_once
 from srjax.expressions.population import put, repeat
 from srjax.expressions.prefix import Prefix, leaf_code, pick, positions
-from srjax.expressions.tree import evaluate_jax
+from srjax.expressions.tree import evaluate_jax, variables_of
 from srjax.fitting.least_squares import product
 from srjax.fitting.parameters import Structure
 from srjax.fitting.space import PROBES
-from srjax.fitting.trajectory.simulation import Flow, Trajectory, variables_of
+from srjax.fitting.trajectory.simulation import Flow, Trajectory
 
 
 def probe_origins(rows: int) -> Int[np.ndarray, "3 probes"]:

@@ -14,7 +14,7 @@ from srjax.expressions.kernels import computed_once
 from srjax.expressions.pointwise import Sources, Tape, evaluator
 from srjax.expressions.population import Carry, put, repeat
 from srjax.expressions.prefix import Prefix, pick
-from srjax.expressions.tree import Expression, Variable, evaluate_jax, walk
+from srjax.expressions.tree import Expression, evaluate_jax, variables_of
 from srjax.fitting.parameters import Structure
 from srjax.fitting.runge_kutta import runge_kutta_step
 
@@ -184,7 +184,3 @@ def _over_steps(
     if batched:
         return lax.fori_loop(jnp.int32(0), jnp.int32(len(data.age)), step, start)
     return repeat(data.length, step, start)
-
-
-def variables_of(term: Expression) -> list[int]:
-    return sorted({node.column for node in walk(term) if isinstance(node, Variable)})
