@@ -69,9 +69,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _fit(case: Case, split: Split, known: Knowledge | None, seed: int) -> dict[str, Any]:
-    search = srjax.SymbolicRegressor(random_state=seed, verbose=False, **(known._asdict() if known else {}))
-    model = srjax.StateSpace(search, hidden=len(known.template) - 1 if known else "auto")
-    names: dict[str, Any] = {"state_names": ["y"], "input_names": ["u"]} if known else {}
+    search = srjax.SymbolicRegressor(random_state=seed, verbose=False)
+    model = srjax.StateSpace(search, hidden="auto")
+    names: dict[str, Any] = {}
+    if known:
+        search.set_params(template=known.template, parameters=known.parameters)
+        model = srjax.StateSpace(search, hidden=len(known.template) - 1, horizon=known.horizon)
+        names = {"state_names": ["y"], "input_names": ["u"]}
     with warnings.catch_warnings(action="ignore"):  # A run that blows up shows as an infinite error.
         started = time.perf_counter()
         model.fit(*zip(*split.training, strict=True), **names)

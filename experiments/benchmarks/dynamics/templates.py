@@ -1,6 +1,6 @@
 """What an engineer knows of four measured systems, as templates for a `StateSpace`.
 
-The forms were chosen among a few by the last quarter of each training recording (`--develop`).
+The forms and the horizon were chosen by validation within the training recordings.
 """
 
 from typing import Any, NamedTuple
@@ -11,15 +11,20 @@ from scipy import signal
 class Knowledge(NamedTuple):
     template: dict[str, str]
     parameters: dict[str, Any]
+    horizon: int | None = None
 
 
 def _tanks() -> Knowledge:
-    """Turbulent and laminar outflows. Both tanks overflow at 10, the upper one partly into the lower."""
+    """Turbulent and laminar outflows, and a sensor with a slight curve.
+
+    Both tanks overflow at 10, the upper one partly into the lower.
+    """
     upper = "upper + pump*u - drain1*sqrt(upper) - leak1*upper"
-    lower = f"y + feed*sqrt(upper) + carry*upper - drain2*sqrt(y) - leak2*y + spill*max({upper} - 10, 0)"
+    inflow = f"feed*sqrt(upper) + carry*upper + spill*max({upper} - 10, 0)"
+    lower = f"min(lower + {inflow} - drain2*sqrt(lower) - leak2*lower, 10)"
+    template = {"y": f"{lower} + bend*{lower}*(10 - {lower})", "lower": lower, "upper": f"min({upper}, 10)"}
     positive = dict.fromkeys(("pump", "drain1", "feed", "drain2", "spill"), (0.1, 0, None))
-    template = {"y": f"min({lower}, 10)", "upper": f"min({upper}, 10)"}
-    return Knowledge(template, positive | dict.fromkeys(("leak1", "carry", "leak2"), 0.0))
+    return Knowledge(template, positive | dict.fromkeys(("leak1", "carry", "leak2", "bend"), 0.0))
 
 
 def _drives() -> Knowledge:
@@ -38,16 +43,10 @@ def _drives() -> Knowledge:
 
 
 def _emps() -> Knowledge:
-    """A mass with Coulomb friction, and with viscous friction that depends on the direction."""
-    force = "gain*u - viscous*v - skew*abs(v) - coulomb*sign(v) - offset"
-    parameters = {
-        "gain": 1.0,
-        "viscous": (1.0, 0, None),
-        "coulomb": (0.1, 0, None),
-        "offset": 0.0,
-        "skew": 0.0,
-    }
-    return Knowledge({"y": "y + 0.001*v", "v": f"v + 0.001*({force})"}, parameters)
+    """A mass with viscous and Coulomb friction."""
+    force = "gain*u - viscous*v - coulomb*sign(v) - offset"
+    parameters = {"gain": 1.0, "viscous": (1.0, 0, None), "coulomb": (0.1, 0, None), "offset": 0.0}
+    return Knowledge({"y": "y + 0.001*v", "v": f"v + 0.001*({force})"}, parameters, horizon=250)
 
 
 def _wiener_hammerstein() -> Knowledge:
