@@ -130,7 +130,7 @@ class ODE(StateModel):
             recordings, lags, lambda _: columns, bases, self.horizon, self.validation_fraction, holds=holds
         )
         self._fit_recordings(replace(data, recordings=recordings), regressor, task)
-        self.input_hold_, self._unix_in_seconds = self._outcomes and self._outcomes.hold or holds[0], True
+        self.input_hold_, self._unix_in_seconds = self._outcome and self._outcome.hold or holds[0], True
         return self
 
     def _prepare(self, data: Dataset) -> None:
@@ -142,6 +142,8 @@ class ODE(StateModel):
 
     def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
         super()._take(predictor, outcome)
+        if outcome and outcome.hold:
+            self.input_hold_ = outcome.hold
         if self._visited:
             period, X = self._visited
             if self._observer:
@@ -222,13 +224,9 @@ class ODE(StateModel):
             raise ValueError(
                 "Pass steps only with a period and no u: otherwise those give the run its length."
             )
-        samples = (
-            len(inputs)
-            if inputs is not None
-            else None
-            if steps is None
-            else given + require_count(steps, "steps", 0)
-        )
+        samples = None if inputs is None else len(inputs)
+        if steps is not None:
+            samples = given + require_count(steps, "steps", 0)
         times = read_times(_given(t), samples, "t")
         require_cover(len(times), given)
         times = in_seconds(times) if self._unix_in_seconds else times

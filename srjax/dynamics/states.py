@@ -92,8 +92,10 @@ class StateModel(DynamicModel):
                 'Hidden states are found by simulating equations. Use objective="simulation" and a '
                 "SymbolicRegressor, or hidden=0."
             )
-        task = task.with_hidden(names) if names and template is not None else replace(task, unseen=names)
-        return super()._posed(data, regressor, task)
+        if names and template is not None:
+            posed = super()._posed(data, regressor, task.with_hidden(names))
+            return posed if posed.template else replace(task, unseen=names)  # Holes alone say nothing.
+        return super()._posed(data, regressor, replace(task, unseen=names))
 
     def _simulation_fit(self, regressor: Any, task: Task) -> Outcomes | Deferred:
         if not task.unseen:

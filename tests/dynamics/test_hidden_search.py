@@ -50,6 +50,21 @@ def test_the_linear_start_has_the_poles_of_the_plant():
     assert np.linalg.solve(np.eye(3) - block[:, :3], block[:, -1])[0] == pytest.approx(50, abs=0.05)
 
 
+def held_upright(seed, samples=400):
+    """An unstable plant under feedback, with a disturbance."""
+    random, x, rows = np.random.default_rng(seed), np.zeros(2), []
+    for aim in random.uniform(-1, 1, samples // 20).repeat(20):
+        rows.append((x[0], u := 2 * (aim - x[0]) - 12 * x[1]))
+        x = x + np.array([x[1], 0.001 * x[0] + 0.02 * u + 0.002 * random.normal()])
+    return np.hsplit(np.array(rows), 2)
+
+
+def test_the_linear_start_does_not_live_on_an_unstable_mode():
+    y, u = held_upright(0)
+    block = LinearModels([Recording(y, u, np.arange(400.0))], ()).fitted(1, np.inf).block
+    assert np.abs(np.linalg.eigvals(block[:, :2])).max() ** 400 < 11
+
+
 @given(st.integers(0, 10**6), st.integers(1, 2), st.integers(1, 4))
 def test_a_sparse_form_keeps_the_outputs_and_the_poles(seed, outputs, hidden):
     random, states = np.random.default_rng(seed), outputs + hidden
@@ -150,6 +165,19 @@ def test_auto_takes_as_many_as_there_are(swinging):
 
     y = lfilter([0, 0.5], [1, -0.8], u**2) + 0.01 * np.random.default_rng(0).normal(size=len(u))
     assert model.fit(y, u).hidden_names_ == ()
+
+
+@pytest.mark.slow
+def test_a_model_from_a_closed_loop_can_be_simulated():
+    search = srjax.SymbolicRegressor(random_state=0, verbose=False)
+    model, (y, u) = srjax.StateSpace(search, hidden=1).fit(*held_upright(0)), held_upright(1)
+    assert np.std(model.forecast(y[:30], u) - y) < 20 * y.std()
+
+
+@pytest.mark.slow
+def test_a_template_of_holes_alone_only_names_the_hidden_states(swinging):
+    model = fitted(srjax.ODE, swinging, hidden=1, template={"y": "?", "speed": "?"})
+    assert str(model).startswith("d(y)/dt = speed\n") and "sin(y)" in str(model)
 
 
 @pytest.mark.slow

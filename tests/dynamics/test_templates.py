@@ -53,6 +53,19 @@ def test_errors_grow_where_the_noise_is_correlated():
     assert (errors[1].standard_error > 1.8 * errors[0].standard_error).all()
 
 
+def test_a_hidden_level_is_found_though_the_output_has_quite_another_size():
+    """Every constant guess that the signals suggest lies at the brim, or at the bottom."""
+    u, level, y = 60 + 35 * np.tile(U, 2), 0.4, []
+    for each in u:
+        level = min(level + 0.002 * each - 0.14 * level**0.5, 1)
+        y.append(300 * level + 100)
+    following = "min(level + pump*u - drain*sqrt(level), 1)"
+    template = {"x": f"gain*{following} + zero", "level": following}
+    starts = {"pump": (0.001, 0, None), "drain": (0.2, 0, None), "gain": 100, "zero": 0}
+    model = fitted(srjax.StateSpace(search(template, starts), hidden=1), np.array(y[:-1]), u[1:])
+    np.testing.assert_allclose(model.parameters_.value, [0.002, 0.14, 300, 100], rtol=1e-4)
+
+
 def test_a_bound_holds():
     assert fitted(first_order({"a": (0.5, 0, 0.7), "b": 1})).parameters_.value["a"] == 0.7
 

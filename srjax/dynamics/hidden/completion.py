@@ -9,7 +9,7 @@ from srjax.dynamics.hidden.gauge import Gauged, in_standard_gauge
 from srjax.dynamics.hidden.observer import Observer
 from srjax.dynamics.hidden.search import calibration_of, is_bound
 from srjax.dynamics.identification.calibration import tuned, with_simple_numbers_fixed
-from srjax.dynamics.identification.choice import Attempt
+from srjax.dynamics.identification.choice import Attempt, forecasts_as_well
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.identification.outcomes import Outcome, with_errors
 from srjax.dynamics.identification.task import Task
@@ -25,8 +25,7 @@ _NO_DRIFT = 0.01  # a relative error
 
 def completed(attempt: Attempt, task: Task, seconds: float, *, drops_idle: bool) -> Outcome:
     """`task` is without the hidden states."""
-    judge, run = attempt
-    ranking = judge.ranked(*run)
+    judge, run, ranking = attempt.judge, attempt.run, attempt.ranking
     judge = judge.with_better_noise_model(ranking[0].finding.equations, run)
     system = judge.system
     model = readable(
@@ -53,7 +52,8 @@ def completed(attempt: Attempt, task: Task, seconds: float, *, drops_idle: bool)
     # A calibration is exact and sees all the data, but unlike the search it makes no allowance for drift.
     if not system.most_drift or found.error < _NO_DRIFT:
         limits = with_simple_numbers_fixed(form, found.best.values[0], seconds / 2)
-        if (tried := tuned(found, limits)).error < found.error:
+        tried = tuned(found, limits)
+        if tried.error < found.error and forecasts_as_well(tried.error, tried.free_error, found.free_error):
             digits = _INTEGRATOR_DIGITS if system.hold else 17
             values = np.array([float(f"{each:.{digits}g}") for each in tried.best.values[0]])
             found, model = tried, list(form.holes(values))
@@ -63,7 +63,7 @@ def completed(attempt: Attempt, task: Task, seconds: float, *, drops_idle: bool)
         for each, prior in zip(model, system.space.priors, strict=False)
     ]
     named = with_errors(Model(ordered, columns.names, columns.outputs), task, observer)
-    return Outcome(named, whole.lags, run.horizon, judge, tuple(ranking), observer)
+    return Outcome(named, whole.lags, run.horizon, judge, tuple(ranking), observer, hold=system.hold)
 
 
 def _without_idle(gauged: Gauged, columns: int) -> Gauged:

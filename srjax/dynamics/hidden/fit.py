@@ -25,10 +25,11 @@ _TRIED_IF_LINEAR_GAINS = (3, 4, 5, 7)
 MOST_CHOSEN = _TRIED_IF_LINEAR_GAINS[-1]
 _SAMPLES_PER_STATE = 10
 _CLOSE = 1.05  # a ratio of errors
+_OUT_OF_REACH = 1.5  # a linear model that is so much worse than the leader is not worth a search
 _PROGRESS = 4.0  # in the score
 _WHITE = 0.8  # errors look like noise where this share of them is independent
 _SEARCHING, _FINISHING = 0.7, 0.2  # shares of `max_time`
-_FORMS, _ROUNDS = 4, 3  # searches for each count, at most: from the linear model, and then from the best
+_ROUNDS = 3  # searches that go on from the best model of a count, at most
 
 
 @single_threaded_blas()
@@ -48,7 +49,7 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
         if plain.interrupted or not plain.attempts:  # the latter where it is exact
             return plain
         contest.leaders = {
-            k: Attempt(replace(judge, goes_on=True), run) for k, (judge, run) in plain.attempts.items()
+            k: Attempt(replace(each.judge, goes_on=True), each.run) for k, each in plain.attempts.items()
         }
     elif len(task.unseen) > contest.most:
         raise ValueError(
@@ -72,8 +73,7 @@ def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | D
 
     best = list(contest.leaders)[best_of(list(contest.leaders.values()))]
     finish = [partial(finished, run) for run in range(regressor.n_runs)]
-    seconds, hold = (limit or np.inf) * _FINISHING, contest.leaders[best].judge.system.hold
-    return Deferred(finish, best, seconds, hold, contest.interrupted)
+    return Deferred(finish, best, (limit or np.inf) * _FINISHING, contest.interrupted)
 
 
 class _Contest:
@@ -102,7 +102,9 @@ class _Contest:
                 yield models[-1]
         good = (each for each, error in zip(models, errors, strict=True) if error <= _CLOSE * min(errors))
         if (smallest := next(good, None)) and smallest.hidden not in _ALWAYS_TRIED:
-            yield smallest
+            reach = min(errors) / _OUT_OF_REACH
+            self.pending = [k for k in self.pending if self.leaders[k].ranking[0].error > reach]
+            yield from [smallest] if self.pending else ()
 
     def enter(self, linear: LinearModel) -> None:
         names = self.task.unseen[: linear.hidden]
@@ -111,10 +113,11 @@ class _Contest:
             start for each in models for start in Start.all_from(each, self.task, names, self.regressor)
         ]
         entries: dict[int, list[Attempt]] = {run: [] for run in self.pending}
+        seconds = self.seconds and self.seconds / (len(starts) + _ROUNDS * len(self.pending))
         for form, start in enumerate(starts):
             # Each search but the very first has a checkpoint beside the user's.
             suffix = f".hidden-{linear.hidden}-{form}" if form or self.leaders else ""
-            for run, attempt in self._attempts(start.search(), list(self.pending), suffix).items():
+            for run, attempt in self._attempts(start.search(), list(self.pending), seconds, suffix).items():
                 entries[run].append(attempt)
             if self.interrupted:
                 break
@@ -122,10 +125,10 @@ class _Contest:
             place = best_of(attempts)
             rivals = [*filter(None, [self.leaders.get(run)]), attempts[place]]
             self.leaders[run] = rivals[best_of(rivals)]  # in case Ctrl-C comes next
-            rivals[-1] = self._improved(run, starts[place], attempts[place])
+            rivals[-1] = self._improved(run, starts[place], attempts[place], seconds)
             self.leaders[run] = rivals[best_of(rivals)]
 
-    def _improved(self, run: int, start: Start, attempt: Attempt) -> Attempt:
+    def _improved(self, run: int, start: Start, attempt: Attempt, seconds: float | None) -> Attempt:
         """Going on from it in a shorter gauge, and else in its own, until that brings nothing."""
         system, regauges = attempt.judge.system, True
         for round_ in range(_ROUNDS):
@@ -135,7 +138,7 @@ class _Contest:
             if self.interrupted or (round_ and shorter is None and attempt.whiteness >= _WHITE):
                 break
             following, search = start.continued(attempt, shorter)
-            tried = self._attempts(search, [run], None, round_)[run]
+            tried = self._attempts(search, [run], seconds, None, stream=2 + round_)[run]
             if regauges := bool(best_of([attempt, tried], 0 if shorter else _PROGRESS)):
                 start, attempt = following, tried
             elif shorter is None:
@@ -143,14 +146,18 @@ class _Contest:
         return attempt
 
     def _attempts(
-        self, search: TrajectorySearch, runs: list[int], suffix: str | None, variant: int = -1
+        self,
+        search: TrajectorySearch,
+        runs: list[int],
+        seconds: float | None,
+        suffix: str | None,
+        stream: int = 1,
     ) -> dict[int, Attempt]:
         conduct = search.searched.conduct
         file = (
             None if suffix is None or conduct.checkpoint is None else os.fspath(conduct.checkpoint) + suffix
         )
-        seconds = self.seconds and self.seconds / (_FORMS + _ROUNDS * len(self.pending))
         found, self.interrupted = search.run(
-            runs, replace(conduct, max_time=seconds, checkpoint=file), variant + 2
+            runs, replace(conduct, max_time=seconds, checkpoint=file), stream
         )
         return {run: Attempt(search.judge, each) for run, each in found.items()}

@@ -64,11 +64,11 @@ class Start:
         horizon = _FIRST_HORIZON if linear.horizon == WHOLE else LENGTHENING.first
         return [cls(changes, own, regressor, horizon).in_basis(basis, paths) for basis in bases]
 
-    def in_basis(self, basis: Basis, paths: Sequence[np.ndarray] = ()) -> "Start":
-        """`paths` may hold better values of the measured states than the noisy ones."""
+    def in_basis(self, basis: Basis, paths: Sequence[np.ndarray]) -> "Start":
+        """`paths` hold the whole state, with better values of the measured part than the noisy ones."""
         changes, measured, recordings = transformed(self.changes, basis), len(basis) - self.task.hidden, []
-        for k, each in enumerate(self.task.recordings):
-            x = _mapped(paths[k] if paths else each.y, basis)
+        for each, path in zip(self.task.recordings, paths, strict=True):
+            x = _mapped(path, basis)
             rates = np.c_[x, each.u, np.ones(len(x))] @ changes.T  # by which an ODE's step is chosen
             recordings.append(Recording(np.c_[each.y[:, :measured], x[:, measured:]], each.u, each.t, rates))
         return replace(self, changes=changes, task=replace(self.task, recordings=recordings))
@@ -92,7 +92,7 @@ class Start:
 
         The hidden states are guessed anew, by that model.
         """
-        (judge, run), rates = attempt, rates_of(attempt)
+        judge, run, rates = attempt.judge, attempt.run, rates_of(attempt)
         model, same = list(map(with_base, rates, judge.system.bases)), np.eye(len(rates), len(rates) + 1)
         shooter, trials = calibration_of(judge, model, same, run.horizon)[1][:2]
         rates, basis = shorter or (rates, same)
@@ -102,9 +102,9 @@ class Start:
 
 def rates_of(attempt: Attempt) -> list[Equation]:
     """The chosen model's derivatives, or its changes in a step, in the user's units."""
-    judge, run = attempt
+    judge = attempt.judge
     system = replace(judge.system, bases=(None,) * len(judge.system.bases))
-    return readable(system, judge.ranked(*run)[0].finding.equations, judge.operators, shortens=False)
+    return readable(system, attempt.chosen.equations, judge.operators, shortens=False)
 
 
 def is_bound(system: System) -> bool:

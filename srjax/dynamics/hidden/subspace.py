@@ -4,10 +4,10 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import linalg
 
 from srjax.dynamics.identification.shooting import WHOLE, Shooter, Trials, excerpts
@@ -23,6 +23,7 @@ _WINDOWS = (1.5, 3, 6)  # of past and future, in samples for each state and outp
 _STRIDES = (1, 3, 9, 27)  # samples, since slow modes are lost in the noise of neighbouring ones
 _STARTS = 4  # that are tuned
 _SHORT_RUN = 32  # samples
+_MOST_GROWTH = 10.0
 _LOST = 0.5  # a relative error
 _STEPS, _TOLERANCE = 50, 0.3
 
@@ -104,9 +105,10 @@ class LinearModels:
         starts = trials.take(np.resize([0, *(1 + np.argsort(losses))], _STARTS))
         horizon = WHOLE if recordings[0].u.size else _SHORT_RUN  # With no input, a long run only decays.
         limits = Limits(-free, free, _STEPS, _TOLERANCE, time.monotonic() + seconds)
-        trials = shooter.tuned(starts, horizon, limits)
+        tame = limits._replace(admits=partial(self._is_tame, shooter)) if horizon == WHOLE else limits
+        trials = shooter.tuned(starts, horizon, tame)
         for other in (replace(shooter, hold=hold) for hold in self.holds[1:]):
-            if (tried := other.tuned(trials, horizon, limits)).loss.min() < trials.loss.min():
+            if (tried := other.tuned(trials, horizon, tame)).loss.min() < trials.loss.min():
                 shooter, trials = other, tried
         self._last = trials.best.values.reshape(states, -1)
 
@@ -121,6 +123,15 @@ class LinearModels:
             return model(trials, horizon)
         local = shooter.tuned(starts, _SHORT_RUN, limits._replace(deadline=time.monotonic() + seconds))
         return replace(model(trials, horizon), local=model(local, _SHORT_RUN))
+
+    def _is_tame(
+        self, shooter: Shooter, values: Float[np.ndarray, "starts values"]
+    ) -> Bool[np.ndarray, " starts"]:
+        """A mode that grows much within a run would, with its start tuned, predict from future inputs."""
+        blocks = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(values), shooter.entries, -1)
+        poles = np.linalg.eigvals(blocks[..., : shooter.entries])
+        rates = poles.real * self.period if shooter.hold else np.log(np.abs(poles) + 1e-300)
+        return np.asarray(rates.max(1) * max(shooter.lengths) < np.log(_MOST_GROWTH))
 
     def _extended(self, states: int) -> Block:
         """The last model, beside lags that hardly act yet. It serves even where no estimate can be made."""

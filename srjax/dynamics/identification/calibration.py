@@ -47,6 +47,12 @@ class Calibration(NamedTuple):
     def error(self) -> float:
         return self.shooter.error(self.best, self.horizon)
 
+    @property
+    def free_error(self) -> float:
+        """That of a free run whose measured states start as measured, and not as tuned."""
+        hidden = self.best.paths[..., self.shooter.entries - self.shooter.hidden :]
+        return self.shooter.error(self.best._replace(paths=self.shooter.guessed(hidden)), WHOLE)
+
     def uncertainty(self, fixed: Bool[np.ndarray, " values"]) -> Uncertainty:
         """The initial states take their share of the slopes, and their own measurements count as rows."""
         shooter, data = self.shooter, self.shooter.steps(self.horizon)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,9 @@ _TOLERATED = 1.1  # growth of the error from those starts, in the final fit
 _BOUNDED, _FAR_OFF = 1e3, 10.0  # relative errors: of a run that has not diverged, and of a useless one
 _CLOSE = 3.0  # a model that is at most so many times worse is preferred to one that diverges under stress
 _CLOSE_WITH_HIDDEN = 1.25  # since that stress is so hard that a true law may fail it
+# A start that is solved with hindsight can hide a slow or an unstable mode. A free run from a guess may have
+# so many times the error, and this much more for the guess.
+_HINDSIGHT, _GUESS = 2.0, 0.1
 
 
 class Finding(NamedTuple):
@@ -97,7 +100,13 @@ class Judge:
         self.bench.compile_in_background(self.parts[0])
 
     def ranked(self, findings: Sequence[Finding], horizon: int, count: float) -> list[Candidate]:
-        """The chosen one first. A short validation part misses whole regimes, so training counts too."""
+        """The chosen one first."""
+        ranking = sorted(self.scored(findings, horizon, count), key=lambda each: each.score)
+        chosen = self._chosen(ranking, self._longest(horizon))
+        return sorted(ranking, key=lambda each: each is not chosen)
+
+    def scored(self, findings: Sequence[Finding], horizon: int, count: float) -> list[Candidate]:
+        """A short validation part misses whole regimes, so training counts too."""
         models = [each.equations for each in findings]
         fitted, checked = self._fitted_and_checked(models, horizon)
         floor = NEGLIGIBLE[self.system.flow.continuous] ** 2
@@ -108,9 +117,7 @@ class Judge:
             losses += [0 if each.is_linear else handicap for each in findings]
             weight *= 1 if self.system.samples >= AMPLE else 2
         scores = count * losses + weight * np.array([each.cost for each in findings])
-        ranking = sorted(map(Candidate, findings, checked, scores.tolist()), key=lambda each: each.score)
-        chosen = self._chosen(ranking, self._longest(horizon))
-        return sorted(ranking, key=lambda each: each is not chosen)
+        return list(map(Candidate, findings, checked, scores.tolist()))
 
     def whiteness(self, equations: Equations, horizon: int) -> float:
         """The share of a model's errors that are independent, with nothing put down to drift."""
@@ -151,6 +158,9 @@ class Judge:
             with np.errstate(invalid="ignore"):
                 added = (both * self.bench.errors(models, self.parts[2], horizon) - first * fitted) / second
             checked = np.fmax(checked, added)
+        if self.system.hidden and horizon >= self.system.longest_horizon(self.parts[2]):
+            free = np.sqrt(self.bench.errors(models, self.parts[2], 0))
+            checked = np.fmax(checked, _with_hindsight(free) ** 2)
         return fitted, checked
 
     def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
@@ -189,6 +199,9 @@ class Judge:
 
     def _accurate(self, versions: list[Equations], horizon: int) -> list[Equations]:
         """The most finished first. Lags may have fitted the noise at their starts, so others are tried."""
+        if self.system.hidden:
+            solved, free = (self._errors(versions, self.parts[2], each) for each in (horizon, 0))
+            return list(compress(versions, forecasts_as_well(solved, free, free[0])))[::-1]
         if self.system.flow.depth == 1:
             return versions[::-1]
         horizons = round(horizon * _OTHER_STARTS), self._longest(horizon)
@@ -198,14 +211,28 @@ class Judge:
         return sorted(kept, key=lambda version: sum(len(each.features) for each in version))
 
 
-class Attempt(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A run of one search, which may have rivals in others."""
+
     judge: Judge
     run: Run
 
+    @cached_property
+    def ranking(self) -> list[Candidate]:
+        return self.judge.ranked(*self.run)
+
     @property
+    def chosen(self) -> Finding:
+        return self.ranking[0].finding
+
+    @cached_property
     def whiteness(self) -> float:
-        """That of the chosen model."""
-        return self.judge.whiteness(self.judge.ranked(*self.run)[0].finding.equations, self.run.horizon)
+        return self.judge.whiteness(self.chosen.equations, self.run.horizon)
+
+    @cached_property
+    def stability(self) -> int:
+        return self.judge.stability(self.chosen.equations)
 
 
 def best_of(attempts: Sequence[Attempt], margin: float = 0.0) -> int:
@@ -213,9 +240,21 @@ def best_of(attempts: Sequence[Attempt], margin: float = 0.0) -> int:
     if len(attempts) == 1:
         return 0
     _, horizons, counts = zip(*(each.run for each in attempts), strict=True)
-    offers = [(judge, judge.ranked(*run)[0].finding) for judge, run in attempts]
-    scores = [judge.ranked([each], max(horizons), min(counts))[0].score for judge, each in offers]
+    scores = [each.judge.scored([each.chosen], max(horizons), min(counts))[0].score for each in attempts]
     scores[0] -= margin
-    stability = np.array([judge.stability(each.equations) for judge, each in offers])
+    stability = np.array([each.stability for each in attempts])
     fragility = 2 * (1 + _VALIDATION_WEIGHT) * min(counts) * np.log(_CLOSE_WITH_HIDDEN) * (stability < 2)
     return int(np.lexsort([np.nan_to_num(scores + fragility, nan=np.inf), stability == 0])[0])
+
+
+def forecasts_as_well(solved: Any, free: Any, before: float) -> Any:
+    """Whether a model gained nothing by hindsight.
+
+    The relative errors are with a solved start, with a guessed one, and that of the model which it replaces.
+    """
+    return (free <= _CLOSE_WITH_HIDDEN * before) | (_with_hindsight(free) <= solved)
+
+
+def _with_hindsight(free: Any) -> Any:
+    """The least error that a solved start is believed to give, where a guessed one gives `free`."""
+    return np.maximum(free - _GUESS, 0) / _HINDSIGHT

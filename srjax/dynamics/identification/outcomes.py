@@ -35,6 +35,7 @@ class Outcome:
     _ranking: tuple[Candidate, ...] = ()  # the chosen one first
     observer: Observer | None = None
     error: float = 0.0  # of a model that had no rivals, relative to the outputs' spread
+    hold: str | None = None  # of an ODE's inputs
 
     @cached_property
     def chosen(self) -> Point:
@@ -63,7 +64,7 @@ class Outcome:
     def __getstate__(self) -> dict[str, Any]:
         return {
             name: getattr(self, name)
-            for name in ("model", "lags", "horizon", "chosen", "linear", "front", "observer")
+            for name in ("model", "lags", "horizon", "chosen", "linear", "front", "observer", "hold")
         }
 
 
@@ -72,7 +73,6 @@ class Outcomes:
 
     def __init__(self, lags: Lags, exact: dict[int, Model], best: Model | None, interrupted: bool) -> None:
         """Runs that are exact one step ahead need nothing more."""
-        self.hold: str | None = None
         self.interrupted = interrupted
         self._finished = {run: Outcome(model, lags, 1) for run, model in exact.items()}
         self._best = None if best is None else Outcome(best, lags, 1)
@@ -100,7 +100,7 @@ class Outcomes:
         self._judge, self._runs, self._rows, self._seconds = judge, runs, rows, seconds
         if self._best:
             return
-        self.hold, best = judge.system.hold, next(iter(runs))
+        best = next(iter(runs))
         try:
             if len(runs) > 1:
                 own = {run: self._ranking(run)[0].finding for run in runs}
@@ -110,7 +110,8 @@ class Outcomes:
             self._best = self.of_run(best)
         except KeyboardInterrupt:
             finding = self._rankings[best][0].finding if best in self._rankings else runs[best].findings[0]
-            self._best = Outcome(self._model(finding.equations), judge.system.lags, runs[best].horizon)
+            model, system = self._model(finding.equations), judge.system
+            self._best = Outcome(model, system.lags, runs[best].horizon, hold=system.hold)
             self.interrupted = True
 
     def _ranking(self, run: int) -> list[Candidate]:
@@ -122,7 +123,8 @@ class Outcomes:
         if run not in self._finished:
             judge, ranking, horizon = self._judge, self._ranking(run), self._runs[run].horizon
             model = self._model(judge.finished(ranking[0], horizon, self._seconds))
-            self._finished[run] = Outcome(model, judge.system.lags, horizon, judge, tuple(ranking))
+            lags, hold = judge.system.lags, judge.system.hold
+            self._finished[run] = Outcome(model, lags, horizon, judge, tuple(ranking), hold=hold)
         return self._finished[run]
 
     def _model(self, equations: Equations) -> Model:
@@ -130,25 +132,20 @@ class Outcomes:
         return _with_rmse(model, one_step_errors(model, *self._rows))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("hold", "interrupted", "_best", "runs")}  # no data
+        return {name: getattr(self, name) for name in ("interrupted", "_best", "runs")}  # no data
 
 
 class Deferred:
     """As `Outcomes`, for runs that each have a function to finish them within so many seconds."""
 
     def __init__(
-        self,
-        finish: Sequence[Callable[[float], Outcome]],
-        best: int,
-        seconds: float,
-        hold: str | None,
-        interrupted: bool,
+        self, finish: Sequence[Callable[[float], Outcome]], best: int, seconds: float, interrupted: bool
     ) -> None:
         try:
             self.best = finish[best](0 if interrupted else seconds)
         except KeyboardInterrupt:
             self.best, interrupted = finish[best](0), True
-        self.hold, self.interrupted, self._seconds = hold, interrupted, 0 if interrupted else seconds
+        self.interrupted, self._seconds = interrupted, 0 if interrupted else seconds
         self._finish = [None if each is finish[best] else each for each in finish]
 
     @cached_property
@@ -157,7 +154,7 @@ class Deferred:
             return [each(self._seconds) if each else self.best for each in self._finish]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("hold", "interrupted", "best", "runs")}  # no data
+        return {name: getattr(self, name) for name in ("interrupted", "best", "runs")}  # no data
 
 
 def with_errors(model: Model, task: Task, observer: Observer | None) -> Model:

@@ -147,12 +147,12 @@ class _Fit:
         attempts = [Attempt(search.judge, each) for each in runs.values()]
         best = best_of(attempts)
         finish = [partial(self._filled, each, guide, k == best) for k, each in enumerate(attempts)]
-        return Deferred(finish, best, self.seconds(_FINISHING), hold, interrupted)
+        return Deferred(finish, best, self.seconds(_FINISHING), interrupted)
 
     def without_search(self, form: Form, found: Calibration) -> Deferred:
         """All runs are the same."""
         finish = [partial(self.outcome, form, found, True)] * len(self.searched.outcome.seeds)
-        return Deferred(finish, 0, self.seconds(_FINISHING), found.shooter.hold, found.interrupted)
+        return Deferred(finish, 0, self.seconds(_FINISHING), found.interrupted)
 
     def outcome(self, form: Form, found: Calibration, warns: bool, seconds: float) -> Outcome:
         shooter, named, data = found.shooter, len(self.template.names), found.shooter.steps(found.horizon)
@@ -171,11 +171,13 @@ class _Fit:
         columns = self.task.columns(self.task.lags)
         observer = Observer.of(shooter, found.best) if self.task.hidden else None
         model = with_errors(Model(equations, columns.names, columns.outputs), self.task, observer)
-        return Outcome(model, self.task.lags, found.horizon, observer=observer, error=found.error)
+        return Outcome(
+            model, self.task.lags, found.horizon, observer=observer, error=found.error, hold=shooter.hold
+        )
 
     def _filled(self, attempt: Attempt, guide: Calibration, warns: bool, seconds: float) -> Outcome:
-        (judge, run), holes, task = attempt, len(self.template.owners), self.task
-        ranking = judge.ranked(*run)
+        judge, run, ranking = attempt.judge, attempt.run, attempt.ranking
+        holes, task = len(self.template.owners), self.task
         equations = judge.finished(ranking[0], run.horizon, seconds / 2)
         equations = tuple(readable(judge.system, equations, judge.operators, shortens=True))
         form = Form.of(

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 _FIRST_DAMPING, _LEAST_DAMPING, _STUCK = 1e-3, 1e-13, 1e7
 _RELAXATION, _STIFFENING = 0.15, 6.0
@@ -50,6 +50,8 @@ class Limits(NamedTuple):
     steps: int = 100
     tolerance: float = 1e-6  # the gain in loss that a step must promise
     deadline: float = np.inf  # on the monotonic clock
+    # Where a step may lead, beyond what the bounds say.
+    admits: Callable[[Float[np.ndarray, "starts parameters"]], Bool[np.ndarray, " starts"]] | None = None
 
 
 @np.errstate(invalid="ignore", over="ignore")  # Some starts have an infinite loss.
@@ -69,7 +71,9 @@ def descend(
             break
         trial = _chosen(running, _step(best, normal, damping, limits)[0], best)
         tried = _sound(linearise(trial))
-        improved = running & (tried.loss < normal.loss)
+        improved = (
+            running & (tried.loss < normal.loss) & (limits.admits is None or limits.admits(trial.values))
+        )
         # At a kink the linearisation goes on promising what no step delivers.
         running &= ~improved | (normal.loss - tried.loss > limits.tolerance / 10) | (damping < 1)
         best, normal = _chosen(improved, trial, best), _chosen(improved, tried, normal)
