@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lsim
 
 import srjax
 from srjax.dynamics.hidden.bending import bent
@@ -165,6 +165,17 @@ def test_auto_takes_as_many_as_there_are(swinging):
 
     y = lfilter([0, 0.5], [1, -0.8], u**2) + 0.01 * np.random.default_rng(0).normal(size=len(u))
     assert model.fit(y, u).hidden_names_ == ()
+
+
+@pytest.mark.slow
+def test_every_run_keeps_the_hold_that_its_equations_were_fitted_with():
+    t = 0.25 * np.arange(600)
+    u = np.sin(np.outer(t, [0.3, 0.7, 1.1, 1.7])).sum(1)  # smooth, so a linear hold is tried first
+    y = lsim(([3], [1, 3, 3]), u, t, interp=False)[1]
+    y += 1e-3 * np.random.default_rng(0).normal(size=len(t))
+    search = srjax.SymbolicRegressor(random_state=0, verbose=False, n_runs=2)
+    for run in srjax.ODE(search, hidden=1).fit(y, u, t=t).runs_:
+        assert run.input_hold_ == "zero" and np.std(run.forecast(y[:20], u, t=t).ravel() - y) < 0.01
 
 
 @pytest.mark.slow

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from srjax.dynamics.identification.bench import Bench, Sketch
 from srjax.dynamics.identification.finishing import NEGLIGIBLE, Finisher
@@ -247,7 +248,9 @@ def best_of(attempts: Sequence[Attempt], margin: float = 0.0) -> int:
     return int(np.lexsort([np.nan_to_num(scores + fragility, nan=np.inf), stability == 0])[0])
 
 
-def forecasts_as_well(solved: Any, free: Any, before: float) -> Any:
+def forecasts_as_well(
+    solved: Float[np.ndarray, " models"] | float, free: Float[np.ndarray, " models"] | float, before: float
+) -> Bool[np.ndarray, " *models"]:
     """Whether a model gained nothing by hindsight.
 
     The relative errors are with a solved start, with a guessed one, and that of the model which it replaces.
@@ -255,6 +258,6 @@ def forecasts_as_well(solved: Any, free: Any, before: float) -> Any:
     return (free <= _CLOSE_WITH_HIDDEN * before) | (_with_hindsight(free) <= solved)
 
 
-def _with_hindsight(free: Any) -> Any:
+def _with_hindsight(free: Float[np.ndarray, " *shape"] | float) -> Float[np.ndarray, " *shape"]:
     """The least error that a solved start is believed to give, where a guessed one gives `free`."""
     return np.maximum(free - _GUESS, 0) / _HINDSIGHT
