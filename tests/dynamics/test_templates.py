@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 import srjax
 from srjax.dynamics.identification import calibration
+from srjax.dynamics.templates import multistart
 
 RANDOM = np.random.default_rng(0)
 U = RANDOM.uniform(-1, 1, 20).repeat(10)
@@ -53,17 +54,40 @@ def test_errors_grow_where_the_noise_is_correlated():
     assert (errors[1].standard_error > 1.8 * errors[0].standard_error).all()
 
 
-def test_a_hidden_level_is_found_though_the_output_has_quite_another_size():
-    """Every constant guess that the signals suggest lies at the brim, or at the bottom."""
+def test_further_batches_of_starts_leave_a_poor_valley():
+    """The starts know nothing of the sensor's gain, and the first batch of them ends in a poor valley."""
     u, level, y = 60 + 35 * np.tile(U, 2), 0.4, []
     for each in u:
         level = min(level + 0.002 * each - 0.14 * level**0.5, 1)
         y.append(300 * level + 100)
     following = "min(level + pump*u - drain*sqrt(level), 1)"
     template = {"x": f"gain*{following} + zero", "level": following}
-    starts = {"pump": (0.001, 0, None), "drain": (0.2, 0, None), "gain": 100, "zero": 0}
+    starts = {"pump": (0.001, 0, None), "drain": (0.2, 0, None), "gain": 1, "zero": 0}
     model = fitted(srjax.StateSpace(search(template, starts), hidden=1), np.array(y[:-1]), u[1:])
     np.testing.assert_allclose(model.parameters_.value, [0.002, 0.14, 300, 100], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("correlation", "batches"), [(0, 1), (0.9, 3)])
+def test_batches_end_once_noise_is_left_or_two_bring_nothing(monkeypatch, correlation, batches):
+    calls, lengthened = [], multistart.lengthened
+    monkeypatch.setattr(multistart, "lengthened", lambda *given: calls.append(given) or lengthened(*given))
+    noise = lfilter([0.02], [1, -correlation], np.random.default_rng(1).normal(size=len(U)))
+    fitted(first_order({"a": 0.5, "b": 1}), LAG + noise)
+    assert len(calls) == batches
+
+
+def test_ctrl_c_in_a_later_batch_keeps_the_earlier_result(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    whole = fitted(first_order({"a": 0.5, "b": 1}))
+    # Asks for another batch, and interrupts that after its shortest runs.
+    monkeypatch.setattr(
+        multistart, "_leaves_noise", lambda _: monkeypatch.setattr(calibration, "_is_sensitive", interrupt)
+    )
+    with pytest.warns(UserWarning, match="interrupted"):
+        model = fitted(first_order({"a": 0.5, "b": 1}))
+    assert model.interrupted_ and model.horizon_ == whole.horizon_ and str(model) == str(whole)
 
 
 def test_a_bound_holds():

@@ -1,6 +1,5 @@
 """Fitting a template to recordings: a calibration, and for its holes a search and then another."""
 
-import time
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,39 +10,34 @@ from jaxtyping import Float
 from srjax.dynamics.hidden.observer import Observer
 from srjax.dynamics.identification.calibration import (
     SETTLING,
-    TOLERANCE,
     Calibration,
     carried_over,
     lengthened,
     shooter_for,
-    tuned,
     with_simple_numbers_fixed,
 )
 from srjax.dynamics.identification.choice import Attempt, best_of
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.identification.outcomes import Deferred, Outcome, with_errors
 from srjax.dynamics.identification.search import Given, TrajectorySearch
-from srjax.dynamics.identification.shooting import Shooter, Trials, excerpts
+from srjax.dynamics.identification.shooting import Trials
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import prepared, refuse_warm_start
 from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.templates.multistart import MOST_STEPS, from_many_starts
 from srjax.expressions.tree import Variable, evaluate_numpy
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.calibration.descent import Limits, Normal
 from srjax.fitting.calibration.forms import Form, Role, written
 from srjax.fitting.calibration.pinning import pinned
 from srjax.fitting.calibration.reading import finite_holes
-from srjax.fitting.calibration.starts import scattered
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import warn_of_confounding
-from srjax.fitting.runge_kutta import STAGES
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.run import Searched
 
-_MOST_STEPS = 4096  # that a batch of starts sees
-_GUESSES, _DIVERGED = 4, 1e12
-_STARTS, _STEPS_OF_ALL_STARTS = (8, 48), 2**15
+_GUESSES = 4
 _BEFORE_THE_SEARCH, _IN_THE_SEARCH, _FINISHING = 1 / 3, 1 / 2, 1 / 6  # shares of `max_time`
 
 
@@ -58,7 +52,7 @@ def fit_template(regressor: Any, task: Task) -> Deferred:
     if task.template.owners:
         return fit.searched_in_holes(fillings)
     form = Form.of(task.template, [])
-    return fit.without_search(form, fit.from_many_starts(form, form.limits, fit.seconds(1)))
+    return fit.without_search(form, fit.calibrated(form, form.limits, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,47 +65,9 @@ class _Fit:
     def seconds(self, share: float) -> float:
         return share * (self.searched.conduct.max_time or np.inf)
 
-    def from_many_starts(self, form: Form, limits: Limits, seconds: float) -> Calibration:
-        """On all the data, though long recordings lend only excerpts to the batch of starts."""
-        task, random = self.task, np.random.default_rng(self.searched.outcome.seeds[0])
-        start = form.values(np.array([self.template.start]))[0]
-        part = excerpts(task.recordings, _MOST_STEPS, task.lags.depth)
-        shooter = shooter_for(form, part, task.lags, task.holds[0] if task.holds else None)
-        work = sum(shooter.lengths) * (len(STAGES) if task.holds else 1)
-        starts = 4 * int(np.clip(_STEPS_OF_ALL_STARTS / work, *_STARTS) // 4)
-
-        def fresh() -> Trials:
-            values = scattered(start, limits.lower, limits.upper, starts, random)
-            return _with_hidden_states(shooter, values, self.guesses)
-
-        def renewed(trials: Trials) -> Trials:
-            """Short runs may have led all astray, so half start again, some beside the best one's states."""
-            new = fresh().take(np.arange(starts) // 2 % 2 == 0)
-            new.paths[1::2] = trials.paths[0]
-            return Trials._make(map(np.concatenate, zip(trials.take(slice(starts // 2)), new, strict=True)))
-
-        first = fresh()
-        horizon = min(shooter.shortest, task.horizon or shooter.shortest)
-        shooter = replace(shooter, shortest=horizon).finite_at(first.take([0]))
-        shooter.tuned(first, horizon, limits._replace(steps=0))  # compiles, before the clock starts
-        limits = limits._replace(tolerance=TOLERANCE, deadline=time.monotonic() + seconds)
-        found = lengthened(Calibration(shooter, first, horizon), limits, task.horizon, renewed)
-        if not np.isfinite(found.trials.loss[0]):
-            raise ValueError(
-                "The template's simulation is not finite from any start, even over a few samples. Give "
-                "starts that are nearer to the truth, or keep the states within the domain, as by max(x, 0)."
-            )
-        if found.interrupted:
-            return found
-        for hold in task.holds[1:]:
-            other = tuned(found._replace(shooter=replace(found.shooter, hold=hold)), limits)
-            found = min(found, other, key=lambda each: each.trials.loss[0])
-        if sum(map(len, part)) == sum(map(len, task.recordings)):
-            return found
-        hidden = found.trials.paths[0, : sum(shooter.lengths), shooter.entries - task.hidden :].mean(0)
-        whole = replace(found.shooter, recordings=task.recordings)
-        found = carried_over(whole, found.trials.values[0], hidden[None], found.horizon)
-        return lengthened(found, limits, task.horizon)
+    def calibrated(self, form: Form, limits: Limits, share: float) -> Calibration:
+        random = np.random.default_rng(self.searched.outcome.seeds[0])
+        return from_many_starts(form, self.task, self.guesses, limits, random, self.seconds(share))
 
     def searched_in_holes(self, fillings: Float[np.ndarray, " holes"]) -> Deferred:
         """From holes that are linear, and from holes that hold just a number and what is required."""
@@ -126,7 +82,7 @@ class _Fit:
         bare = Limits(np.where(is_slope, 0, form.limits.lower), np.where(is_slope, 0, form.limits.upper))
         starts, models = [], []
         for limits in (form.limits, bare):
-            starts.append(self.from_many_starts(form, limits, self.seconds(_BEFORE_THE_SEARCH / 2)))
+            starts.append(self.calibrated(form, limits, _BEFORE_THE_SEARCH / 2))
             if starts[-1].interrupted:
                 return self.without_search(form, starts[-1])
             values = starts[-1].best.values[0]
@@ -189,7 +145,7 @@ class _Fit:
         values = form.values(named)[0]
         shooter = shooter_for(form, task.recordings, task.lags, guide.shooter.hold)
         hidden = guide.trials.paths[0, :, shooter.entries - task.hidden :]
-        found = carried_over(shooter, values, hidden, min(run.horizon, _MOST_STEPS // 4))
+        found = carried_over(shooter, values, hidden, min(run.horizon, MOST_STEPS // 4))
         limits = with_simple_numbers_fixed(form, values, seconds / 4)
         outcome = self.outcome(form, lengthened(found, limits, task.horizon), warns, seconds / 4)
         return replace(outcome, _judge=judge, _ranking=tuple(ranking))
@@ -206,20 +162,6 @@ class _Fit:
                 each = replace(each, y_dot=np.nan_to_num(rates, posinf=0, neginf=0))
             recordings.append(each)
         return recordings
-
-
-def _with_hidden_states(
-    shooter: Shooter, values: Float[np.ndarray, "starts values"], levels: Float[np.ndarray, "guesses hidden"]
-) -> Trials:
-    """A constant may be of the wrong size, or lie where a limit hides every slope. So every other start
-    takes the hidden states of its own free run, if that stays finite."""
-    place, known = np.arange(len(values)), shooter.entries - shooter.hidden
-    trials = Trials(values, shooter.guessed(levels[place // 2 % len(levels), None]), np.zeros(len(values)))
-    if shooter.hidden:
-        paths = shooter.free_run(trials)[..., known:]
-        follows = (place % 2 == 0) & (np.abs(paths[:, : sum(shooter.lengths)]) < _DIVERGED).all((1, 2))
-        trials.paths[follows, :, known:] = paths[follows]
-    return trials
 
 
 def _finite_starts(task: Task) -> tuple[Float[np.ndarray, "guesses hidden"], Float[np.ndarray, " holes"]]:
