@@ -135,6 +135,7 @@ class _Batches:
 
 
 def _leaves_noise(found: Calibration) -> bool:
+    """By the correlation's size. `is_correlated` would find even a slight one in a long recording."""
     errors = found.shooter.errors(found.best, found.horizon)[0]
     is_white = (errors[1:] * errors[:-1]).sum(0) <= _WHITE * np.square(errors).sum(0)
     return bool(is_white.all()) or found.error < _EXACT
