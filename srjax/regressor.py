@@ -3,7 +3,7 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, is_dataclass, replace
 from functools import cache
 from numbers import Integral, Real
@@ -77,7 +77,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
     y = 3*x0*sin(x1)
     """
 
-    # For pickles of releases that had neither.
+    # For pickles of releases that had none of them.
+    loss: str | Callable[[Any], Any] = "auto"
     template: str | Mapping[str, str] | None = None
     parameters: Mapping[str, Any] | None = None
 
@@ -103,6 +104,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         precision: str = "float64",
         template: str | Mapping[str, str] | None = None,
         parameters: Mapping[str, Any] | None = None,
+        loss: str | Callable[[Any], Any] = "auto",
     ) -> None:
         self.algorithm = algorithm
         self.operators = operators
@@ -123,6 +125,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         self.precision = precision
         self.template = template
         self.parameters = parameters
+        self.loss = loss
 
     def fit(
         self,

@@ -9,6 +9,7 @@ from typing import Any
 
 from srjax.expressions.operators import Operator
 from srjax.model import limits
+from srjax.model.diagnosis import decode_diagnoses
 from srjax.model.encoding import MissingOperatorError, decode_model
 from srjax.model.model import Model
 from srjax.model.storage import FORMAT, VERSION, check_nesting
@@ -39,7 +40,8 @@ def read_document(
             raise ValueError("its version, kind or details are missing or of the wrong type")
         check_nesting(document)
         found = decode_model(document, operators)
-        return kind, Model(found.equations, found.input_names, found.output_names, rmse=found.rmse), details
+        model = Model(found.equations, found.input_names, found.output_names, rmse=found.rmse)
+        return kind, model._diagnosed(decode_diagnoses(details.get("diagnoses", []))), details
     except MissingOperatorError:
         raise
     except ValueError as error:

@@ -12,6 +12,7 @@ import numpy as np
 
 from srjax.expressions.tree import evaluate_jax, evaluate_numpy
 from srjax.model.definition import Definition
+from srjax.model.diagnosis import Diagnosis, encode_diagnoses
 from srjax.model.export import export_model
 from srjax.model.export.latex import display_equations
 from srjax.model.export.sympy import sympy_expression
@@ -35,10 +36,17 @@ class Model(Definition):
         input_names: The columns of X, in order.
         output_names: One name for each equation.
         rmse: The training error of each output, or None where it is not known.
+        diagnoses: The reasons for doubt that its fit warned of.
     """
 
     # What the equations give, where that is not the outputs themselves but their derivatives.
     _left_sides: tuple[str, ...] | None = field(default=None, compare=False)
+    diagnoses: tuple[Diagnosis, ...] = field(default=(), compare=False)
+
+    def _diagnosed(self, diagnoses: Sequence[Diagnosis]) -> "Model":
+        twin = copy.copy(self)
+        vars(twin)["diagnoses"] = tuple(diagnoses)
+        return twin
 
     def _giving(self, left_sides: Sequence[str]) -> "Model":
         """The same model, printed with other left-hand sides."""
@@ -97,7 +105,7 @@ class Model(Definition):
         write_document(path, *self._document())
 
     def _document(self) -> tuple[str, "Model", dict[str, Any]]:
-        return "model", self, {}
+        return "model", self, {"diagnoses": encode_diagnoses(self.diagnoses)} if self.diagnoses else {}
 
     def __repr__(self) -> str:
         return self._text()

@@ -1,0 +1,1 @@
+"""Checks of recordings and their fit, one module for each diagnosis."""

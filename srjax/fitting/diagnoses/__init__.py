@@ -1,0 +1,1 @@
+"""Checks of independent rows and their fit, one module for each diagnosis."""
