@@ -173,6 +173,9 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         self.__dict__.update(data.attributes)
         return searched
 
+    def _fit_by_loss(self, *given: Any, checks: bool, **names: Any) -> None:
+        self._fit(*given, **names)
+
     def _searched(
         self, data: TrainingData, names: _Sides, is_prelude: bool
     ) -> tuple[Searched, Results | Calibrated]:

@@ -24,6 +24,7 @@ from srjax.files import cause_of
 _SEARCH_OPTIONS = (
     "algorithm",
     "operators",
+    "loss",
     "max_features",
     "max_depth",
     "n_runs",

@@ -9,6 +9,7 @@ from typing import Any
 
 from srjax.cli.roles import Roles
 from srjax.files import require_writable, write_atomically
+from srjax.model.diagnosis import Diagnosis, encode_diagnoses
 
 
 def describe(model: Any, roles: Roles) -> dict[str, Any]:
@@ -26,12 +27,17 @@ def describe(model: Any, roles: Roles) -> dict[str, Any]:
         "equations": equations[: len(roles.states)],
         "size": getattr(model, "model_", model).size,
         "period": getattr(model, "period_", None),
+        "diagnoses": encode_diagnoses(diagnoses_of(model)),
     }
     if roles.hidden:
         document |= {"hidden": list(roles.hidden), "window": model.window_}
     if len(parameters := getattr(model, "model_", model).parameters):
         document["parameters"] = parameters.to_dict("index")
     return document
+
+
+def diagnoses_of(model: Any) -> tuple[Diagnosis, ...]:
+    return tuple(model.diagnoses_ if hasattr(model, "model_") else model.diagnoses)
 
 
 def hidden_note(model: Any, roles: Roles) -> str:

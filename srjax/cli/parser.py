@@ -76,7 +76,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--hidden", type=values.hidden, metavar="N|NAMES|auto", help=hidden)
     add("--ny", type=values.lags, metavar="N", help="past outputs, or lags such as 1,2,12 (default: chosen)")
     add("--nu", type=values.lags, metavar="N", help="the same for the inputs")
-    add("--delay", type=values.whole, metavar="N", help="the shortest lag of the inputs (default: 1)")
+    delay = "the shortest lag of the inputs (default: auto, which finds dead times unless --nu is given)"
+    add("--delay", type=values.delay, metavar="N|auto", help=delay)
     add("--decimate", type=values.count, metavar="N", help="make one step N samples long")
     add("--one-step", action="store_true", help="fit one step ahead, and not by free-run error")
     add("--horizon", type=values.count, metavar="N", help="steps in the fit's free runs (default: chosen)")
@@ -111,6 +112,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="the same seed gives the same model (default: 0)",
     )
     add("--operators", type=values.operators, metavar="LIST", help="such as '+,-,*,sin,sqrt' (default: auto)")
+    loss = "auto (the default) is squared, but leaves out a few wild rows"
+    add("--loss", choices=("auto", "squared", "robust", "relative"), help=loss)
     add("--max-features", type=values.count, metavar="N", help="the most terms in an equation")
     add("--max-depth", type=values.count, metavar="N", help="the deepest nesting in a term")
     add("--algorithm", metavar="NAME", help="exchange (the default), sngp or mggp")

@@ -62,8 +62,9 @@ def collect(tables: Sequence[Table], roles: Roles, args: Namespace, holdout: flo
         for table in tables:
             outputs, inputs = signals(table, True)
             clock = clock_of(table, roles, args, outputs.to_numpy())
+            outputs.index = inputs.index = table.first_row + np.arange(len(outputs))  # for warnings to name
             whole = Samples(outputs, inputs, cut(len(outputs)), clock and clock.times)
-            stretches = find_stretches(table, pd.concat([outputs, inputs], axis=1), roles, clock)
+            stretches = find_stretches(table, inputs, roles, clock, outputs=outputs)
             found += map(whole.take, stretches)
     return found
 
@@ -78,15 +79,29 @@ def clock_of(table: Table, roles: Roles, args: Namespace, outputs: np.ndarray) -
 
 
 def find_stretches(
-    table: Table, needed: pd.DataFrame, roles: Roles, clock: Clock | None, *, any_intervals: bool = False
+    table: Table,
+    inputs: pd.DataFrame,
+    roles: Roles,
+    clock: Clock | None,
+    *,
+    outputs: pd.DataFrame | None = None,
+    any_intervals: bool = False,
 ) -> list[np.ndarray]:
-    """The rows of each stretch that no gap in `needed`, pause or jump of the state interrupts."""
+    """The rows of each stretch that no gap, pause or jump of the state interrupts.
+
+    With `outputs` they are to be fitted or scored, which bears single missing values.
+    """
     if table.holds_transitions:
         raise table.error(
             "Its rows are single transitions, which need not follow one another, so it is not a recording. "
             "Use --target, or --states without --continuous and with files of this format only."
         )
+    needed = pd.concat([outputs, inputs], axis=1)
     present = needed.notna().all(axis=1).to_numpy().copy()
+    if outputs is not None and not present.all():
+        from srjax.dynamics.recordings.gaps import gap_rows  # slow, and seldom needed
+
+        present = ~gap_rows(outputs.to_numpy(), inputs.to_numpy())
     if roles.kind == "ode":
         if clock is None:
             raise table.error(

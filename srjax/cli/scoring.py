@@ -35,11 +35,11 @@ class Score:
 
     def errors(self) -> dict[str, dict[str, dict[str, float]]]:
         """For each kind of prediction and each output, the RMSE and the fit in percent."""
-        errors = {}
+        errors, present = {}, ~np.isnan(self.measured)
         with np.errstate(all="ignore"):
             for kind, predicted in self.predicted.items():
-                rmse = np.sqrt(np.mean(np.square(predicted - self.measured), axis=0))
-                fit = np.where(rmse == 0, 100, 100 * (1 - rmse / self.measured.std(axis=0)))
+                rmse = np.sqrt(np.mean(np.square(predicted - self.measured), axis=0, where=present))
+                fit = np.where(rmse == 0, 100, 100 * (1 - rmse / self.measured.std(axis=0, where=present)))
                 pairs = zip(self.names, rmse.tolist(), fit.tolist(), strict=True)
                 errors[kind] = {name: {"rmse": error, "fit": share} for name, error, share in pairs}
         return errors

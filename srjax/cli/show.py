@@ -3,13 +3,14 @@
 import sys
 from argparse import Namespace
 
-from srjax.cli.output import as_json, describe, hidden_note, warn_of_rate
+from srjax.cli.output import as_json, describe, diagnoses_of, hidden_note, warn_of_rate
 from srjax.cli.roles import roles_of_model
 from srjax.cli.samples import collect, periods_of
 from srjax.cli.scoring import save_figures, score
 from srjax.cli.tables import open_tables
 from srjax.cli.transitions import require_one_target
 from srjax.dynamics.loading import load
+from srjax.model.diagnosis import as_lines
 
 
 def run(args: Namespace) -> None:
@@ -29,6 +30,8 @@ def run(args: Namespace) -> None:
         result = score(model, roles, samples, "test")
         plots = [] if args.plot is None else save_figures(result.figures(), args.plot, args.model)
         document, text = document | result.as_json() | {"plots": plots}, f"{text}\n\n{result}"
+    if doubts := as_lines(diagnoses_of(model)):
+        text = "\n".join([text, "", *doubts])
     print(as_json(document) if args.json else text)
     notes = [] if document["period"] is None else [f"Fitted to a sample every {document['period']:.6g}."]
     notes += [hidden_note(model, roles)] if roles.hidden else []

@@ -59,6 +59,12 @@ def lags(text: str) -> int | list[int]:
     return [whole(lag) for lag in text.removesuffix(",").split(",")] if "," in text else whole(text)
 
 
+def delay(text: str) -> int | str:
+    if text.strip() != "auto" and not text.strip().isdecimal():
+        raise ArgumentTypeError(f"expected a whole number, 0 or more, or auto, but got {text!r}")
+    return "auto" if text.strip() == "auto" else int(text)
+
+
 def hidden(text: str) -> int | str | list[str]:
     """A count, names, or "auto"."""
     if text.strip().isdecimal():

@@ -2,61 +2,46 @@
 
 import copy
 import os
-import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from srjax.dynamics.diagnoses.wrapping import Turns
+from srjax.dynamics.fitting import Fitting
 from srjax.dynamics.hidden.observer import Observer
-from srjax.dynamics.identification.fit import fit_by_simulation
 from srjax.dynamics.identification.outcomes import Deferred, Outcome, Outcomes
-from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import (
-    Bases,
-    Columns,
-    fit_regression,
-    is_symbolic,
-    predictor_of,
-    template_of,
-    with_bases,
-)
+from srjax.dynamics.one_step import predictor_of, with_bases
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.recordings.signals import join_state_and_input, require_count, require_finite
 from srjax.dynamics.simulation import Predictor, finish_runs
-from srjax.dynamics.templates.fit import fit_template
 from srjax.dynamics.validation.report import Validation, compare
 from srjax.expressions.precision import enable_x64
 from srjax.model.definition import Definition
+from srjax.model.diagnosis import Diagnosis, encode_diagnoses
 from srjax.model.export import Signature, export_model
 from srjax.model.front import Front
 from srjax.model.labels import encode_labels
 from srjax.model.model import Model
 from srjax.model.storage import write_document
-from srjax.regressor import INTERRUPTED
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-class DynamicModel(BaseEstimator, ABC):
+class DynamicModel(Fitting):
     _kind: ClassVar[str]
-    regressor: Any
-    objective: str
-    horizon: int | None
-    validation_fraction: float
     _factor = 1  # samples in one step of the model
     # These also serve a pickle that was made without them.
     _outcomes: Outcomes | Deferred | None = None
     _observer: Observer | None = None  # of hidden states
-    _layout: tuple[Columns, Bases] | None = None  # of a symbolic one-step fit
+    _turns: Turns = ()
 
     @abstractmethod
     def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
@@ -84,7 +69,8 @@ class DynamicModel(BaseEstimator, ABC):
 
     def _details(self) -> dict[str, Any]:
         """What a model file holds beside the equations and the signals' names."""
-        return {}
+        turns = {"turns": list(self._turns)} if any(self._turns) else {}
+        return turns | ({"diagnoses": encode_diagnoses(self._diagnoses)} if self._diagnoses else {})
 
     def _companions(self) -> list[tuple[Definition, Signature]]:
         """The further functions of an export."""
@@ -105,6 +91,12 @@ class DynamicModel(BaseEstimator, ABC):
         """A template's parameters by name, with the columns value and standard_error."""
         return self._equations().parameters
 
+    @property
+    def diagnoses_(self) -> tuple[Diagnosis, ...]:
+        """The reasons for doubt that the fit warned of."""
+        self._require_fit()
+        return self._diagnoses
+
     @cached_property
     def front_(self) -> Front:
         """The candidates that no other beats in both size and validation error, which is their `rmse`."""
@@ -124,50 +116,9 @@ class DynamicModel(BaseEstimator, ABC):
         for twin, (model, outcome) in zip(twins, runs, strict=False):
             twin._outcomes = twin._layout = None
             twin._take(predictor_of(model), outcome)
+            if twin.model_ != self.model_:
+                twin._diagnoses = tuple(each for each in self._diagnoses if each not in self._of_this_run)
         return twins
-
-    def _check_settings(self) -> None:
-        if self.objective not in ("simulation", "one-step"):
-            raise ValueError(f'objective must be "simulation" or "one-step", but got {self.objective!r}.')
-        fraction = self.validation_fraction
-        if not (isinstance(fraction, int | float) and 0 <= fraction < 1):
-            raise ValueError(f"validation_fraction must be at least 0 and below 1, but got {fraction!r}.")
-        if self.horizon is not None:
-            require_count(self.horizon, "horizon")
-
-    def _fit_recordings(self, data: Dataset, regressor: Any, task: Task) -> None:
-        task = self._posed(data, regressor, task)
-        if self.objective == "simulation" and is_symbolic(regressor):
-            outcomes = self._simulation_fit(regressor, task)
-            self._adopt(data, regressor, task.lags, predictor_of(outcomes.best.model), outcomes)
-            if outcomes.interrupted:
-                warnings.warn(INTERRUPTED, stacklevel=4)
-        else:
-            X, targets = task.rows(task.recordings, task.lags)
-            self._fit_rows(data, regressor, task.lags, X, targets, task.columns(task.lags), task.bases)
-
-    def _posed(self, data: Dataset, regressor: Any, task: Task) -> Task:
-        """With all that the user knows."""
-        if not is_symbolic(regressor):
-            return task
-        return replace(task, template=template_of(regressor, task.columns(task.lags)))
-
-    def _simulation_fit(self, regressor: Any, task: Task) -> Outcomes | Deferred:
-        return fit_template(regressor, task) if task.template else fit_by_simulation(regressor, task)
-
-    def _fit_rows(
-        self,
-        data: Dataset,
-        regressor: Any,
-        lags: Lags,
-        X: np.ndarray,
-        targets: np.ndarray,
-        columns: Columns,
-        bases: Bases,
-    ) -> None:
-        regressor, predictor = fit_regression(regressor, X, targets, columns, bases)
-        self._adopt(data, regressor, lags, predictor)
-        self._layout = (columns, bases) if is_symbolic(regressor) else None
 
     def _adopt(
         self,
@@ -182,7 +133,7 @@ class DynamicModel(BaseEstimator, ABC):
         self.output_names_, self.input_names_ = data.output_names, data.input_names
         self.regressor_, self._offered_lags, self._outcomes, self._layout = regressor, lags, outcomes, None
         self.interrupted_ = outcomes.interrupted if outcomes else getattr(regressor, "interrupted_", False)
-        self._observer = observer
+        self._observer, self._turns = observer, data.turns
         self._prepare(data)
         self._take(predictor, outcomes.best if outcomes else None)
 
@@ -277,7 +228,8 @@ class DynamicModel(BaseEstimator, ABC):
         one_step = [self._ahead(each, 1)[given:, :outputs] for each in whole]
         free_run = [self._free_run(each[given - depth :])[depth:, :outputs] for each in whole]
         scored = [each[given:] for each in recordings]
-        return compare(scored, one_step, free_run, self.output_names_, self.input_names_, timed=t is not None)
+        names = self.output_names_, self.input_names_
+        return compare(scored, one_step, free_run, *names, timed=t is not None, diagnoses=self._diagnoses)
 
     def score(self, y: Any, u: Any = None, *, t: Any = None) -> float:
         """The free-run fit, averaged over the outputs: 1 is perfect, 0 is the mean's, and -inf blew up."""

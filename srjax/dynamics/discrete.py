@@ -1,6 +1,5 @@
 """Fitting and simulation in discrete time. A state-space model is the case in which every lag is 1."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,20 +9,22 @@ import jax
 import numpy as np
 
 from srjax.dynamics.base import DynamicModel
+from srjax.dynamics.diagnoses.wrapping import unwrapped
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
 from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import (
     Dataset,
     Recording,
     block_means,
-    read_recordings,
     split_at_pauses,
     thin,
 )
 from srjax.dynamics.recordings.signals import as_series, require_count, require_cover, require_finite
 from srjax.dynamics.recordings.times import RateWarning, common_period, rate_mismatch
 from srjax.dynamics.simulation import broadcast_runs, run_discrete
+from srjax.fitting.warning import warn
 from srjax.model.export import Argument, Signature
 
 
@@ -45,16 +46,25 @@ class DiscreteModel(DynamicModel):
     def _depth(self) -> int:
         return self._lags.depth
 
-    def _in_steps(self, data: Dataset) -> Dataset:
+    def _in_steps(self, data: Dataset, examines: bool) -> Dataset:
         """The recordings with one row for each step of the model."""
         factor = require_count(self.decimate, "decimate")
-        return replace(data, recordings=[thin(each, factor) for each in split_at_pauses(data.recordings)])
+        data = self._screened(replace(data, recordings=split_at_pauses(data.recordings)), examines)
+        return self._with_feedback(
+            replace(data, recordings=[thin(each, factor) for each in data.recordings]), examines
+        )
 
     def _fit(
-        self, data: Dataset, lags: Lags, columns: Callable[[Lags], Columns], widest: Lags | None = None
+        self,
+        data: Dataset,
+        recordings: list[Recording],
+        lags: Lags,
+        columns: Callable[[Lags], Columns],
+        widest: Lags | None = None,
     ) -> None:
+        """`recordings` are those of `data`, with their inputs shifted by any dead time."""
         self._check_settings()
-        recordings, period = _long_enough(data.recordings, lags.depth), common_period(data.periods)
+        recordings, period = _long_enough(recordings, lags.depth), common_period(data.periods)
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         latest = [lags.latest(output) for output in range(len(lags.outputs))]
         bases = choose_bases(self.increments, regressor, *lags.table(recordings), columns(lags), latest)
@@ -73,12 +83,12 @@ class DiscreteModel(DynamicModel):
             needs_last_input=any(0 in lags for lags in self._lags.inputs),
             t=t,
         )
-        self._check_rate(*data.periods, stacklevel=5)
-        return [thin(each, self._factor) for each in data.recordings]
+        self._check_rate(*data.periods)
+        return [thin(unwrapped(each, self._turns), self._factor) for each in data.recordings]
 
-    def _check_rate(self, *periods: float | None, stacklevel: int = 3) -> None:
+    def _check_rate(self, *periods: float | None) -> None:
         if message := next(filter(None, (rate_mismatch(self._period, each) for each in periods)), None):
-            warnings.warn(message, RateWarning, stacklevel=stacklevel)
+            warn(message, RateWarning)
 
     def _details(self) -> dict[str, Any]:
         return super()._details() | {"decimate": self._factor, "period": self._period}
@@ -159,7 +169,5 @@ def _long_enough(recordings: list[Recording], depth: int) -> list[Recording]:
             f"the longest recording has {max(map(len, recordings))}. Record more, or use shorter lags."
         )
     if short := sum(len(each) > 1 for each in recordings) - len(usable):
-        warnings.warn(
-            f"Left out {short} recording(s) with no more samples than the longest lag, {depth}.", stacklevel=4
-        )
+        warn(f"Left out {short} recording(s) with no more samples than the longest lag, {depth}.")
     return usable

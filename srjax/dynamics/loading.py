@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+from srjax.dynamics.diagnoses.wrapping import TURNS, Turns
 from srjax.dynamics.hidden.storage import decode_observer
 from srjax.dynamics.narx import NARX
 from srjax.dynamics.ode import ODE
@@ -52,7 +53,9 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
         measured = len(observer.noise)
     outputs = decode_labels(model.output_names[:measured], details.get("output_labels"))
     hidden = model.output_names[measured:]
-    data = Dataset([], outputs, decode_labels(inputs, details.get("input_labels")))
+    data = Dataset(
+        [], outputs, decode_labels(inputs, details.get("input_labels")), turns=_turns(details, measured)
+    )
     columns = data.output_names + hidden + data.input_names
     require_distinct(columns)
     lags = Lags.of_state_space(len(model.output_names), len(inputs))
@@ -63,6 +66,8 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
             raise ValueError("its input_hold or max_step is missing or not valid.")
         restored = ODE(input_hold=hold, hidden=list(hidden) or 0)
         restored.input_hold_, restored.max_step_ = hold, step
+        restored._is_stiff = details.get("stiff") is True
+        columns += (details["time"],) if "time" in details else ()
         restored._unix_in_seconds = details.get("unix_in_seconds") is True
     else:
         factor, period = require_count(details.get("decimate"), "decimate"), details.get("period")
@@ -82,8 +87,18 @@ def _restore(kind: str, model: Model, details: dict[str, Any]) -> StateSpace | N
         restored._factor, restored._period = factor, period and float(period)
     if columns != model.input_names:
         raise ValueError("its equations do not read the signals that it lists.")
-    restored._adopt(data, None, lags, predictor_of(model), observer=observer)
+    restored._adopt(data, None, lags, predictor_of(model._diagnosed(())), observer=observer)
+    restored._diagnoses = model.diagnoses
     return restored
+
+
+def _turns(details: dict[str, Any], count: int) -> Turns:
+    turns = details.get("turns", [None] * count)
+    if not (
+        isinstance(turns, list) and len(turns) == count and all(each in (None, *TURNS) for each in turns)
+    ):
+        raise ValueError("its turns are not 2π, 360 or null for each output.")
+    return tuple(turns)
 
 
 def _lags(details: dict[str, Any], key: str, count: int, least: int) -> tuple[tuple[int, ...], ...]:

@@ -1,7 +1,8 @@
 """Input-output models: y[k] = g(y[k-1], ..., u[k-1], ...)."""
 
+import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,12 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.diagnoses.wrapping import unwrapped_window
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.one_step import Columns, predictor_of
+from srjax.dynamics.recordings.delays import chosen_onsets
+from srjax.dynamics.recordings.given_lags import mentions_zero, names_lags, read_lags
 from srjax.dynamics.recordings.lags import Lags, PerSignal
 from srjax.dynamics.recordings.orders import LONGEST, LONGEST_LINEAR, choose_lags
-from srjax.dynamics.recordings.recording import Dataset, read_recordings
+from srjax.dynamics.recordings.paths import Paths
+from srjax.dynamics.recordings.reading import read_recordings
+from srjax.dynamics.recordings.recording import Dataset
 from srjax.dynamics.recordings.signals import (
     as_floats,
     as_series,
@@ -37,14 +44,15 @@ class NARX(DiscreteModel):
             also one list for each, or a dict by name. None: chosen from the data, up to 20.
         nu: The same for the inputs. A number counts from `delay`; lags in a list stand as they are.
         regressor: A `SymbolicRegressor` with the search's settings, or any scikit-learn regressor.
-        delay: The shortest lag of the inputs, or one for each. With 0, u[k] acts on y[k].
+        delay: The shortest lag of the inputs, or one for each. With 0, u[k] acts on y[k]. "auto" finds
+            each dead time and direct feedthrough where `nu` is None, and is otherwise 1.
         objective, horizon, validation_fraction, increments, decimate: As for `StateSpace`.
 
     Attributes:
         model_: The `Model` from lagged signals to outputs; None if the regressor has no equations.
         output_lags_, input_lags_: The lags of each signal.
         window_: How many samples `y_init` needs.
-        period_, runs_, interrupted_: As for `StateSpace`.
+        period_, runs_, diagnoses_, interrupted_: As for `StateSpace`.
     """
 
     _kind = "narx"
@@ -52,6 +60,7 @@ class NARX(DiscreteModel):
     _title = "NARX"
     _exported_as = "predict"
     _chooses = False, False  # the lags of outputs and of inputs
+    _paths: Paths | None = None
 
     def __init__(
         self,
@@ -59,7 +68,7 @@ class NARX(DiscreteModel):
         nu: Any = None,
         regressor: Any = None,
         *,
-        delay: int | Sequence[int] = 1,
+        delay: int | Sequence[int] | str = "auto",
         objective: str = "simulation",
         horizon: int | None = None,
         validation_fraction: float = 0.25,
@@ -90,50 +99,71 @@ class NARX(DiscreteModel):
         `t` is as for `StateSpace.fit`.
         """
         template = getattr(self.regressor, "template", None)
-        data = read_recordings(
-            y,
-            u,
-            letter="y",
-            output_names=output_names,
-            input_names=input_names,
-            needs_last_input=_mentions_zero(self.delay)
+        names = {"output_names": output_names, "input_names": input_names, "number_single": False}
+        is_direct = (
+            mentions_zero(self.delay)
             or (self.nu is None and 0 in written_lags(template))
-            or (not np.isscalar(self.nu) and _mentions_zero(self.nu)),
-            number_single=False,
-            t=t,
+            or (not np.isscalar(self.nu) and mentions_zero(self.nu))
         )
-        data = self._in_steps(data)
-        delays = [self.delay] * len(data.input_names) if np.ndim(self.delay) == 0 else list(self.delay)  # type: ignore[arg-type]
+
+        def fit(examines: bool) -> None:
+            data = read_recordings(
+                y, u, letter="y", needs_last_input=is_direct, t=t, bridges=examines, **names
+            )  # type: ignore[arg-type]
+            data = self._in_steps(data, examines)
+            chooses = examines and self.nu is None and self._is_auto and not names_lags(self.regressor)
+            self._fit_lags(replace(data, onsets=chosen_onsets(data)) if chooses else data)
+
+        return self._fit_and_warn(fit)
+
+    @property
+    def _is_auto(self) -> bool:
+        if isinstance(self.delay, str) and self.delay != "auto":
+            raise ValueError(
+                f'delay must be "auto", a whole number or one for each input, but got {self.delay!r}.'
+            )
+        return isinstance(self.delay, str)
+
+    def _fit_lags(self, data: Dataset) -> None:
+        delay: Any = 1 if self._is_auto else self.delay
+        delays = [delay] * len(data.input_names) if np.ndim(delay) == 0 else list(delay)
         if len(delays) != len(data.input_names):
             raise ValueError(f"delay has {len(delays)} entries for {len(data.input_names)} input(s).")
         starts = [require_count(delay, "delay", 0) for delay in delays]
-        outputs = _read_lags(self.ny, "ny", data.output_names, [1] * len(data.output_names), 1)
-        inputs = _read_lags(self.nu, "nu", data.input_names, starts, 0) if starts else ()
-        signals = data.output_names + data.input_names
+        outputs = read_lags(self.ny, "ny", data.output_names, [1] * len(data.output_names), 1)
+        inputs = read_lags(self.nu, "nu", data.input_names, starts, 0) if starts else ()
+        signals, paths = data.output_names + data.input_names, data.onsets and Paths(data.onsets)
+        recordings = paths.shifted(data.recordings) if paths else data.recordings
+        spans = paths.spans if paths else [range(start, start + LONGEST_LINEAR) for start in starts]
 
         def columns(lags: Lags) -> Columns:
+            lags = paths.delayed(lags) if paths else lags
             sampled, change = tuple(signals[signal] for signal, _ in lags.columns), "{0}[k] - {0}[k-1]"
             return Columns(lags.names(signals), sampled, data.output_names, change, spellings=("{0}[k]",))
 
-        if template is not None:
-            lags = lags_of_template(self.regressor, data, outputs, inputs, starts, columns)
+        if getattr(self.regressor, "template", None) is not None and not paths:
+            lags = lags_of_template(self.regressor, data, outputs, inputs, spans, columns)
         elif outputs is None or inputs is None:
-            lags = choose_lags(data.recordings, outputs, inputs, starts)
+            lags = choose_lags(recordings, outputs, inputs, spans)
         else:
             lags = Lags(outputs, inputs)
         if not lags.columns:
             raise ValueError("ny and nu leave the model nothing to read. Make one of them at least 1.")
         widest = Lags.of_orders(
-            LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), starts, outputs, inputs
+            LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), spans, outputs, inputs
         )
-        self._fit(data, lags, columns, widest)
-        return self
+        self._fit(data, recordings, lags, columns, widest)
+
+    def _twin(self, outputs: tuple[str, ...], trial: Trial) -> Self:
+        return super(NARX, copy.copy(self).set_params(ny=0, nu=0))._twin(outputs, trial)  # It drops no lag.
 
     def _prepare(self, data: Dataset) -> None:
         self._chooses = self.ny is None, self.nu is None and bool(self.input_names_)
+        self._paths = Paths(data.onsets) if data.onsets else None
 
     def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
         super()._take(predictor, outcome)
+        self._lags = self._paths.delayed(self._lags) if self._paths else self._lags
         if self.model_ is not None and any(self._chooses):
             self._drop_unused_lags(self.model_, *self._chooses)
 
@@ -144,9 +174,15 @@ class NARX(DiscreteModel):
         used = [columns[node.column] for node in nodes if isinstance(node, Variable)]
         kept = []
         for signal, lags in enumerate(self._lags.outputs + self._lags.inputs):
-            longest = max((lag for each, lag in used if each == signal), default=min(lags, default=0))
-            chosen = of_outputs if signal < count else of_inputs
-            kept.append(tuple(lag for lag in lags if lag <= longest or not chosen))
+            read = [lag for each, lag in used if each == signal]
+            if signal >= count and self._paths and self._paths.onsets[signal - count] != (1,):
+                kept.append(tuple(sorted(set(read))) or (1,))
+            else:
+                longest, chosen = (
+                    max(read, default=min(lags, default=0)),
+                    (of_outputs, of_inputs)[signal >= count],
+                )
+                kept.append(tuple(lag for lag in lags if lag <= longest or not chosen))
         self._lags = Lags(tuple(kept[:count]), tuple(kept[count:]))
         moved = [
             Variable(self._lags.columns.index(each) if each in self._lags.columns else 0) for each in columns
@@ -201,7 +237,7 @@ class NARX(DiscreteModel):
         """Release 0.1.0 chose at most `LONGEST` lags, so programs written for it may pass no more samples."""
         return (
             min(self.window_, (LONGEST - 1) * self._factor + 1)
-            if self._depth <= LONGEST_LINEAR
+            if self._lags.lead <= LONGEST_LINEAR
             else self.window_
         )
 
@@ -220,7 +256,7 @@ class NARX(DiscreteModel):
                 f"Pass the first {window} measured outputs."
             )
         require_finite(past, self.output_names_, what)
-        return past
+        return unwrapped_window(past, self._turns)
 
     @property
     def _state(self) -> list[tuple[int, int]]:
@@ -269,38 +305,3 @@ class NARX(DiscreteModel):
     def _details(self) -> dict[str, Any]:
         outputs, inputs = ([list(lags) for lags in each] for each in (self._lags.outputs, self._lags.inputs))
         return super()._details() | {"output_lags": outputs, "input_lags": inputs}
-
-
-def _mentions_zero(setting: Any) -> bool:
-    if isinstance(setting, Mapping):
-        return _mentions_zero([each for each in setting.values() if not np.isscalar(each)])
-    if isinstance(setting, list | tuple | range | np.ndarray):
-        return any(map(_mentions_zero, setting))
-    return bool(setting == 0)
-
-
-def _read_lags(
-    setting: Any, what: str, names: Sequence[str], starts: Sequence[int], least: int
-) -> PerSignal | None:
-    """The lags of each signal, from any of the forms that `ny` and `nu` take."""
-    sequences = list | tuple | range | np.ndarray
-    if setting is None:
-        return None
-    if isinstance(setting, Mapping):
-        if set(setting) != set(names):
-            raise ValueError(f"{what} names {list(setting)}, but needs one entry for each of {list(names)}.")
-        entries = [setting[name] for name in names]
-    elif isinstance(setting, sequences) and any(isinstance(each, sequences) for each in setting):
-        entries = list(setting)
-        if len(entries) != len(names):
-            raise ValueError(
-                f"{what} has {len(entries)} lists of lags, but needs one for each of {list(names)}."
-            )
-    else:
-        entries = [setting] * len(names)
-    return tuple(
-        tuple(sorted({require_count(lag, f"Each lag in {what}", least) for lag in entry}))
-        if isinstance(entry, sequences)
-        else tuple(range(start, start + require_count(entry, what, 0)))
-        for entry, start in zip(entries, starts, strict=True)
-    )

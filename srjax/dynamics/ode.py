@@ -1,7 +1,6 @@
 """Continuous-time models: dx/dt = f(x, u)."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,31 +9,39 @@ import jax.numpy as jnp
 import numpy as np
 
 from srjax.data.units import unix_tick
+from srjax.dynamics.diagnoses.forcing import time_name
+from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.diagnoses.wrapping import unwrapped
 from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.identification.task import Task
+from srjax.dynamics.integration import held_input, on_clock, run_implicitly, sampled_input, with_time
 from srjax.dynamics.one_step import Columns, fresh_copy
 from srjax.dynamics.recordings.derivatives import jumps
+from srjax.dynamics.recordings.holds import input_changes, without_time
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Dataset, Recording, read_recordings, timed_in_seconds
+from srjax.dynamics.recordings.reading import read_recordings
+from srjax.dynamics.recordings.recording import Dataset, Recording, timed_in_seconds
 from srjax.dynamics.recordings.signals import (
     as_floats,
     as_series,
-    as_vectors,
     join_state_and_input,
     require_count,
     require_cover,
-    require_finite,
 )
 from srjax.dynamics.recordings.times import in_seconds, read_times
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.dynamics.states import StateModel
 from srjax.fitting.blas import single_threaded_blas
+from srjax.fitting.warning import warn
 from srjax.model.export import Argument, Signature
 from srjax.model.inputs import is_traced
 from srjax.model.model import Model
+from srjax.model.slopes import fastest_rate, slopes_of
 
 _RATE = "d({0})/dt"
 _SPELLINGS = _RATE, "d{0}/dt", "{0}'"
+_STEPS_IF_FORCED = 2  # in a sample, since the slopes by the states say nothing of the forcing's pace
+_MOST_SAMPLED = 16  # lines that stand for an input function within an interval of the implicit solver
 _TICKS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 
 
@@ -52,13 +59,15 @@ class ODE(StateModel):
     Attributes:
         model_: The `Model` from states and inputs to derivatives; None if the regressor has no equations.
         input_hold_: "zero" or "linear".
-        hidden_names_, parameters_, runs_, interrupted_: As for `StateSpace`.
+        hidden_names_, parameters_, runs_, diagnoses_, interrupted_: As for `StateSpace`.
         max_step_: The longest Runge-Kutta step that `simulate` takes.
     """
 
     _kind = "ode"
     # A model of format 1 has its rates in whatever unit its times had, so it must get them as written.
     _unix_in_seconds = False
+    _time: tuple[str, ...] = ()  # its name, if it is the equations' last column
+    _is_stiff = False
 
     def __init__(
         self,
@@ -95,26 +104,26 @@ class ODE(StateModel):
         self._check_settings()
         if self.input_hold not in ("auto", "zero", "linear"):
             raise ValueError(f'input_hold must be "auto", "zero" or "linear", but got {self.input_hold!r}.')
-        data = read_recordings(
-            x,
-            u,
-            letter="x",
-            output_names=state_names,
-            input_names=input_names,
-            t=_given(t),
-            y_dot=x_dot,
-            continuous=True,
-        )
+
+        def fit(examines: bool) -> None:
+            names = {"output_names": state_names, "input_names": input_names}
+            data = read_recordings(
+                x, u, letter="x", t=_given(t), y_dot=x_dot, continuous=True, bridges=examines, **names
+            )  # type: ignore[arg-type]
+            self._fit(data, examines)
+
+        return self._fit_and_warn(fit)
+
+    def _fit(self, data: Dataset, examines: bool) -> None:
         if tick := unix_tick(max(data.recordings, key=len).t):
-            warnings.warn(
-                f"The times count {_TICKS[tick]} since 1970. The model's rates are per second.",
-                stacklevel=2,
-            )
+            warn(f"The times count {_TICKS[tick]} since 1970. The model's rates are per second.")
         recordings = [each for each in timed_in_seconds(data.recordings) if len(each) > 1]
         if sum(len(each) - 1 for each in recordings) < 3:
             raise ValueError(
                 f"Too few samples: a fit needs at least 4 in a row, and got {max(map(len, data.recordings))}."
             )
+        data = self._with_feedback(self._screened(replace(data, recordings=recordings), examines), examines)
+        recordings = [each for each in data.recordings if len(each) > 1]
         names, count = data.output_names + data.input_names, len(data.output_names)
         columns, bases = (
             Columns(names, names, data.output_names, _RATE, True, spellings=_SPELLINGS),
@@ -129,9 +138,12 @@ class ODE(StateModel):
         task = Task(
             recordings, lags, lambda _: columns, bases, self.horizon, self.validation_fraction, holds=holds
         )
-        self._fit_recordings(replace(data, recordings=recordings), regressor, task)
-        self.input_hold_, self._unix_in_seconds = self._outcome and self._outcome.hold or holds[0], True
-        return self
+        self._fit_recordings(data, regressor, task)
+        self._unix_in_seconds = True
+
+    def _become(self, data: Dataset, trial: Trial) -> None:
+        self.input_hold_, self._is_stiff = trial.task.holds[0], trial.task.is_stiff
+        super()._become(replace(data, recordings=trial.task.recordings), trial)
 
     def _prepare(self, data: Dataset) -> None:
         self._visited: tuple[float, np.ndarray] | None = None  # the period, and some states with their inputs
@@ -141,18 +153,20 @@ class ODE(StateModel):
             self._visited = float(period), X[:: -(-len(X) // 500)]
 
     def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
+        columns = getattr(predictor.estimator, "input_names", ())
+        self._time = columns[len(self.input_names_) + len(predictor.bases) :]
         super()._take(predictor, outcome)
         if outcome and outcome.hold:
-            self.input_hold_ = outcome.hold
+            self.input_hold_ = without_time(outcome.hold) if self._time else outcome.hold
         if self._visited:
             period, X = self._visited
             if self._observer:
                 outputs = len(self.output_names_)
                 X = np.insert(X, [outputs] * len(self.hidden_names_), self._observer.mean[outputs:], 1)
-            rate = 0.0 if self.model_ is None else _fastest_rate(self.model_, X)
-            self.max_step_ = period / float(
-                np.clip(np.ceil(period * rate / 0.05), self._observer.substeps if self._observer else 1, 1000)
-            )
+            with single_threaded_blas():
+                rate = fastest_rate(slopes_of(self.model_, X, len(predictor.bases))) if self.model_ else 0.0
+            least = self._observer.substeps if self._observer else _STEPS_IF_FORCED if self._time else 1
+            self.max_step_ = period / float(np.clip(np.ceil(period * rate / 0.05), least, 1000))
 
     def _named(self, model: Model) -> Model:
         return model._giving(self._display_names()[1])
@@ -164,15 +178,30 @@ class ODE(StateModel):
         """
         self._require_fit()
         u = u(t) if callable(u) else u
-        if is_traced(x, u):
-            return self._predictor(join_state_and_input(x, u, self.state_names_, self.input_names_, jnp))
-        return self.predict(x, u)
+        if is_traced(x, u) or (self._time and is_traced(t)):
+            return self._predictor(self._columns(x, u, t, jnp))
+        return self.predict(x, u, t=t)
 
-    def predict(self, x: Any, u: Any = None) -> np.ndarray:
-        """The derivative for each row of x and u, in NumPy float64."""
+    def predict(self, x: Any, u: Any = None, *, t: Any = None) -> np.ndarray:
+        """The derivative for each row of x and u, in NumPy float64. Only a forced model reads the time t."""
         self._require_fit()
-        X = join_state_and_input(x, u, self.state_names_, self.input_names_, np)
+        if self._time and t is None:
+            warn("The model reads the time, which counts as 0. Pass it as t.")
+        X = self._columns(x, u, 0.0 if t is None else t, np)
         return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
+
+    def _columns(self, x: Any, u: Any, t: Any, xp: Any) -> Any:
+        X = join_state_and_input(x, u, self.state_names_, self.input_names_, xp)
+        if not self._time:
+            return X
+        times = as_floats(t, "t")
+        if times.size not in (1, X[..., 0].size):
+            raise ValueError(
+                f"t has {times.size} times for {X[..., 0].size} state(s). Give one, or one for each."
+            )
+        return xp.concatenate(
+            [X, xp.broadcast_to(times.ravel(), X[..., 0].size).reshape(*X.shape[:-1], 1)], -1
+        )
 
     def simulate(self, x0: Any, u: Any = None, t: Any = None, *, substeps: int | None = None) -> Any:
         """The states (len(t), n) at the times t, beginning with x0, by fourth-order Runge-Kutta.
@@ -193,24 +222,34 @@ class ODE(StateModel):
                 _given(t), inputs.shape[-2] if inputs is not None and np.ndim(t) == 0 else None, "t"
             )
             if self._unix_in_seconds and (tick := unix_tick(times)):
-                u, times = _on_clock(u, times[0], tick) if callable(u) else u, in_seconds(times)
+                u, times = on_clock(u, times[0], tick) if callable(u) else u, in_seconds(times)
         if len(times) == 1:
             return start[..., None, :]
         periods = times[1:] - times[:-1]
+        is_implicit = self._is_stiff and substeps is None
         substeps = self._substeps(periods) if substeps is None else require_count(substeps, "substeps")
         stride = 1
         if callable(u):
-            held, change, periods = self._sample_input(u, times, substeps)
-            stride, substeps = substeps, 1
+            stride = min(substeps, _MOST_SAMPLED) if is_implicit else substeps
+            held, change, periods = sampled_input(u, self.input_names_, times, stride)
         else:
-            held, change = self._hold_input(
-                np.empty((len(times), 0)) if inputs is None else inputs, len(times)
-            )
+            inputs = np.empty((len(times), 0)) if inputs is None else inputs
+            held, change = held_input(inputs, self.input_names_, self.input_hold_, len(times))
         batch, (start, held, change, periods) = broadcast_runs(
             start[..., None, :], held, change, periods[:, None]
         )
-        states = run_continuous(self._predictor, substeps, start[:, 0], held, change, periods[..., 0])
+        states = self._run(
+            start[:, 0], held, change, times[0], periods[..., 0], -(-substeps // stride), is_implicit
+        )
         return finish_runs(start, states[:, stride - 1 :: stride], batch)
+
+    def _run(
+        self, x0: Any, u: Any, change: Any, first: Any, periods: Any, substeps: int, is_implicit: bool
+    ) -> Any:
+        u, change = with_time(u, change, first, periods) if self._time else (u, change)
+        if is_implicit and not is_traced(x0, u, periods):
+            return run_implicitly(self._predictor, x0, u, change, periods)
+        return run_continuous(self._predictor, substeps, x0, u, change, periods)
 
     def forecast(self, y_init: Any, u: Any = None, t: Any = None, *, steps: int | None = None) -> np.ndarray:
         """The measured states in a free run that is as long as u and begins with the measurements y_init.
@@ -241,53 +280,27 @@ class ODE(StateModel):
     def _integration(self, recording: Recording) -> tuple[str, int]:
         return self.input_hold_, self._substeps(np.diff(recording.t, prepend=recording.t[0]))
 
-    def _hold_input(self, u: Any, samples: int) -> tuple[Any, Any]:
-        require_finite(u, self.input_names_, "u")
-        if u.shape[-2] not in (samples, samples - 1):
-            raise ValueError(
-                f"u has {u.shape[-2]} samples and t has {samples}. Give one input for each time."
-            )
-        u = u[..., np.minimum(np.arange(samples), u.shape[-2] - 1), :]
-        return u[..., :-1, :], input_changes(u, self.input_hold_)
-
-    def _sample_input(self, u: Any, times: Any, substeps: int) -> tuple[Any, Any, Any]:
-        """In each substep, the line through the function's values at the two Gauss points."""
-        xp = jnp if is_traced(times, u(times[0])) else np
-        periods = xp.repeat((times[1:] - times[:-1]) / substeps, substeps)
-        middles = times[0] + xp.cumsum(periods) - periods / 2
-        early, late = (
-            xp.stack(
-                [
-                    as_vectors(u(each), self.input_names_, "u(t)")
-                    for each in middles + side * periods / 12**0.5
-                ]
-            )
-            for side in (-1, 1)
-        )
-        change = (late - early) * 3**0.5
-        return (early + late - change) / 2, change, periods
-
     def _substeps(self, periods: np.ndarray) -> int:
         return max(1, int(np.ceil(periods.max() / self.max_step_ - 1e-6)))
 
     def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
         names = {"output_names": self.output_names_, "input_names": self.input_names_}
         data = read_recordings(y, u, letter="x", fitted=True, t=_given(t), continuous=True, **names)  # type: ignore[arg-type]
-        return timed_in_seconds(data.recordings) if self._unix_in_seconds else data.recordings
+        recordings = [unwrapped(each, self._turns) for each in data.recordings]
+        return timed_in_seconds(recordings) if self._unix_in_seconds else recordings
 
     def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         periods, change = np.diff(t), input_changes(u, self.input_hold_)
-        return run_continuous(
-            self._predictor, self._substeps(periods), past[:, 0], u[:, :-1], change, periods
+        return self._run(
+            past[:, 0], u[:, :-1], change, t[:, :1], periods, self._substeps(periods), self._is_stiff
         )
 
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self.state_names_ + self.input_names_, tuple(map(_RATE.format, self.state_names_))
+        return self.state_names_ + self.input_names_ + self._time, tuple(map(_RATE.format, self.state_names_))
 
     def _signature(self) -> Signature:
-        time = "t" + "_" * max(map(len, self._display_names()[0])) if "t" in self._display_names()[0] else "t"
         arguments = (
-            Argument("t", (time,), scalar=True),
+            Argument("t", self._time or (time_name(self._display_names()[0]),), scalar=True),
             Argument("x", self.state_names_),
             Argument("u", self.input_names_),
         )
@@ -296,35 +309,13 @@ class ODE(StateModel):
         )
 
     def _details(self) -> dict[str, Any]:
-        return super()._details() | {
+        details = {
             "input_hold": self.input_hold_,
             "max_step": self.max_step_,
             "unix_in_seconds": self._unix_in_seconds,
         }
-
-
-def input_changes(u: np.ndarray, hold: str) -> np.ndarray:
-    """How far the input (..., samples, m) moves during each interval between samples."""
-    return (u[..., 1:, :] - u[..., :-1, :]) * (hold == "linear")
-
-
-@single_threaded_blas()
-def _fastest_rate(model: Model, X: np.ndarray) -> float:
-    """The largest eigenvalue magnitude of the Jacobian on these rows, apart from rare spikes."""
-    states = len(model.equations)
-    sizes = 1e-6 * (X.std(0) + 1e-3 * np.abs(X).max(0))[:states] + 1e-150
-    steps = np.eye(states, X.shape[1]) * sizes[:, None]
-    with np.errstate(all="ignore"):
-        above, below = (
-            model.predict(X[:, None] + each).reshape(-1, states, states) for each in (steps, -steps)
-        )
-        jacobian = np.nan_to_num((above - below) / (2 * sizes[:, None]), posinf=0, neginf=0)
-    return float(np.quantile(np.abs(np.linalg.eigvals(jacobian)).max(axis=1), 0.98))
-
-
-def _on_clock(u: Callable[[Any], Any], first: float, tick: float) -> Callable[[Any], Any]:
-    """A function of the user's own times, as one of the seconds since the first."""
-    return lambda seconds: u(first + seconds / tick)
+        details |= {"time": self._time[0]} if self._time else {}
+        return super()._details() | details | ({"stiff": True} if self._is_stiff else {})
 
 
 def _given(t: Any) -> Any:

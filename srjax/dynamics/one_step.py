@@ -1,7 +1,6 @@
 """The plain regression inside every dynamic model, and the prior knowledge that its regressor carries."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +13,10 @@ from srjax.dynamics.simulation import Predictor
 from srjax.expressions.tree import Expression, Variable
 from srjax.fitting.calibration.reading import read_template
 from srjax.fitting.calibration.template import Template
+from srjax.fitting.losses import Loss
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.regressor import INTERRUPTED, SymbolicRegressor
+from srjax.regressor import SymbolicRegressor
 from srjax.search.run import Searched, operators_for, planner
 
 Bases = tuple[int | None, ...]  # for each output, the column that its equation gives the change from
@@ -89,14 +89,31 @@ def fresh_copy(regressor: Any, earlier: Any = None) -> Any:
     return clone(regressor, safe=False)
 
 
+def loss_of(regressor: Any) -> Loss:
+    """Another library's regressor has a loss of its own, and gets every sample."""
+    return Loss.of(regressor.loss if is_symbolic(regressor) else "squared")
+
+
 def fit_regression(
-    regressor: Any, X: np.ndarray, targets: np.ndarray, columns: Columns, bases: Bases
+    regressor: Any,
+    X: np.ndarray,
+    targets: np.ndarray,
+    columns: Columns,
+    bases: Bases,
+    weights: np.ndarray | None = None,
+    *,
+    independent: bool = False,
 ) -> tuple[Any, Predictor]:
-    """Fit `regressor` in place, to the change from column `bases[i]` where that is given."""
+    """Fit `regressor` in place, to the change from column `bases[i]` where that is given.
+
+    `independent` rows get a plain fit's checks. Those of a recording have had theirs, and their weights.
+    """
     if is_symbolic(regressor):
-        search_rows(regressor, X, targets, columns, bases, is_prelude=False)
-        if regressor.interrupted_:
-            warnings.warn(INTERRUPTED, stacklevel=4)
+        given, names = _posed(regressor, X, targets, columns, bases, weights)
+        if independent or loss_of(regressor).reweights:
+            regressor._fit_by_loss(*given, **names, checks=independent)
+        else:
+            regressor._fit(*given, **names)
         return regressor, predictor_of(with_bases(regressor.model_, columns, bases))
     if len(bases) > 1 and not _predicts_several(regressor):
         from sklearn.multioutput import MultiOutputRegressor  # slow, and seldom needed
@@ -112,20 +129,24 @@ def search_rows(
     targets: np.ndarray,
     columns: Columns,
     bases: Bases,
-    *,
-    is_prelude: bool,
+    weights: np.ndarray | None,
 ) -> Searched:
+    """The prelude to a search on trajectories."""
+    given, names = _posed(regressor, X, targets, columns, bases, weights)
+    return regressor._fit(*given, **names, is_prelude=True)
+
+
+def _posed(
+    regressor: Any,
+    X: np.ndarray,
+    targets: np.ndarray,
+    columns: Columns,
+    bases: Bases,
+    weights: np.ndarray | None,
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
     regressor.set_params(allowed_variables=columns.expand(regressor.allowed_variables))
-    return regressor._fit(
-        X,
-        _regressed(X, targets, bases),
-        None,
-        list(columns.names),
-        list(columns.outputs),
-        left_sides=columns.regressed(bases),
-        is_prelude=is_prelude,
-        aliases=columns.aliases,
-    )
+    given = X, _regressed(X, targets, bases), weights, list(columns.names), list(columns.outputs)
+    return given, {"left_sides": columns.regressed(bases), "aliases": columns.aliases}
 
 
 def template_of(regressor: Any, columns: Columns) -> Template | None:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from srjax.dynamics.discrete import DiscreteModel
-from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
+from srjax.dynamics.one_step import Columns, choose_bases, fit_regression, fresh_copy, is_symbolic
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Dataset, Recording, read_recordings
+from srjax.dynamics.recordings.reading import read_recordings
+from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.recordings.signals import (
     as_floats,
     choose_names,
@@ -44,6 +45,7 @@ class StateSpace(StateModel, DiscreteModel):
         output_names_, hidden_names_, input_names_: Those of the measured states, the others, and the inputs.
         parameters_: Those of the regressor's template, with their standard errors.
         runs_: A whole fitted model for each of the regressor's `n_runs` seeds.
+        diagnoses_: The reasons for doubt that the fit warned of.
         interrupted_: Whether Ctrl-C ended the fit early.
         period_: The sampling period of the data, or None. Data at another rate give a warning.
     """
@@ -85,10 +87,14 @@ class StateSpace(StateModel, DiscreteModel):
 
         `t` is the sampling period or the time of each sample. It sets `period_`, as a time index does.
         """
-        data = read_recordings(x, u, letter="x", output_names=state_names, input_names=input_names, t=t)
-        lags, columns = _layout(data)
-        self._fit(self._in_steps(data), lags, lambda _: columns)
-        return self
+
+        def fit(examines: bool) -> None:
+            names = {"output_names": state_names, "input_names": input_names}
+            data = self._in_steps(read_recordings(x, u, letter="x", t=t, bridges=examines, **names), examines)  # type: ignore[arg-type]
+            lags, columns = _layout(data)
+            self._fit(data, data.recordings, lags, lambda _: columns)
+
+        return self._fit_and_warn(fit)
 
     def fit_transitions(
         self,
@@ -136,9 +142,14 @@ class StateSpace(StateModel, DiscreteModel):
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         increments = False if self.increments == "auto" else self.increments
         bases = choose_bases(increments, regressor, X, targets, columns, range(len(names)))
-        self._fit_rows(data, regressor, lags, X, targets, columns, bases)
-        self._factor, self._period = 1, period
-        return self
+
+        def fit(_: bool) -> None:
+            fitted, predictor = fit_regression(regressor, X, targets, columns, bases, independent=True)
+            self._adopt(data, fitted, lags, predictor)
+            self._layout, self._of_this_run = (columns, bases) if is_symbolic(fitted) else None, ()
+            self._factor, self._period = 1, period
+
+        return self._fit_and_warn(fit)
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""

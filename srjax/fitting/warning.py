@@ -1,5 +1,6 @@
 """Warnings about a fitted model, and gathering those of one fit so that they can stay with it."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,11 +15,19 @@ class FitWarning(UserWarning):
     """A fitted model, or a number in it, should not be trusted. The message says why, and what to try."""
 
 
-def report(diagnoses: Iterable[Diagnosis], stacklevel: int = 2) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line that called srjax, however deep within it this is."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("srjax.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def report(diagnoses: Iterable[Diagnosis]) -> None:
     """To the fit that is gathering them, or else as warnings."""
     for diagnosis in diagnoses:
         if (found := _GATHERED.get()) is None:
-            warnings.warn(str(diagnosis), FitWarning, stacklevel=stacklevel + 1)
+            warn(str(diagnosis), FitWarning)
         elif diagnosis not in found:
             found.append(diagnosis)
 

@@ -10,7 +10,7 @@ from srjax.model.definition import Definition
 from srjax.model.encoding import custom_operators, decode_model, encode_model, used_operators
 
 FORMAT = "srjax-model"
-VERSION = 4
+VERSION = 5
 
 
 def write_document(path: File, kind: str, model: Definition, details: dict[str, Any]) -> None:
@@ -34,6 +34,8 @@ def document_text(kind: str, model: Definition, details: dict[str, Any]) -> str:
 
 def _earliest_version(model: Definition, details: dict[str, Any]) -> int:
     """The earliest that serves, so that an earlier srjax reads all that it can."""
+    if details.keys() & {"turns", "time", "stiff"}:
+        return 5
     if model._parameters or "hidden" in details:
         return 4
     return 3 if POW in used_operators(model) else 2

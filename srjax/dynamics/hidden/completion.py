@@ -1,6 +1,5 @@
 """From what a search found to the model that the user gets: in the standard gauge, and with its observer."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,8 @@ from srjax.dynamics.identification.outcomes import Outcome, with_errors
 from srjax.dynamics.identification.task import Task
 from srjax.expressions.tree import Variable, substitute
 from srjax.fitting.final.writing import in_reading_order
-from srjax.fitting.warning import FitWarning
+from srjax.fitting.warning import report
+from srjax.model.diagnosis import Diagnosis
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 
@@ -41,12 +41,8 @@ def completed(attempt: Attempt, task: Task, seconds: float, *, drops_idle: bool)
     whole = task.with_hidden(task.unseen[: len(model) - system.measured])
     columns = whole.columns(whole.lags)
     if idle := columns.outputs[acting:]:
-        warnings.warn(
-            f"The data show no effect of the hidden state(s) {list(idle)}, which therefore stay 0. "
-            'Ask for fewer, or for hidden="auto".',
-            FitWarning,
-            stacklevel=2,
-        )
+        evidence = f"The data show no effect of the hidden state(s) {list(idle)}, which therefore stay 0."
+        report([Diagnosis("idle-state", evidence, 'Ask for fewer, or for hidden="auto".')])
         model[acting:], basis[acting:] = [Equation(0.0, (), ())] * len(idle), 0
     form, found = calibration_of(judge, model, basis, run.horizon)
     # A calibration is exact and sees all the data, but unlike the search it makes no allowance for drift.

@@ -51,7 +51,8 @@ class Observer:
         def followed(trials: Trials, data: Steps, gains: np.ndarray) -> tuple[Trials, np.ndarray]:
             paths, errors = shooter.run("path", shooter.point(trials, data), data._replace(gain=gains))  # type: ignore[arg-type]
             with np.errstate(all="ignore"):
-                rmse = np.nan_to_num(np.sqrt(np.square(errors[:, data.scored]).mean(1)), nan=np.inf)
+                squares = np.square(errors[:, data.scored]).mean(1)
+                rmse = np.nan_to_num(np.sqrt(squares / shooter.coverage), nan=np.inf)
             return trials._replace(paths=paths), np.clip(rmse, _EXACT * shooter.spread, 1e100)
 
         estimates, noise = followed(trials.take([0] * len(gains)), data, gains)
@@ -105,7 +106,7 @@ class Observer:
         data = data._replace(gain=self.gain * min(rate, 1 / rate))
         point = Point(np.zeros((len(first), 0)), first[:, None].repeat(len(data.first), 1))
         states, errors = shooter.run("path", point, data)
-        at_first = recording.y[0] - first[:, None, : len(self.noise)]
+        at_first = (recording.y[0] - first[:, None, : len(self.noise)]) * recording.emphasis[0]
         return states[:, :samples], np.concatenate([at_first, errors[:, : samples - 1]], 1)
 
     def _first_state(self, shooter: Shooter) -> Float[np.ndarray, " states"]:

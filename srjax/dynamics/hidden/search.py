@@ -24,7 +24,6 @@ from srjax.dynamics.identification.system import System
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import prepared, with_base
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.tree import Variable
 from srjax.fitting.calibration.forms import Form
@@ -54,7 +53,7 @@ class Start:
         own = replace(
             task.with_hidden(names),
             recordings=[
-                Recording(np.c_[each.y, path[:, linear.outputs :]], each.u, each.t)
+                replace(each, y=np.c_[each.y, path[:, linear.outputs :]], y_dot=None)
                 for each, path in zip(task.recordings, paths, strict=True)
             ],
             bases=(None,) * len(changes) if linear.hold else tuple(range(len(changes))),
@@ -70,7 +69,7 @@ class Start:
         for each, path in zip(self.task.recordings, paths, strict=True):
             x = _mapped(path, basis)
             rates = np.c_[x, each.u, np.ones(len(x))] @ changes.T  # by which an ODE's step is chosen
-            recordings.append(Recording(np.c_[each.y[:, :measured], x[:, measured:]], each.u, each.t, rates))
+            recordings.append(replace(each, y=np.c_[each.y[:, :measured], x[:, measured:]], y_dot=rates))
         return replace(self, changes=changes, task=replace(self.task, recordings=recordings))
 
     def search(self, models: Sequence[Sequence[Equation]] = (), horizon: int = 0) -> TrajectorySearch:
@@ -122,7 +121,7 @@ def calibration_of(
     holes = tuple(Variable(len(model) + inputs + k) for k in states)
     template = Template(holes, len(model) + inputs, (), (), (), (), tuple(states))
     form = Form.of(template, model, [each.required for each in system.space.priors])
-    recordings = [Recording(each.y[:, : system.measured], each.u, each.t) for each in judge.recordings]
+    recordings = [replace(each, y=each.y[:, : system.measured], y_dot=None) for each in judge.recordings]
     guesses = np.vstack([_mapped(each.y[:-1], basis)[:, system.measured :] for each in judge.recordings])
     shooter = shooter_for(form, recordings, Lags.of_state_space(len(model), inputs), system.hold)
     return form, carried_over(shooter, form.values(np.zeros((1, 0)))[0], guesses, horizon)

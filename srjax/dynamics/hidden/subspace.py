@@ -88,7 +88,7 @@ class LinearModels:
             np.split((np.hstack([each.y, each.u]) - self.mean) / self.spread, [self.outputs], 1)
             for each in recordings
         )
-        self.recordings = [Recording(y, u, each.t) for (y, u), each in zip(scaled, recordings, strict=True)]
+        self.recordings = [replace(each, y=y, u=u) for (y, u), each in zip(scaled, recordings, strict=True)]
         self._last: Block = np.zeros((0, signals.shape[1] - self.outputs + 1))
 
     def fitted(self, hidden: int, seconds: float) -> LinearModel:

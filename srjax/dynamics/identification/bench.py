@@ -77,10 +77,12 @@ class Bench:
 
     def errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
         """(models, measured): mean squares over the variances. A model that diverges has infinite ones."""
-        sketches = list(map(Sketch.of, models))
-        return np.array(
-            [each[: self.measured] for (each,) in self._run("errors", sketches, data, np.int32(horizon))]
-        )
+        return self.errors_and_noise(models, data, horizon)[:, 0]
+
+    def errors_and_noise(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
+        """(models, 2, measured): as `errors`, and then what is left of them beside the drift."""
+        results = self._run("errors", list(map(Sketch.of, models)), data, np.int32(horizon))
+        return np.array([each[:, : self.measured] for (each,) in results])
 
     def tuned(
         self, sketches: Sequence[Sketch], anchor: Sketch, data: Trajectory, horizon: int, count: float

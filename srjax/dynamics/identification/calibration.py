@@ -73,8 +73,8 @@ class Calibration(NamedTuple):
 
         ends = np.cumsum(shooter.lengths)
         return uncertainty(
-            with_starts(slopes, -shares),
-            with_starts(errors, misses),
+            with_starts(slopes, -shares * data.seen_by[:runs].any(-1, keepdims=True)),
+            with_starts(errors, misses * data.seen_by[:runs].any(-1)) / np.sqrt(shooter.coverage),
             spent=runs * shooter.entries,
             lengths=np.diff(ends + np.searchsorted(at, ends), prepend=0).tolist(),
             fixed=fixed,

@@ -40,6 +40,13 @@ class Finding(NamedTuple):
     is_linear: bool
 
 
+class Misfit(NamedTuple):
+    """A simulation's errors, relative to each output's spread."""
+
+    error: Float[np.ndarray, " outputs"]
+    noise: Float[np.ndarray, " outputs"]  # what the error before each does not explain
+
+
 class Run(NamedTuple):
     findings: list[Finding]  # the best in the search first
     horizon: int
@@ -153,6 +160,9 @@ class Judge:
         return 2
 
     def _fitted_and_checked(self, models: Sequence[Equations], horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.system.is_disturbed:
+            fitted, checked = (self._judged(models, part, horizon) for part in self.parts[:2])
+            return fitted, checked
         fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
         first, second, both = (part.values for part in self.parts)
         if self.goes_on and first + second == both:  # Otherwise the parts are excerpts, or the same.
@@ -165,7 +175,16 @@ class Judge:
         return fitted, checked
 
     def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
-        return np.exp(np.log(self.bench.errors(models, data, horizon) + 1e-300).mean(1) / 2)
+        return np.exp(np.log(self._judged(models, data, horizon) + 1e-300).mean(1) / 2)
+
+    def _judged(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
+        """Under a disturbance the best simulation of the data is not the plant, but the best prediction is."""
+        return self.bench.errors_and_noise(models, data, horizon)[:, int(self.system.is_disturbed)]
+
+    def misfit(self, equations: Equations, horizon: int) -> Misfit:
+        """On all the data."""
+        data = self.parts[2]._replace(most_drift=np.float64(1))  # type: ignore[arg-type]
+        return Misfit(*np.sqrt(self.bench.errors_and_noise([equations], data, horizon)[0]))
 
     def _longest(self, horizon: int) -> int:
         """0, for free runs, where nothing but the need for several starts has limited the horizon."""

@@ -144,8 +144,8 @@ class Finisher:
         prefix = fitted.with_constants(estimate.values[fitted.linear :]).prefix
         prefix.scale[fitted.node[1 : fitted.linear]] = estimate.values[1 : fitted.linear]
         snapped = decoded(prefix, self.bench.grammar.operators)
-        errors = self.bench.errors([solution.sketch.equations, snapped], self.data, self.horizon)
-        before, after = np.log(errors + 1e-20).mean(1)
+        errors = self.bench.errors_and_noise([solution.sketch.equations, snapped], self.data, self.horizon)
+        before, after = np.log(errors[:, int(self.system.is_disturbed)] + 1e-20).mean(1)
         is_confirmed = after - before <= np.log((estimate.squared_error + allowance) / estimate.tuned_error)
         return [snapped] if is_confirmed else []
 

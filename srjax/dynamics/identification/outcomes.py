@@ -1,14 +1,14 @@
 """What a dynamic fit gives: the chosen model, and each run's, with their fronts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from srjax.dynamics.hidden.observer import Observer
-from srjax.dynamics.identification.choice import Attempt, Candidate, Judge, Run
+from srjax.dynamics.identification.choice import Attempt, Candidate, Judge, Misfit, Run
 from srjax.dynamics.identification.finishing import written
 from srjax.dynamics.identification.system import Equations
 from srjax.dynamics.identification.task import Rows, Task
@@ -36,6 +36,11 @@ class Outcome:
     observer: Observer | None = None
     error: float = 0.0  # of a model that had no rivals, relative to the outputs' spread
     hold: str | None = None  # of an ODE's inputs
+    _finished: Equations | None = None  # the model, as the judge knows it
+
+    def misfit(self, horizon: int) -> Misfit | None:
+        """From the search's own simulation, where that has the model, so that nothing is compiled."""
+        return self._judge.misfit(self._finished, horizon) if self._judge and self._finished else None
 
     @cached_property
     def chosen(self) -> Point:
@@ -122,9 +127,9 @@ class Outcomes:
     def of_run(self, run: int) -> Outcome:
         if run not in self._finished:
             judge, ranking, horizon = self._judge, self._ranking(run), self._runs[run].horizon
-            model = self._model(judge.finished(ranking[0], horizon, self._seconds))
-            lags, hold = judge.system.lags, judge.system.hold
-            self._finished[run] = Outcome(model, lags, horizon, judge, tuple(ranking), hold=hold)
+            equations, system = judge.finished(ranking[0], horizon, self._seconds), judge.system
+            outcome = Outcome(self._model(equations), system.lags, horizon, judge, tuple(ranking))
+            self._finished[run] = replace(outcome, hold=system.hold, _finished=equations)
         return self._finished[run]
 
     def _model(self, equations: Equations) -> Model:

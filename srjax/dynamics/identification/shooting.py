@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, spread_of
 from srjax.expressions.kernels import compiler_options
@@ -63,15 +64,22 @@ class Shooter:
         return spread_of(self.recordings)
 
     @cached_property
+    def coverage(self) -> Float[np.ndarray, " outputs"]:
+        """The share of the targets that were measured."""
+        present = np.vstack([each.present[self.lags.depth :] for each in self.recordings])
+        return np.maximum(present.sum(0), 1) / len(present)
+
+    @cached_property
     def _columns(self) -> list[np.ndarray]:
-        """For each step: inputs, their changes, the period, the target, whether it is real, and the past."""
+        """For each step: the first fields of `Steps`, whether the past was measured, and the past."""
         lags, outputs, parts = self.lags, len(self.lags.outputs), []
         for each in self.recordings:
             rows = np.arange(lags.depth, len(each))
             inputs = lags.regressors(np.hstack([each.y, each.u]), rows)[:, sum(map(len, lags.outputs)) :]
-            changes = each.u[rows] - inputs if self.hold == "linear" else 0 * inputs
-            past = each.y[rows[:, None] - np.arange(1, 1 + lags.lead)].reshape(len(rows), lags.lead * outputs)
-            parts.append((inputs, changes, each.t[rows] - each.t[rows - 1], each.y[rows], rows > 0, past))
+            changes = input_changes(each.u, self.hold) if self.hold else 0 * inputs
+            earlier, periods = rows[:, None] - np.arange(1, 1 + lags.lead), each.t[rows] - each.t[rows - 1]
+            past = (own[earlier].reshape(len(rows), lags.lead * outputs) for own in (each.present, each.y))
+            parts.append((inputs, changes, periods, each.y[rows], each.emphasis[rows], rows > 0, *past))
         spare = _room(sum(self.lengths)) - sum(self.lengths)
         return [
             np.concatenate([*own, np.zeros_like(own[0][[0] * spare])]) for own in zip(*parts, strict=True)
@@ -93,7 +101,7 @@ class Shooter:
 
     def steps(self, horizon: int) -> Steps:
         """Each recording is cut into runs of equal length, none shorter than `horizon` unless it is."""
-        *columns, past = self._columns
+        *columns, seen, past = self._columns
         begins, outputs = np.zeros(len(past), bool), len(self.spread)
         for end, length in zip(np.cumsum(self.lengths), self.lengths, strict=True):
             begins[np.linspace(end - length, end, max(length // horizon, 1), endpoint=False).astype(int)] = (
@@ -103,6 +111,7 @@ class Shooter:
         first, seen_by = np.zeros((room, self.entries)), np.zeros((room, self.entries, outputs), bool)
         first[: begins.sum(), : past.shape[1]] = past[begins]
         seen_by[: begins.sum(), : past.shape[1]] = np.tile(np.eye(outputs), (self.lags.lead, 1))
+        seen_by[: begins.sum(), : past.shape[1]] &= seen[begins, :, None]
         runs = begins, (np.cumsum(begins) - 1).astype(np.int32), first, seen_by
         gain = np.zeros((self.entries, outputs))
         return Steps._make([*columns, *runs, self.spread, np.int32(self.substeps), gain])
@@ -129,9 +138,10 @@ class Shooter:
         return Point(trials.values, initial)
 
     def errors(self, trials: Trials, horizon: int) -> Float[np.ndarray, "starts steps outputs"]:
-        """Relative to the spread."""
+        """Relative to the spread, and with the mean square of those that were measured."""
         data = self.steps(horizon)
-        return self.run("path", self.point(trials, data), data)[1][:, data.scored] / self.spread
+        errors = self.run("path", self.point(trials, data), data)[1][:, data.scored]
+        return errors / self.spread / np.sqrt(self.coverage)
 
     def error(self, trials: Trials, horizon: int) -> float:
         """The geometric mean of the first trial's relative RMSEs."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from srjax.dynamics.identification.system import Equations, System
-from srjax.expressions.tree import Expression, Variable, evaluate_numpy
+from srjax.expressions.tree import Expression, Variable, evaluate_numpy, variables_of
 from srjax.model.equation import Equation
 
 _SIZES = 6
@@ -16,7 +16,10 @@ def linear_models(system: System, orders: Sequence[tuple[int, int]]) -> list[Equ
     space, lags = system.space, system.lags
     models = []
     for order in orders:
-        wanted = [each in lags.first(*order).columns for each in lags.columns]
+        columns = {k for k, each in enumerate(lags.columns) if each in lags.first(*order).columns}
+        wanted = [columns.issuperset(variables_of(each)) for each in space.sources] & np.array(
+            system.is_plain
+        )
         features = []
         for output, prior in enumerate(space.priors):
             has_room = sum(not isinstance(each, Variable) for each in prior.required) < space.max_features

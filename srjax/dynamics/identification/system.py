@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from srjax.dynamics.one_step import Columns, with_base
+from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
@@ -44,6 +45,7 @@ _SHORTEST_RUN = 16  # samples, whatever the starts
 _STRANDS = 8  # at most. A strand is not made shorter than `_SHORTEST_STRAND` for that
 _SHORTEST_STRAND = 1024
 _EXCERPT = 256  # steps at least
+_MOST_DRIFT = 0.995  # Below 1, so that the level of the outputs still counts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,8 @@ class System:
     hidden: int = 0  # the last states. The recordings hold guesses of them, from which the runs start
     recordings: int = 1
     may_drift: bool = True
+    is_disturbed: bool = False  # known to be, so that its models are judged by their prediction error
+    integrators: tuple[int, ...] = ()  # the outputs whose level no equation reads
     template: Template | None = None  # then the equations are its holes, and then its parameters
 
     @cached_property
@@ -89,6 +93,8 @@ class System:
     @property
     def most_drift(self) -> float:
         """Few samples are easily misled by a drifting disturbance. With many, slow errors are the model's."""
+        if self.is_disturbed:
+            return _MOST_DRIFT
         return float(np.clip(1 - self.samples / AMPLE, 0, 0.9)) * self.may_drift
 
     @cached_property
@@ -117,8 +123,8 @@ class System:
             min(steps, max(_EXCERPT, room // 8)),
             lead,
         )
-        width = (tables[0].shape[1] - 2) // 2
-        packed, age = np.zeros((strands, steps, 2 * width + 2)), np.full((strands, steps), -1, np.int32)
+        width = (tables[0].shape[1] - 2 - states) // 2
+        packed, age = np.zeros((strands, steps, tables[0].shape[1])), np.full((strands, steps), -1, np.int32)
         strand = used = 0
         for table in tables:
             while len(table) > lead and strand < strands:
@@ -134,9 +140,9 @@ class System:
             np.ascontiguousarray(packed[:, :width]),
             *(
                 np.ascontiguousarray(each) if self.hold else None
-                for each in (packed[:, width:-2], packed[:, -2])
+                for each in (packed[:, width : 2 * width], packed[:, -2])
             ),
-            (packed[:, -1:] > 0) & (np.arange(states) < self.measured)[:, None],
+            packed[:, -1:] * packed[:, 2 * width : -2],
             age,
             np.int32(steps if strand else used),
             np.int32(self.lags.lead),
@@ -186,11 +192,21 @@ class System:
         ]
         return Problem(*fields)._replace(trajectory=data)
 
+    @cached_property
+    def is_plain(self) -> list[bool]:
+        """For each source: whether it is a variable, or a change that stands in for an integrator's lags."""
+        changes = {
+            call("-", Variable(k), Variable(k + 1))
+            for k, (signal, _) in enumerate(self.lags.columns)
+            if signal in self.integrators
+        }
+        return [isinstance(each, Variable) or each in changes for each in self.space.sources]
+
     def is_linear(self, equations: Equations) -> bool:
         """Apart from the terms that are required."""
         return all(
             isinstance(each, Variable)
-            and (self.space.plain[1 + each.column] or self.space.sources[each.column] in prior.required)
+            and (self.is_plain[each.column] or self.space.sources[each.column] in prior.required)
             for equation, prior in zip(equations, self.space.priors, strict=True)
             for each in equation.features
         )
@@ -251,21 +267,21 @@ class System:
         return np.ceil(np.diff(recording.t) / self.max_step - 1e-6).clip(1, _MOST_SUBSTEPS).astype(int)
 
     def _table(self, recording: Recording) -> np.ndarray:
-        """A row for each step: the signals, their changes, the period, and whether it ends at a sample."""
+        """A row for each step: signals, changes, emphasis, the period, and whether it ends at a sample."""
         signals, states = np.hstack([recording.y, recording.u]), len(self.spread)
         width = 4 * -(-(signals.shape[1] + len(self.flow.terms)) // 4)
         counts = np.r_[1, self._substeps(recording)]
         sample = np.repeat(np.arange(len(recording)), counts)
         table, done = (
-            np.zeros((len(sample), 2 * width + 2)),
+            np.zeros((len(sample), 2 * width + states + 2)),
             np.arange(len(sample)) - (np.cumsum(counts) - counts)[sample],
         )
         table[:, : signals.shape[1]], table[:, -1] = signals[sample], done + 1 == counts[sample]
+        table[:, 2 * width :][:, : self.measured] = recording.emphasis[sample, : self.measured]
         if self.hold:
             before, inputs = np.maximum(sample - 1, 0), slice(states, signals.shape[1])
-            change = (
-                (recording.u[sample] - recording.u[before]) / counts[sample, None] * (self.hold == "linear")
-            )
+            changes = np.pad(input_changes(recording.u, self.hold), ((1, 0), (0, 0)))
+            change = changes[sample] / counts[sample, None]
             table[:, inputs], table[:, width:][:, inputs] = (
                 recording.u[before] + change * done[:, None],
                 change,

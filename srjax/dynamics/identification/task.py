@@ -7,7 +7,7 @@ import numpy as np
 
 from srjax.dynamics.identification.system import System
 from srjax.dynamics.one_step import Bases, Columns, changes_of
-from srjax.dynamics.recordings.derivatives import rates_table
+from srjax.dynamics.recordings.derivatives import at_rates, rates_table
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, hold_out, spread_of
 from srjax.expressions.prefix import Operators
@@ -21,6 +21,7 @@ Rows = tuple[np.ndarray, np.ndarray]  # the columns and the targets of a one-ste
 # An ODE's step times its fastest rate: where the data are so smooth that the integrator's error would show,
 # and elsewhere.
 _FINE_STEP, _COARSE_STEP, _SMOOTH = 0.15, 0.5, 1e-3
+_COARSE_IF_DISTURBED = 3
 _AFFORDABLE = 1300  # steps
 
 
@@ -38,9 +39,25 @@ class Task:
     unseen: tuple[str, ...] = ()  # hidden states that are still to be found
     hidden: int = 0  # the last states among the lags and the columns
     template: Template | None = None
+    is_disturbed: bool = False  # by a drift, or under feedback
+    is_stiff: bool = False  # then it is fitted to the derivatives alone
+    integrators: tuple[int, ...] = ()  # the outputs whose level no equation may read
 
     def rows(self, recordings: Sequence[Recording], lags: Lags) -> Rows:
         return rates_table(recordings) if self.holds else lags.table(recordings)
+
+    def weights(self, recordings: Sequence[Recording], lags: Lags) -> np.ndarray | None:
+        """Of those rows. All outputs share them, so they have the geometric mean of the outputs' own."""
+        if not self.is_stiff and all(np.isin(each.emphasis, [0, 1]).all() for each in recordings):
+            return None
+        parts = []
+        for each in recordings:
+            logarithms = 2 * np.log(each.emphasis + ~each.present).sum(1) / each.present.sum(1).clip(1)
+            # Rates that span decades matter by the change that they make within a sample.
+            parts.append(np.exp(logarithms) * (np.gradient(each.t) ** 2 if self.is_stiff else 1))
+        if self.holds:
+            return at_rates(recordings, parts)
+        return np.concatenate([each[lags.depth :] for each in parts])[lags.measured(recordings)]
 
     def split(self, lags: Lags) -> tuple[list[Recording], list[Recording]]:
         usable = [each for each in self.recordings if len(each) > lags.depth]
@@ -76,9 +93,12 @@ class Task:
         spread, samples = spread_of(self.recordings), sum(map(len, self.recordings))
         system = System(lags, self.columns(lags), space, bases, spread, samples)
         system = replace(system, hidden=self.hidden, recordings=len(self.recordings), template=self.template)
+        system = replace(system, is_disturbed=self.is_disturbed, integrators=self.integrators)
         if not self.holds:
             return system
-        return replace(system, hold=self.holds[0], max_step=self._max_step(X, targets, spread))
+        # The allowance for drift links neighbouring steps, and a disturbance dwarfs the integrator's error.
+        coarseness = _COARSE_IF_DISTURBED if self.is_disturbed else 1
+        return replace(system, hold=self.holds[0], max_step=coarseness * self._max_step(X, targets, spread))
 
     def _prior(self, prior: Prior, lags: Lags, subtracts: bool) -> Prior:
         """An output's latest change is suggested too, since friction and damping act on it."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import make_interp_spline, make_lsq_spline
 
-from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.recordings.recording import Recording, if_enough
 from srjax.fitting.blas import single_threaded_blas
 
 
@@ -14,7 +14,30 @@ from srjax.fitting.blas import single_threaded_blas
 def rates_table(recordings: Sequence[Recording]) -> tuple[np.ndarray, np.ndarray]:
     """States and inputs, and the derivatives of the states there: those given, or else estimates."""
     X, rates = zip(*map(_rates, recordings), strict=True)
-    return np.vstack(X), np.vstack(rates)
+    kept = _measured(recordings)
+    return np.vstack(X)[kept], np.vstack(rates)[kept]
+
+
+def at_rates(recordings: Sequence[Recording], values: Sequence[np.ndarray]) -> np.ndarray:
+    """For each row of `rates_table`, the values of the sample at which it lies or begins."""
+    return np.concatenate([own[_rows(each)] for each, own in zip(recordings, values, strict=True)])[
+        _measured(recordings)
+    ]
+
+
+def _measured(recordings: Sequence[Recording]) -> np.ndarray | slice:
+    parts = []
+    for each in recordings:
+        is_whole = each.present.all(1)
+        parts.append((is_whole if each.y_dot is not None else is_whole & np.roll(is_whole, -1))[_rows(each)])
+    return if_enough(np.concatenate(parts))
+
+
+def _rows(recording: Recording) -> slice:
+    """A spline is least sure at its ends."""
+    if recording.y_dot is not None:
+        return slice(None)
+    return slice(2, -3) if len(recording) > 40 and not jumps(recording.u) else slice(-1)
 
 
 def _rates(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
@@ -22,12 +45,14 @@ def _rates(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     if recording.y_dot is not None:
         return np.hstack([x, u]), recording.y_dot
     middle = (t[1:] + t[:-1]) / 2
-    curves = [smooth_curve(t, each) for each in x.T]
+    # The guesses at the ends keep a curve from straying beyond its last measurement.
+    known = recording.present | np.isin(np.arange(len(t)), [0, len(t) - 1])[:, None]
+    curves = [smooth_curve(t[own], each[own]) for each, own in zip(x.T, known.T, strict=True)]
     if jumps(u):
         # The derivative jumps with the input, so the slope is taken across each interval alone.
         x = np.column_stack([curve(t) for curve in curves])
         return np.hstack([(x[1:] + x[:-1]) / 2, u[:-1]]), np.diff(x, axis=0) / np.diff(t)[:, None]
-    inner = slice(2, -2) if len(t) > 40 else slice(None)  # A spline is least sure at its ends.
+    inner = np.arange(len(t))[_rows(recording)]
     states, rates = (np.column_stack([curve(middle, order) for curve in curves]) for order in (0, 1))
     return np.hstack([states, (u[1:] + u[:-1]) / 2])[inner], rates[inner]
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.recordings.recording import Recording, if_enough
 
 PerSignal = tuple[tuple[int, ...], ...]
 
@@ -28,14 +28,14 @@ class Lags:
         ny: int,
         nu: int,
         count: int,
-        delays: Sequence[int],
+        spans: Sequence[range],
         outputs: PerSignal | None,
         inputs: PerSignal | None,
     ) -> "Lags":
-        """For `count` outputs. Lags that are given stand, whatever the order."""
+        """For `count` outputs, and inputs that may have the lags `spans`. Lags that are given stand, whatever the order."""
         return cls(
             (tuple(range(1, ny + 1)),) * count if outputs is None else outputs,
-            tuple(tuple(range(delay, delay + nu)) for delay in delays) if inputs is None else inputs,
+            tuple(tuple(span[:nu]) for span in spans) if inputs is None else inputs,
         )
 
     @cached_property
@@ -78,10 +78,26 @@ class Lags:
         signal, lag = np.array(self.columns).T
         return signals[rows[:, None] - lag, signal]
 
-    def table(self, recordings: Sequence[Recording]) -> tuple[np.ndarray, np.ndarray]:
-        """Regressors and targets of all one-step predictions. None spans two recordings."""
+    def table(self, recordings: Sequence[Recording], *, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Regressors and targets of the one-step predictions. None spans two recordings.
+
+        Unless the `whole` is asked for, those that rest on a guess are left out, if enough remain.
+        """
         X = [
             self.regressors(np.hstack([each.y, each.u]), np.arange(self.depth, len(each)))
             for each in recordings
         ]
-        return np.vstack(X), np.vstack([each.y[self.depth :] for each in recordings])
+        kept = slice(None) if whole else self.measured(recordings)
+        return np.vstack(X)[kept], np.vstack([each.y[self.depth :] for each in recordings])[kept]
+
+    def measured(self, recordings: Sequence[Recording]) -> np.ndarray | slice:
+        """The rows of the whole table that `table` keeps."""
+        if all(each.weights is None and each.has_input is None for each in recordings):
+            return slice(None)
+        parts = []
+        for each in recordings:
+            has_input = np.ones(len(each), bool) if each.has_input is None else each.has_input
+            known = np.hstack([each.present, np.tile(has_input[:, None], each.u.shape[1])])
+            reads = self.regressors(known, np.arange(self.depth, len(each)))
+            parts.append(reads.all(1) & each.present[self.depth :].all(1))
+        return if_enough(np.concatenate(parts))

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement, product
 
 import numpy as np
+from scipy.linalg.lapack import dtbtrs
 
 from srjax.dynamics.recordings.lags import Lags, PerSignal
 from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.recordings.regression import standardised
 from srjax.fitting.blas import single_threaded_blas
 
 LONGEST, LONGEST_LINEAR = 10, 20
@@ -24,7 +26,7 @@ def choose_lags(
     recordings: Sequence[Recording],
     outputs: PerSignal | None,
     inputs: PerSignal | None,
-    delays: Sequence[int],
+    spans: Sequence[range],
 ) -> Lags:
     """Fill in the lags that are None, by the Bayesian information criterion of one-step fits.
 
@@ -34,17 +36,17 @@ def choose_lags(
     count = recordings[0].y.shape[1]
 
     def lags_of(ny: int, nu: int) -> Lags:
-        return Lags.of_orders(ny, nu, count, delays, outputs, inputs)
+        return Lags.of_orders(ny, nu, count, spans, outputs, inputs)
 
     lengths = [len(each) for each in recordings]
-    longest = int(np.clip(min(sum(lengths) // (8 * (count + len(delays))), max(lengths) // 4), 1, LONGEST))
+    longest = int(np.clip(min(sum(lengths) // (8 * (count + len(spans))), max(lengths) // 4), 1, LONGEST))
     widest = lags_of(longest, longest)
     usable = [each for each in recordings if len(each) > widest.depth]
     if sum(len(each) - widest.depth for each in usable) < 8:
         return lags_of(1, 1)
     X, targets = widest.table(usable)
     rows = np.unique(np.linspace(0, len(X) - 1, _MOST_ROWS).astype(int))
-    X, targets = _standardised(X[rows]), _standardised(targets[rows])
+    X, targets = standardised(X[rows]), standardised(targets[rows])
     # The orders (ny, nu) that each column needs. Given lags are always there.
     needs = np.array(
         [(lag if outputs is None else 1, 1) for own in widest.outputs for lag in own]
@@ -69,8 +71,6 @@ def linear_orders(
     The first are those of the best simulation. This decides the shapes of the compiled programs, so it comes
     before them: a linear free run is a banded triangular system.
     """
-    from scipy.linalg.lapack import dtbtrs
-
     states, most = len(lags.outputs), sum(map(len, training)) // 6
     if min(max(map(len, training)), max(map(len, validation))) < 3 * widest.depth:
         widest = lags
@@ -81,20 +81,15 @@ def linear_orders(
     checks = sorted(
         (each[: widest.depth + _MOST_CHECKED] for each in validation if len(each) > widest.depth), key=len
     )[-4:]
-    tables = [widest.table([each]) for each in checks]
+    tables = [widest.table([each], whole=True) for each in checks]
 
     def error(part: Lags) -> float:
         kept = [widest.columns.index(each) for each in part.columns]
         slopes = np.linalg.lstsq(triangle[:, kept], triangle[:, -states:], rcond=1e-9)[0] / spread[kept, None]
-        pattern, squares = np.zeros((states * (1 + part.depth), states)), np.zeros(states)
-        for (signal, lag), slope in zip(part.columns, slopes, strict=True):
-            if signal < states:
-                pattern[lag * states - signal + np.arange(states), signal] = -slope
-        for rows, measured in tables:
-            # The free run's error is the one-step error, passed through the model's own feedback.
-            misses = measured - level - (rows - mean)[:, kept] @ slopes
-            errors = dtbtrs(np.tile(pattern, len(rows)), misses.reshape(-1, 1), uplo="L", diag="U")[0]
-            squares += np.square(errors.reshape(-1, states)).sum(0)
+        misses = (measured - level - (rows - mean)[:, kept] @ slopes for rows, measured in tables)
+        squares = sum(
+            (np.square(free_run_errors(part, slopes, each)).sum(0) for each in misses), np.zeros(states)
+        )
         return float(np.nan_to_num(np.log(squares + 1e-300).mean() / 2, nan=np.inf))
 
     parts = {order: widest.first(*order) for order in product(_ORDERS, _ORDERS)}
@@ -119,9 +114,18 @@ def linear_orders(
     return lags, [order for order in dict.fromkeys(orders) if order in distinct.values()]
 
 
-def _standardised(values: np.ndarray) -> np.ndarray:
-    spread = values.std(axis=0)
-    return (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1)
+def free_run_errors(lags: Lags, slopes: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """Those of a linear model: its errors in one step, passed through its own feedback.
+
+    `slopes` has a row for each column of the lags, and `misses` one for each sample.
+    """
+    states = len(lags.outputs)
+    pattern = np.zeros((states * (1 + lags.depth), states))
+    for (signal, lag), slope in zip(lags.columns, slopes, strict=True):
+        if signal < states:
+            pattern[lag * states - signal + np.arange(states), signal] = -slope
+    errors = dtbtrs(np.tile(pattern, len(misses)), misses.reshape(-1, 1), uplo="L", diag="U")[0]
+    return np.asarray(errors.reshape(-1, states))
 
 
 def _best_orders(
@@ -131,7 +135,7 @@ def _best_orders(
     rows, exact, outputs, by_column = len(X), 1e-20, targets.shape[1], np.ascontiguousarray(X.T)
     terms = sorted(terms, key=lambda term: needs[list(term), 1].max())
     ny, nu = np.array([needs[list(term)].max(0) for term in terms]).T
-    basis = _standardised(np.array([by_column[list(term)].prod(0) for term in terms]).T)
+    basis = standardised(np.array([by_column[list(term)].prod(0) for term in terms]).T)
     triangle, scores = np.asarray(np.linalg.qr(np.hstack([basis, targets]), mode="r")), []
     for of_outputs in range(1, ny.max() + 1):
         # More lags of the inputs only append terms, so one factorisation serves them all.

@@ -1,7 +1,6 @@
 """Sample times as users give them, and the sampling period that a discrete model is tied to."""
 
 import datetime
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from srjax.data.timing import check_sampling, is_time_name, rates_differ
 from srjax.data.units import unix_tick
 from srjax.dynamics.recordings.signals import as_floats, require_finite
+from srjax.fitting.warning import warn
 from srjax.model.inputs import is_traced
 
 
@@ -60,11 +60,10 @@ def period_of(t: Any, *tables: Any) -> float | None:
 
 def common_period(periods: Sequence[float]) -> float | None:
     if periods and rates_differ(periods):
-        warnings.warn(
+        warn(
             f"The recordings have a sample every {min(periods):.6g} to {max(periods):.6g}, but a discrete "
             "model has one step. Resample them, or fit an ODE.",
             RateWarning,
-            stacklevel=4,
         )
         return None
     return periods[0] if periods else None

@@ -184,4 +184,4 @@ def _finite_starts(task: Task) -> tuple[Float[np.ndarray, "guesses hidden"], Flo
 
 def _beside(recording: Recording, hidden: Float[np.ndarray, "*samples hidden"]) -> Recording:
     hidden = np.broadcast_to(hidden, (len(recording), hidden.shape[-1]))
-    return Recording(np.hstack([recording.y, hidden]), recording.u, recording.t)
+    return replace(recording, y=np.hstack([recording.y, hidden]), y_dot=None)

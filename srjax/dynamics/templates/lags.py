@@ -24,7 +24,7 @@ def lags_of_template(
     data: Dataset,
     outputs: PerSignal | None,
     inputs: PerSignal | None,
-    delays: Sequence[int],
+    spans: Sequence[range],
     columns: Callable[[Lags], Columns],
 ) -> Lags:
     """Those that are given stand. The others are the template's, and for its holes also chosen ones."""
@@ -45,5 +45,5 @@ def lags_of_template(
         tuple(own[:count]) if outputs is None else outputs, tuple(own[count:]) if inputs is None else inputs
     )
     if template.owners and (outputs is None or inputs is None):
-        return lags.joined(choose_lags(data.recordings, outputs, inputs, delays))
+        return lags.joined(choose_lags(data.recordings, outputs, inputs, spans))
     return lags

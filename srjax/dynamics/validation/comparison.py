@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from srjax.model.diagnosis import Diagnosis
+
 
 @dataclass(frozen=True)
 class Errors:
@@ -46,6 +48,7 @@ class Comparison:
     cross_correlation: Correlation
     _times: tuple[np.ndarray, ...]
     _time_label: str
+    diagnoses: tuple[Diagnosis, ...] = ()  # those of the model's fit
 
     @property
     def residuals(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from srjax.dynamics.recordings.recording import Recording
 from srjax.dynamics.validation.comparison import Comparison, Correlation, Errors
 from srjax.fitting.blas import single_threaded_blas
+from srjax.model.diagnosis import Diagnosis, as_lines
 from srjax.model.text import format_table, printable
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Validation(Comparison):
                     if np.isfinite(rmse)
                     else ["blew up", "-"]
                 )
-        return format_table(rows)
+        return "\n".join([format_table(rows), *as_lines(self.diagnoses)])
 
     def plot_simulation(self) -> "Figure":
         """The measured outputs against the free run."""
@@ -56,9 +57,14 @@ def compare(
     output_names: tuple[str, ...],
     input_names: tuple[str, ...],
     timed: bool,
+    diagnoses: tuple[Diagnosis, ...],
 ) -> Validation:
-    measured = np.vstack([each.y for each in recordings])
-    residuals = [each.y - predicted for each, predicted in zip(recordings, one_step, strict=True)]
+    """A value that is missing is not scored, and a row that has none is left out."""
+    present = np.vstack([each.present for each in recordings])
+    kept = present.any(1)
+    measured = np.where(present, np.vstack([each.y for each in recordings]), np.nan)[kept]
+    pairs = zip(recordings, one_step, strict=True)
+    residuals = [np.where(each.present, each.y - predicted, 0) for each, predicted in pairs]
     inputs = [each.u for each in recordings]
     longest = min(_LONGEST_LAG, max(map(len, recordings)) // 4)
     lags = np.arange(-longest, longest + 1)
@@ -72,19 +78,22 @@ def compare(
             output_names,
             input_names,
             measured,
-            _errors(measured, np.vstack(one_step)),
-            _errors(measured, np.vstack(free_run)),
+            _errors(measured, np.vstack(one_step)[kept]),
+            _errors(measured, np.vstack(free_run)[kept]),
             Correlation(lags[longest:], own[longest:], np.full(len(output_names), band)),
             Correlation(lags, _correlation(residuals, inputs, lags), band * np.sqrt(widening)),
-            tuple(each.t for each in recordings),
+            tuple(each.t[each.present.any(1)] for each in recordings),
             "time" if timed else "sample",
+            diagnoses,
         )
 
 
 def _errors(measured: np.ndarray, predicted: np.ndarray) -> Errors:
-    rmse = np.sqrt(np.mean(np.square(measured - predicted), axis=0))
+    present = ~np.isnan(measured)
+    rmse = np.sqrt(np.mean(np.square(measured - predicted), axis=0, where=present))
     rmse[np.isnan(rmse)] = np.inf
-    spread = np.maximum(measured.std(axis=0), 1e-8 * np.abs(measured).max(axis=0))  # y may be constant
+    size = np.abs(measured).max(axis=0, where=present, initial=0)
+    spread = np.maximum(measured.std(axis=0, where=present), 1e-8 * size)  # y may be constant
     return Errors(rmse, 100 * (1 - np.where(rmse > 0, rmse / spread, 0.0)), predicted)
 
 

@@ -64,6 +64,7 @@ class Steps(NamedTuple):
     changes: Float[Array, "steps inputs"]  # of an ODE's inputs during the step
     periods: Float[Array, " steps"]
     targets: Float[Array, "steps outputs"]
+    emphasis: Float[Array, "steps outputs"]  # the root of a target's weight; 0 where it was not measured
     scored: Bool[Array, " steps"]  # false for padding
     begins: Bool[Array, " steps"]  # a run
     run: Int[Array, " steps"]
@@ -88,16 +89,16 @@ class Shooting:
     def path(
         self, values: Float[Array, " parameters"], initial: Float[Array, "runs entries"], data: Steps
     ) -> tuple[Float[Array, "steps entries"], Float[Array, "steps outputs"]]:
-        """The state before each step, and the error after it."""
+        """The state before each step, and the weighted error after it."""
 
         def step(x: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            begins, start, scored, target, u, change, period = given
+            begins, start, emphasis, target, u, change, period = given
             x = jnp.where(begins, start, x)
             following = self._step(values, x, u, change, period, data.substeps)
-            error = jnp.where(scored, target - following[: len(target)], 0)
-            return following + (data.gain * error).sum(1), jnp.concatenate([x, error])
+            error = jnp.where(emphasis > 0, target - following[: len(target)], 0)
+            return following + (data.gain * error).sum(1), jnp.concatenate([x, error * emphasis])
 
-        given = data.begins, initial[data.run], data.scored, data.targets, *data[:3]
+        given = data.begins, initial[data.run], data.emphasis, data.targets, *data[:3]
         states, errors = jnp.split(lax.scan(step, initial[0], given)[1], [initial.shape[1]], 1)
         return states, errors
 
@@ -125,7 +126,8 @@ class Shooting:
             return slopes, slopes[: errors.shape[1]]
 
         blank = jnp.zeros((entries, count + entries))
-        return Simulated(states, errors, lax.scan(step, blank, (data.begins, feedback, direct))[1])
+        slopes = lax.scan(step, blank, (data.begins, feedback, direct))[1]
+        return Simulated(states, errors, slopes * data.emphasis[..., None])
 
     def normal(
         self, values: Float[Array, " parameters"], initial: Float[Array, "runs entries"], data: Steps
@@ -133,7 +135,7 @@ class Shooting:
         """Each output's noise is unknown, so its errors count relative to their own mean square."""
         _, errors, slopes = self.simulated(values, initial, data)
         misses = jnp.where(data.seen_by, (data.first - initial)[..., None], 0)
-        counts, count = data.scored.sum() + data.seen_by.sum((0, 1)), len(values)
+        counts, count = (data.emphasis > 0).sum(0) + data.seen_by.sum((0, 1)), len(values)
         squares = ((errors**2).sum(0) + (misses**2).sum((0, 1))) / counts / data.spread**2
         variances = squares + _LEAST_SHARE * squares.mean() + _EXACT
         weights = (1 / variances + _LEAST_SHARE * (1 / variances).mean()) / data.spread**2

@@ -45,7 +45,7 @@ class Run(NamedTuple):
     weights: Float[Array, "steps states strands"]
     carried: Float[Array, "steps states strands"]  # the share of the error before that is taken for drift
     error: Float[Array, ""]  # the relative mean square, with the drift
-    squares: Float[Array, " states"] | None  # the same for each state, where initial states are solved for
+    errors: Float[Array, "steps states strands"] | None  # relative ones, where initial states are solved for
     transients: Float[Array, "transients errors"] | None
     motion: Float[Array, "rows parameters"] | None = None  # the weighted Jacobian
     gram: Float[Array, "parameters parameters"] | None = None
@@ -104,7 +104,7 @@ class TrajectoryError:
             self.scored,
             self.scored,
             jnp.zeros(()),
-            jnp.zeros(states) if flow.pieces else None,
+            self.scored if flow.pieces else None,
             jnp.zeros((flow.pieces * states, errors)) if flow.pieces else None,
             jnp.zeros((self.gains.size, parameters)),
             jnp.zeros((parameters, parameters)),
@@ -118,7 +118,8 @@ class TrajectoryError:
         """Each state's relative mean square, each relative error, and the signals that the equations read."""
         data, states = self.data, len(self.data.adds)
         signals, predictions = simulate(point, structure, interpreter, self.flow, data, self.gains)
-        errors = jnp.where(self.scored > 0, data.signals[:, :states] - predictions, 0) / data.spread[:, None]
+        errors = jnp.where(self.scored > 0, data.signals[:, :states] - predictions, 0)
+        errors = errors * data.emphasis / data.spread[:, None]
         if self.flow.continuous:  # The middle of each step is accurate enough to steer Gauss-Newton.
             middle = (jnp.roll(signals[:, :states], 1, 0) + predictions) / 2
             signals = (data.signals + data.changes / 2).at[:, :states].set(middle)  # type: ignore[operator]
@@ -159,16 +160,15 @@ class TrajectoryError:
 
         solved: tuple[Any, Any] = None, None
         if flow.pieces:
-            basis = transients(feedback, self.scored, data, flow, self.batched)
+            basis = transients(feedback, self.scored * data.emphasis, data, flow, self.batched)
             errors = without_transients(errors[..., None], basis)[..., 0]
-            solved = (squares := mean_squares(errors)), basis
+            squares = mean_squares(errors)
+            solved = jnp.where(jnp.isfinite(squares)[:, None], errors, jnp.inf), basis
         floor = ACCURACY[flow.continuous] ** 2
         shares = counts / counts.sum()
         plain = jnp.exp((shares * jnp.log(squares + _LEAST_SHARE * (shares * squares).sum() + floor)).sum())
         before = _before(errors) * self.scored
-        drift = jnp.nan_to_num((errors * before).sum((0, 2)) / (before**2).sum((0, 2))).clip(
-            0, self.data.most_drift
-        )
+        drift = self._drift(errors, before)
         carried = computed_once(drift[:, None] * self.scored * _before(self.scored))
         errors = computed_once(errors - carried * before)
         squares = mean_squares(errors)
@@ -244,12 +244,26 @@ class TrajectoryError:
     def independence(self, fit: Fit) -> Float[Array, ""]:
         """The share of the measurements that count as independent, by their errors' autocorrelation."""
         errors = fit.residual.reshape(self.gains.shape)
-        # A step without a measurement, as within an ODE's interval, passes on the error before it.
-        steps = jnp.arange(len(errors), dtype=jnp.int32)[:, None, None]
-        last = jax.lax.cummax(jnp.where(self.scored > 0, steps, 0))
-        before = jnp.take_along_axis(errors, last, 0)[:-1]
-        correlation = jnp.clip((errors[1:] * before).sum((0, 2)) / (errors**2).sum((0, 2)), 0, 1)
+        correlation = jnp.clip((errors * self._previous(errors)).sum((0, 2)) / (errors**2).sum((0, 2)), 0, 1)
         return jnp.nan_to_num((1 - correlation) / (1 + correlation), nan=1)[: self._measured].mean()
+
+    def mean_squares(self, errors: Float[Array, "steps states strands"]) -> Float[Array, "2 states"]:
+        """Of relative errors as they are, and of what remains beside the drift."""
+        before, counts = self._previous(errors) * self.scored, jnp.maximum(self.scored.sum((0, 2)), 1)
+        both = errors, errors - self._drift(errors, before)[:, None] * before
+        squares = jnp.stack([(each**2).sum((0, 2)) / counts for each in both])
+        return jnp.where((squares[0] < _DIVERGED).all(), squares, jnp.inf)
+
+    def _drift(
+        self, errors: Float[Array, "steps states strands"], before: Float[Array, "steps states strands"]
+    ) -> Float[Array, " states"]:
+        share = (errors * before).sum((0, 2)) / (before**2).sum((0, 2))
+        return jnp.nan_to_num(share).clip(0, self.data.most_drift)
+
+    def _previous(self, errors: Float[Array, "steps states strands"]) -> Float[Array, "steps states strands"]:
+        """A step without a measurement, as within an ODE's interval, passes on the error before it."""
+        steps = jnp.arange(len(errors), dtype=jnp.int32)[:, None, None]
+        return _before(jnp.take_along_axis(errors, lax.cummax(jnp.where(self.scored > 0, steps, 0)), 0))
 
     def amplification(self, fit: Fit) -> Float[Array, ""]:
         """How far the simulation strays, relative to the spread, under a disturbance of that size.
@@ -298,7 +312,9 @@ class TrajectoryError:
     ) -> Float[Array, "rows vectors"]:
         """The linear map from a change of an equation's values to that of the weighted prediction."""
         motion = propagate(run.feedback, run.mixing, changes, equation, self.data, self.batched)
-        now, before = motion[1:], motion[:-1]
+        # A hidden state has no measurement, but its tether has a weight.
+        emphasis = jnp.asarray(self.data.emphasis).at[:, self._measured :].set(1)
+        now, before = motion[1:] * emphasis[..., None], motion[:-1] * _before(emphasis)[..., None]
         if run.transients is not None:
             spread = self.data.spread[:, None, None]
             now = without_transients(now / spread, run.transients) * spread

@@ -57,20 +57,21 @@ class Program:
 
     def errors(
         self, batch: Systems, models: Int[Array, ""], data: Trajectory, horizon: Int[Array, ""]
-    ) -> Float[Array, "models states"]:
-        """The relative mean squares of the first `models`."""
+    ) -> Float[Array, "models 2 states"]:
+        """The relative mean squares of the first `models`, with the drift and without."""
         objective = TrajectoryError.of(data, horizon, jnp.ones(()), self.flow, self.interpreter.batched)
 
-        def errors(model: Systems) -> Float[Array, " states"]:
+        def errors(model: Systems) -> Float[Array, "2 states"]:
             prefix, structure = self._parsed(model, data)
             as_started = partial(objective.errors, prefix, structure, self.interpreter)
             if not self.flow.pieces:
-                return as_started()[0]
+                return objective.mean_squares(as_started()[1])
             # A free run keeps its guessed start, since a solved one would cancel an unstable mode.
             solved = partial(self._evaluated, prefix, structure, objective)
-            return lax.cond(horizon > 0, lambda: solved()[0].run.squares, lambda: as_started()[0])
+            misses = lax.cond(horizon > 0, lambda: solved()[0].run.errors, lambda: as_started()[1])
+            return objective.mean_squares(misses)
 
-        return self._map(errors, batch, models, jnp.zeros((len(batch.code), len(data.adds))))
+        return self._map(errors, batch, models, jnp.zeros((len(batch.code), 2, len(data.adds))))
 
     def tuned(
         self,

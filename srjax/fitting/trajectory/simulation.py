@@ -57,7 +57,7 @@ class Trajectory(NamedTuple):
     signals: Float[Array, "steps signals strands"]  # the measured states, then the inputs
     changes: Float[Array, "steps signals strands"] | None  # of an ODE's inputs, which start at `signals`
     periods: Float[Array, "steps strands"] | None
-    present: Bool[Array, "steps states strands"]  # whether a state was measured
+    emphasis: Float[Array, "steps states strands"]  # the root of an error's weight; 0 where none is measured
     age: Int[Array, "steps strands"]  # samples predicted since its piece began; negative where it is given
     length: Int[Array, ""]  # the steps that are used
     lead: Int[Array, ""]  # the longest lag of a state
@@ -66,6 +66,10 @@ class Trajectory(NamedTuple):
     adds: Bool[Array, " states"]  # whether an equation gives the change since the last sample
     spread: Float[Array, " states"]  # by which each state's error is divided
     most_drift: Float[Array, ""]  # the largest share of an error that may be put down to the one before
+
+    @property
+    def present(self) -> Bool[Array, "steps states strands"]:
+        return self.emphasis > 0
 
     @property
     def values(self) -> float:

@@ -22,6 +22,10 @@ FORMAT, VERSION = "srjax-checkpoint", 3
 _SEQUEL = "trajectory."
 
 
+class OtherDataError(ValueError):
+    """The checkpoint is sound, but of other data."""
+
+
 class Checkpoint:
     """The file of one fit. A resumed fit must share its `identity`: settings and a digest of the data.
 
@@ -108,7 +112,9 @@ class Checkpoint:
             was_default = version == 1 and saved == list(BASIC_OPERATORS)
             if saved != self.identity.get(name) and not (was_default and self.identity.get(name) == "auto"):
                 differs = f"{name}={saved!r}, not {self.identity.get(name)!r}"
-                raise self._refusal(f"belongs to a fit with {'other data' if name == 'data' else differs}")
+                if name == "data":
+                    raise OtherDataError(*self._refusal("belongs to a fit with other data").args)
+                raise self._refusal(f"belongs to a fit with {differs}")
         return arrays, version, identity
 
     def _refusal(self, reason: str) -> ValueError:

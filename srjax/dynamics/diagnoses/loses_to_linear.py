@@ -1,0 +1,38 @@
+"""A model that simulates worse than plain least squares on the same lags does."""
+
+import numpy as np
+
+from srjax.dynamics.diagnoses.trial import POOR, Trial
+from srjax.dynamics.recordings.orders import free_run_errors
+from srjax.dynamics.recordings.regression import standardised
+from srjax.model.diagnosis import Diagnosis
+
+_CLEARLY = 1.5  # a ratio of errors
+_USEFUL = 0.7  # a relative error
+_ROWS_PER_COLUMN = 10
+_EVEN = 1.05  # the longest interval over the shortest
+
+
+def loses_to_linear(trial: Trial) -> list[Diagnosis]:
+    own, lags, periods = trial.misfit.error.mean(), trial.task.lags, np.diff(trial.longest.t)
+    is_uneven = trial.task.holds and periods.max() > _EVEN * periods.min()
+    if own < 2 * POOR or trial.task.is_disturbed or trial.task.hidden or is_uneven:
+        return []
+    X, targets = lags.table(trial.recordings, whole=True)
+    if len(X) < _ROWS_PER_COLUMN * X.shape[1]:
+        return []
+    centred, spread = targets - targets.mean(0), np.where(X.std(0) > 0, X.std(0), 1)
+    slopes = np.linalg.lstsq(standardised(X), centred, rcond=1e-9)[0] / spread[:, None]
+    rows, measured = lags.table([trial.longest], whole=True)
+    misses = measured - targets.mean(0) - (rows - X.mean(0)) @ slopes
+    with np.errstate(all="ignore"):
+        errors = free_run_errors(lags, slopes, misses) * trial.longest.emphasis[lags.depth :]
+        linear = np.mean(np.sqrt(np.square(errors).sum(0) / trial.longest.present.sum(0)) / trial.spread)
+    if not linear < min(own / _CLEARLY, _USEFUL):
+        return []
+    evidence = (
+        f"A linear model simulates the fitted data better, with an error of {linear:.0%} of the standard "
+        f"deviation where this model has {own:.0%}."
+    )
+    advice = 'Use objective="simulation", and loosen any template, list of operators or limit of time.'
+    return [Diagnosis("loses-to-linear", evidence, advice)]

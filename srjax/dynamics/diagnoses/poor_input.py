@@ -1,0 +1,64 @@
+"""Inputs too poor to show the system: constant, a single step, a single wave, or a copy of other signals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.recordings.regression import Regression, end_to_end, lagged
+from srjax.model.diagnosis import Diagnosis
+
+_TWO_LEVELS = 0.97  # the share of an input's variance that they explain
+_ONE_WAVE, _COPY = 1e-8, 1e-5  # the share that a wave, or the other signals, leave
+_FEWEST_ROWS = 30
+_RICHER = "Record with an input that steps between several levels at random times"
+
+
+def poor_input(
+    recordings: Sequence[Recording], names: Sequence[str], *, has_memory: bool, has_feedthrough: bool
+) -> list[Diagnosis]:
+    """A model `has_memory` if it infers dynamics that no sensor shows, by lags or by hidden states."""
+    outputs, found = recordings[0].y.shape[1], []
+    if not names or sum(map(len, recordings)) < _FEWEST_ROWS:
+        return []
+    signals = end_to_end(recordings)
+    regression = Regression(signals, np.arange(len(signals)), lagged(range(signals.shape[1]), [0]))
+    for k, name in enumerate(names):
+        parts = [each.u[:, k] for each in recordings]
+        others = lagged(range(outputs * has_feedthrough, outputs + k), [0])
+        if np.ptp(np.concatenate(parts)) == 0:
+            evidence = f"The input {name!r} is constant, so the data cannot show its effect."
+        elif (steps := _steps_between_two_levels(parts)) <= 2:
+            moves = "one step" if steps < 2 else "one step and its return"
+            evidence = f"The input {name!r} makes just {moves}, and one step cannot show nonlinearity."
+        elif has_memory and len(parts) == 1 and _is_one_wave(parts[0]):
+            evidence = (
+                f"The input {name!r} is a single sine wave, which shows the dynamics at one frequency only."
+            )
+        elif others and regression.unexplained((outputs + k, 0), others) < _COPY:
+            evidence = f"The input {name!r} is a linear function of other signals, so the data cannot tell their effects apart."
+        else:
+            continue
+        found.append(
+            Diagnosis("poor-input", evidence, f"{_RICHER}, before you rely on the model under other inputs.")
+        )
+    return found
+
+
+def _steps_between_two_levels(parts: Sequence[Float[np.ndarray, " _"]]) -> float:
+    """Infinite if it has more levels."""
+    values = np.concatenate(parts)
+    is_high = values > (values.min() + values.max()) / 2
+    if is_high.all() or not is_high.any():  # They differ by rounding alone.
+        return 0
+    levels = np.where(is_high, values[is_high].mean(), values[~is_high].mean())
+    return np.count_nonzero(np.diff(is_high)) if levels.var() > _TWO_LEVELS * values.var() else np.inf
+
+
+def _is_one_wave(values: Float[np.ndarray, " samples"]) -> bool:
+    """Then each sample is a fixed multiple of the sum of its neighbours, at any distance."""
+    lag = max(len(values) // 20, 1)
+    rows, signal = np.arange(2 * lag, len(values)), values[:, None]
+    regression = Regression(signal, rows, lagged([0], [0, lag, 2 * lag]))
+    return regression.unexplained((0, 0), lagged([0], [lag, 2 * lag])) < _ONE_WAVE

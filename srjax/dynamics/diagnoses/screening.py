@@ -1,0 +1,27 @@
+"""What is mended in the recordings before any fit, since it would mislead the choice of lags too."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from srjax.dynamics.diagnoses.wild_rows import without_excursions, without_markers
+from srjax.dynamics.diagnoses.wrapping import turns_of, unwrapped, wrapping
+from srjax.dynamics.recordings.recording import Dataset
+from srjax.fitting.losses import Loss
+from srjax.fitting.warning import report
+
+
+def screened(data: Dataset, loss: Loss) -> Dataset:
+    """Markers go first, as they hide an angle's range, and spikes last, as an angle at its end looks like one."""
+    recordings, marked = without_markers(data.recordings) if loss.drops_wild else (data.recordings, set())
+    turns = turns_of(recordings)
+    report(wrapping(recordings, turns, data.output_names))
+    recordings = [unwrapped(each, turns) for each in recordings]
+    recordings, leaping = without_excursions(recordings) if loss.drops_wild else (recordings, set())
+    if loss.name == "relative":
+        ends = np.cumsum([len(each) for each in recordings])[:-1]
+        weights = np.split(loss.first_weights(np.vstack([each.y for each in recordings])), ends)
+        recordings = [
+            replace(each, weights=own * each.present) for each, own in zip(recordings, weights, strict=True)
+        ]
+    return replace(data, recordings=recordings, turns=turns, wild=frozenset(marked | leaping))

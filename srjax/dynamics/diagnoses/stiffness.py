@@ -1,0 +1,62 @@
+"""Stiffness: some motion is so much faster than the sampling that explicit steps cannot follow it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.recordings.recording import Recording
+from srjax.model.diagnosis import Diagnosis
+from srjax.model.slopes import fastest_rate
+
+_BEYOND_THE_FIT = 30.0  # a rate times an interval. Twelve Runge-Kutta steps are unstable from 33 on
+_ACCURATE = 0.01  # a relative error
+_CREEPS = 0.01  # of a state's range in a sample, where it is not leaping
+
+
+def stiffness_of(trial: Trial) -> str | None:
+    """The evidence that an ODE's system is stiff, as a sentence."""
+    if not trial.task.holds:
+        return None
+    interval = float(np.quantile(np.concatenate([np.diff(each.t) for each in trial.recordings]), 0.95))
+    names = trial.task.columns(trial.lags).outputs
+    if trial.misfit.error.max() > _ACCURATE:
+        for k in range(len(trial.spread)):
+            time, is_leap = _quickest_crossing(trial.recordings, k)
+            if interval > _BEYOND_THE_FIT * time:
+                return (
+                    f"{names[k]!r} crosses half its range within {time:.2g}, but samples lie up to "
+                    f"{interval:.2g} apart, so the system is stiff."
+                )
+            if is_leap and trial.leaves_a_pattern and not trial.recordings[0].u.size:
+                return f"{names[k]!r} creeps, and then leaps over half its range within one sample, as in a stiff system."
+    if not trial.has_hidden_states and (rate := fastest_rate(trial.slopes)) * interval > _BEYOND_THE_FIT:
+        return f"The model has a time constant of {1 / rate:.2g}, but samples lie up to {interval:.2g} apart, so it is stiff."
+    return None
+
+
+def stiffness(evidence: str, *, on_derivatives: bool) -> Diagnosis:
+    if on_derivatives:
+        advice = (
+            "Because of that stiffness the equations were fitted to derivatives alone and simulate by an "
+            "implicit solver, so check them on another run, or give their form as a template."
+        )
+    else:
+        advice = (
+            "The fit's explicit integrator cannot follow such stiffness, so fit the fast and the slow phase "
+            "apart, each sampled at its own pace, or give the equations' form as a template."
+        )
+    return Diagnosis("stiffness", evidence, advice)
+
+
+def _quickest_crossing(recordings: Sequence[Recording], state: int) -> tuple[float, bool]:
+    """The least time from the lowest quarter of a state's range to the highest or back, and if it is a leap."""
+    values = np.concatenate([each.y[:, state] for each in recordings])
+    low, span, crossings = values.min(), np.ptp(values) or np.inf, [(np.inf, 0)]
+    for each in recordings:
+        side = np.digitize((each.y[:, state] - low) / span, [0.25, 0.75]) - 1
+        outer = np.flatnonzero(side)
+        at = np.flatnonzero(np.diff(side[outer]))
+        crossings += zip(np.diff(each.t[outer])[at].tolist(), np.diff(outer)[at].tolist(), strict=True)
+    time, samples = min(crossings)
+    return time, samples == 1 and np.quantile(np.abs(np.diff(values)), 0.8) < _CREEPS * span

@@ -1,0 +1,126 @@
+"""Wild samples: markers, a sensor that drops to 0, and spikes. They count as missing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from srjax.dynamics.diagnoses.excursions import excursions, has_a_cause
+from srjax.dynamics.recordings.gaps import bridged, filled
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.recording import Recording, spread_of
+from srjax.fitting.diagnoses.markers import markers
+from srjax.fitting.losses import usual_size
+from srjax.model.diagnosis import Diagnosis, listed, named_rows
+
+_FEW = 0.2  # the share of an output's samples that may be wild
+_FAR, _MATERIAL = 6.5, 0.03  # times the usual one-step error, and the output's spread
+_MOST_SUSPECTS = 400
+_HEALS = 0.5  # of a sample's error, the most that those after it may keep once it is replaced
+_RECORDINGS_NAMED = 4
+
+Wild = set[tuple[int, int, int]]  # the user's recording and row, and the signal
+Masks = list[Bool[np.ndarray, "_ outputs"]]  # one for each recording
+Ahead = Callable[[Recording], Float[np.ndarray, "_ outputs"]]  # each sample, from those before it
+
+
+def without_markers(recordings: Sequence[Recording]) -> tuple[list[Recording], Wild]:
+    signals = np.vstack([np.c_[np.where(each.present, each.y, np.nan), each.u] for each in recordings])
+    marked = np.array([markers(each) for each in signals.T]).T
+    if not marked.any():
+        return list(recordings), set()
+    masks, outputs = (
+        np.split(marked, np.cumsum([len(each) for each in recordings])[:-1]),
+        recordings[0].y.shape[1],
+    )
+    kept, _ = _without(recordings, [each[:, :outputs] for each in masks])
+    for_inputs = (
+        replace(each, u=np.where(mask[:, outputs:], np.nan, each.u))
+        for each, mask in zip(kept, masks, strict=True)
+    )
+    return [piece for each in for_inputs for piece in bridged(each)], _places(recordings, masks)
+
+
+def without_excursions(recordings: Sequence[Recording]) -> tuple[list[Recording], Wild]:
+    masks = [np.zeros(each.y.shape, bool) for each in recordings]
+    for each, mask in zip(recordings, masks, strict=True):
+        for k, present in enumerate(each.present.T):
+            mask[present, k] = excursions(each.y[present, k])
+    return _without(recordings, _faults(recordings, masks))
+
+
+def without_mispredicted(
+    recordings: Sequence[Recording], ahead: Ahead, lags: Lags
+) -> tuple[list[Recording], Wild]:
+    """Lesser spikes, which only a model shows.
+
+    A real jolt stays in the system, so the samples after it agree with it. They disagree with a wild one.
+    """
+    depth = lags.depth
+    errors = [np.where(each.present, each.y - ahead(each), np.nan)[depth:] for each in recordings]
+    usual = np.array([usual_size(each[np.isfinite(each)]) for each in np.vstack(errors).T])
+    bar = np.maximum(_FAR * usual, _MATERIAL * spread_of(recordings))
+    masks = [np.zeros(each.y.shape, bool) for each in recordings]
+    suspects = [depth + np.flatnonzero((np.abs(each) > bar).any(1)) for each in errors]
+    for each, mask, rows in zip(recordings, masks, suspects, strict=True):
+        healed = replace(each, y=each.y.copy())
+        for row in rows.tolist() if sum(map(len, suspects)) <= _MOST_SUSPECTS else ():
+            mask[row] = _heal(healed[row - depth : row + lags.lead + 1], ahead, depth, bar)
+    return _without(recordings, _faults(recordings, masks))
+
+
+def wild_rows(wild: Wild, names: Sequence[str], recordings: int) -> list[Diagnosis]:
+    """`recordings` counts those that the user gave."""
+    if not wild:
+        return []
+    rows = {k: sorted({row for own, row, _ in wild if own == k}) for k in sorted({each[0] for each in wild})}
+    places = [named_rows(own) + f" of recording {k}" * (recordings > 1) for k, own in rows.items()]
+    places[_RECORDINGS_NAMED:] = ["and others"] * (len(places) > _RECORDINGS_NAMED)
+    signals = listed([repr(names[k]) for k in sorted({each[2] for each in wild})])
+    evidence = f"{len(wild)} value(s) of {signals} are wild outliers, far from the samples around them: {'; '.join(places)}."
+    advice = 'They were left out, so check the sensor there, or set loss="squared" if they are real.'
+    return [Diagnosis("wild-rows", evidence, advice, tuple(row for own in rows.values() for row in own))]
+
+
+def _heal(window: Recording, ahead: Ahead, at: int, bar: Float[np.ndarray, " outputs"]) -> np.ndarray:
+    """Which outputs are wild at one sample. Those take their predicted values, in place."""
+    predicted, logged = ahead(window), window.y[at].copy()
+    before = np.where(window.present, window.y - predicted, 0) / bar
+    is_wild = np.abs(before[at]) > 1
+    window.y[at, is_wild] = predicted[at, is_wild]
+    after = np.square(np.where(window.present, window.y - ahead(window), 0) / bar)[at + 1 :].sum()
+    least = np.square(before[at + 1 :]).sum() + (3 / _FAR) ** 2
+    is_wild &= window.present[at + 1 :].any() and after < min(
+        least, _HEALS**2 * (len(window) - at - 1) * np.square(before[at]).sum()
+    )
+    window.y[at, ~is_wild] = logged[~is_wild]
+    return np.asarray(is_wild)
+
+
+def _faults(recordings: Sequence[Recording], masks: Masks) -> Masks:
+    """Those of the outputs in which the marked samples are few, and have no cause in the recording."""
+    shares = np.vstack(masks).sum(0) / np.vstack([each.present for each in recordings]).sum(0).clip(1)
+    are_faults = [
+        0 < share <= _FEW and not has_a_cause(recordings, [each[:, k] for each in masks], k)
+        for k, share in enumerate(shares)
+    ]
+    return [each & are_faults for each in masks]
+
+
+def _without(recordings: Sequence[Recording], masks: Masks) -> tuple[list[Recording], Wild]:
+    pairs = zip(recordings, masks, strict=True)
+    kept = [
+        filled(replace(each, weights=each.emphasis**2 * ~mask)) if mask.any() else each
+        for each, mask in pairs
+    ]
+    return kept, _places(recordings, masks)
+
+
+def _places(recordings: Sequence[Recording], masks: Sequence[np.ndarray]) -> Wild:
+    return {
+        (int(each.origin[row, 0]), int(each.origin[row, 1]), signal)
+        for each, mask in zip(recordings, masks, strict=True)
+        if each.origin is not None
+        for row, signal in np.argwhere(mask).tolist()
+    }

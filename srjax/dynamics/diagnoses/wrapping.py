@@ -1,0 +1,86 @@
+"""Angles that are logged within one turn, and so jump where they pass its end."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from srjax.dynamics.recordings.gaps import filled
+from srjax.dynamics.recordings.recording import Recording
+from srjax.model.diagnosis import Diagnosis
+from srjax.model.inputs import is_traced
+
+TURNS = {2 * np.pi: "2π", 360.0: "360"}
+_SLACK = 0.03  # of a turn, by which noise may pass its ends
+_FASTEST = 0.35  # of a turn in a sample
+_SMOOTH = 0.1  # of a turn, by which the change at a jump may differ from those beside it
+_STRAY = 0.02  # the share of samples that may be wild
+
+Turns = tuple[float | None, ...]  # for each output
+
+
+def turns_of(recordings: Sequence[Recording]) -> Turns:
+    """The turn within which each output is logged, if it jumps by one."""
+    return tuple(
+        next(
+            (turn for turn in TURNS if _wraps([each.y[each.present[:, k], k] for each in recordings], turn)),
+            None,
+        )
+        for k in range(recordings[0].y.shape[1])
+    )
+
+
+def unwrapped(recording: Recording, turns: Turns) -> Recording:
+    if not any(turns):
+        return recording
+    y = recording.y.copy()
+    for values, present, turn in zip(y.T, recording.present.T, turns, strict=True):
+        if turn:
+            values[present] = np.unwrap(values[present], period=turn)
+    return filled(replace(recording, y=y))
+
+
+def unwrapped_window(y: Any, turns: Turns) -> Any:
+    """Of outputs (..., samples, outputs) with no missing value, which may be traced."""
+    if not any(turns):
+        return y
+    xp, sizes = jnp if is_traced(y) else np, np.array([turn or 0 for turn in turns])
+    jumps = xp.round(xp.diff(y, axis=-2, prepend=y[..., :1, :]) / np.where(sizes, sizes, np.inf))
+    return y - sizes * xp.cumsum(jumps, axis=-2)
+
+
+def wrapping(recordings: Sequence[Recording], turns: Turns, names: Sequence[str]) -> list[Diagnosis]:
+    found = []
+    for k, turn in enumerate(turns):
+        if turn:
+            count = sum(
+                (np.abs(np.diff(each.y[each.present[:, k], k])) > turn / 2).sum() for each in recordings
+            )
+            evidence = (
+                f"{names[k]!r} jumps by {TURNS[turn]} in {count} place(s), as an angle does that wraps."
+            )
+            advice = (
+                "It was unwrapped, so the model counts whole turns: take its predictions modulo "
+                f"{TURNS[turn]} to compare them with the log."
+            )
+            found.append(Diagnosis("wrapping", evidence, advice))
+    return found
+
+
+def _wraps(parts: Sequence[Float[np.ndarray, " _"]], turn: float) -> bool:
+    """It lies within a turn from 0 or about 0, and each jump continues its motion."""
+    values = np.concatenate(parts) / turn
+    if not any((np.abs(values - centre) > 0.5 + _SLACK).mean() <= _STRAY for centre in (0, 0.5)):
+        return False
+    changes = np.concatenate([np.diff(each) for each in parts]) / turn
+    whole = np.round(changes)
+    changes, at = changes - whole, np.flatnonzero(whole)
+    if not len(at) or (np.abs(changes) > _FASTEST).mean() > _STRAY:
+        return False
+    beside = np.pad(changes, 1, "reflect")
+    is_smooth = np.abs(changes[at] - (beside[at] + beside[at + 2]) / 2) < _SMOOTH
+    # A switch between two levels that happen to be a turn apart never visits what lies between.
+    return bool(is_smooth.mean() > 0.5 and np.abs(changes).sum() > 2 * np.abs(changes[at]).sum())
