@@ -1,12 +1,10 @@
 """The scikit-learn estimator."""
 
-import hashlib
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import replace
 from functools import cache
-from numbers import Integral, Real
 from typing import Any, Self
 
 import jax
@@ -15,27 +13,34 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from srjax.expressions.operators import POW, Operator
+from srjax.expressions.operators import Operator
 from srjax.expressions.prefix import Operators
 from srjax.fitting.calibration.reading import read_template
 from srjax.fitting.calibration.rows import Rows
 from srjax.fitting.calibration.template import Template
+from srjax.fitting.diagnoses import wild_rows
+from srjax.fitting.losses import Loss
 from srjax.fitting.priors import ByOutput, read_priors
 from srjax.fitting.space import SearchSpace
 from srjax.fitting.table import Table
+from srjax.fitting.warning import gathered, report
+from srjax.model.diagnosis import Diagnosis
 from srjax.model.front import Front
 from srjax.model.labels import by_label, matched, names_of
 from srjax.model.model import Model
 from srjax.search.algorithm import Algorithm, Request
-from srjax.search.calibrated import Calibrated
-from srjax.search.results import Results
+from srjax.search.calibrated import TOO_FEW_ROWS, Calibrated
+from srjax.search.results import Results, alone
+from srjax.search.rounds import Round, Rounds
 from srjax.search.run import Conduct, Outcome, Searched, declares, operators_for, planner, search
 from srjax.search.runtime import hosts
 from srjax.search.runtime.fitter import Fitter
 from srjax.search.runtime.lanes import is_batched, search_devices
+from srjax.search.settings import check_numbers, identity
 from srjax.search.training_data import AS_FLOATS, TrainingData, check_finite, training_data
 
 INTERRUPTED = "The search was interrupted. The model is the best that it had found."
+_OF_THE_DATA = (wild_rows.CAUSE, TOO_FEW_ROWS)  # causes that concern every model of a fit
 _Sides = tuple[Sequence[str], Sequence[str]]  # the names of a model's inputs and outputs
 
 
@@ -67,6 +72,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         template: The form of the equation, such as ``"vmax*s/(K + s) + ?"``, or a dict of them by output.
             The search fills in each ``?``. Without one, only the parameters are fitted.
         parameters: For each named number of the template, a start or ``(start, lower, upper)``.
+        loss: "squared", "robust", "relative", or a JAX function of the residual, measured less predicted.
+            "auto" is squared, but leaves out a few wild rows and names them.
 
     Attributes:
         model_: The chosen ``Model``.
@@ -140,10 +147,34 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
 
         X is (rows, inputs), and y is (rows,) or (rows, outputs). Names default to those of pandas objects.
         """
-        self._fit(X, y, sample_weight, input_names, output_names)
+        with gathered() as diagnoses:
+            self._fit_by_loss(X, y, sample_weight, input_names, output_names)
+        report(diagnoses)  # last, so that a warning that is raised loses no fit
         if self.interrupted_:
             warnings.warn(INTERRUPTED, stacklevel=2)
         return self
+
+    def _fit_by_loss(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        input_names: Any,
+        output_names: Any,
+        *,
+        left_sides: Sequence[str] = (),
+        aliases: Mapping[str, str] = {},
+        checks: bool = True,
+    ) -> Searched:
+        """As `_fit`, under `loss`. Without `checks`, no row is wild and the model is not judged."""
+        data = self._checked(X, y, sample_weight, input_names, output_names)
+        template = self._template(data, aliases)
+        fit = self._fitting(data, template, left_sides, is_prelude=False)
+        rounds = Rounds(data, Loss.of(self.loss), fit, self.max_time, together=bool(template), checks=checks)
+        self._keep(data, rounds.searched, rounds.results)
+        self.model_ = self.model_._diagnosed(rounds.diagnoses)
+        report(rounds.diagnoses)
+        return rounds.searched
 
     def _fit(
         self,
@@ -157,30 +188,45 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         is_prelude: bool = False,
         aliases: Mapping[str, str] = {},
     ) -> Searched:
-        """`left_sides` name the models' outputs. A prelude to a search on trajectories may end early."""
+        """Weighted least squares, whatever `loss` is, and with no checks.
+
+        `left_sides` name the models' outputs. A prelude to a search on trajectories may end early.
+        """
         data = self._checked(X, y, sample_weight, input_names, output_names)
-        operators = self._operators()
-        template = read_template(
-            self.template, self.parameters, data.inputs, data.outputs, operators, aliases=aliases
-        )
-        names = data.inputs, left_sides or data.outputs
-        if template and template.says_anything:
-            searched, results = self._calibrated(data, template, names)
-        else:
-            searched, results = self._searched(data, names, is_prelude)
+        fit = self._fitting(data, self._template(data, aliases), left_sides, is_prelude)
+        searched, results = fit(Round.plain(data, self.max_time))
+        self._keep(data, searched, results)
+        return searched
+
+    def _keep(self, data: TrainingData, searched: Searched, results: Results | Calibrated) -> None:
         self._results, self.model_, self.interrupted_ = results, results.model, searched.outcome.interrupted
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(data.attributes)
-        return searched
+
+    def _template(self, data: TrainingData, aliases: Mapping[str, str]) -> Template | None:
+        given = self.template, self.parameters, data.inputs, data.outputs
+        template = read_template(*given, self._operators(), aliases=aliases)
+        return template if template and template.says_anything else None
+
+    def _fitting(
+        self, data: TrainingData, template: Template | None, left_sides: Sequence[str], is_prelude: bool
+    ) -> Callable[[Round], tuple[Searched, Results | Calibrated]]:
+        names = data.inputs, left_sides or data.outputs
+        if template:
+            return lambda order: self._calibrated(data, template, names, order)
+        return lambda order: self._searched(data, names, is_prelude, order)
 
     def _fit_by_loss(self, *given: Any, checks: bool, **names: Any) -> None:
         self._fit(*given, **names)
 
     def _searched(
-        self, data: TrainingData, names: _Sides, is_prelude: bool
+        self, data: TrainingData, names: _Sides, is_prelude: bool, order: Round
     ) -> tuple[Searched, Results | Calibrated]:
         start = self._start(data.inputs, len(data.outputs))
-        table, algorithm, searched = self._planned(data, start)
+        if len(order.outputs) < len(data.outputs):
+            (output,) = order.outputs
+            start, names = start and alone(start, output), (names[0], [names[1][output]])
+        table, algorithm, searched = self._planned(data, start, order)
         request, space, conduct, _ = searched
         reshapes = declares(self.algorithm, "RESHAPES", False)
         fitter = Fitter(
@@ -195,11 +241,12 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             start=start,
             while_compiling=fitter.compile_in_background,
             suffices=declares(self.algorithm, "has_start") if is_prelude else None,
+            title="searching" if order.is_first else "searching again",
         )
         return searched._replace(outcome=outcome), Results(outcome.findings, fitter, *names, start)
 
     def _calibrated(
-        self, data: TrainingData, template: Template, names: _Sides
+        self, data: TrainingData, template: Template, names: _Sides, order: Round
     ) -> tuple[Searched, Results | Calibrated]:
         if not isinstance(self.warm_start, bool | np.bool_) or self.warm_start:
             raise ValueError(
@@ -208,20 +255,23 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             )
         if template.owners and self.algorithm != "exchange":
             raise ValueError(f"Only algorithm='exchange' fills a template's '?', not {self.algorithm!r}.")
-        setup, kept = self._setup(data), data.weights > 0
-        results = Calibrated(template, Rows(data.X[kept], data.Y[kept], data.weights[kept]), setup, names)
-        return setup._replace(outcome=replace(setup.outcome, interrupted=results.interrupted)), results
+        setup = self._setup(data, order)
+        rows, counted = (Rows.of(data.X, data.Y, each) for each in (order.weights, order.counted))
+        results = Calibrated(template, rows, setup, names, order.loss, counted)
+        outcome = replace(setup.outcome, interrupted=results.interrupted, seconds=results.seconds)
+        return setup._replace(outcome=outcome), results
 
     def _prepared(self, X: Any, y: Any, input_names: Any, output_names: Any) -> Searched:
         """The checked setup of a search that has not run, whatever the template. It fits nothing."""
-        return self._setup(self._checked(X, y, None, input_names, output_names))
+        data = self._checked(X, y, None, input_names, output_names)
+        return self._setup(data, Round.plain(data, self.max_time))
 
     def _operators(self) -> Operators:
         planner(self.algorithm)  # which refuses an unknown one
         return operators_for(self.algorithm, self.operators)
 
-    def _setup(self, data: TrainingData) -> Searched:
-        searched, seed = self._planned(data, None)[2], self._seed()
+    def _setup(self, data: TrainingData, order: Round) -> Searched:
+        searched, seed = self._planned(data, None, order)[2], self._seed()
         seed = int(hosts.from_first(np.uint32(seed))) if jax.process_count() > 1 else seed
         seeds = [int(np.random.SeedSequence([seed, k, 0]).generate_state(1)[0]) for k in range(self.n_runs)]
         return searched._replace(outcome=Outcome([[[] for _ in seeds] for _ in data.outputs], False, seeds))
@@ -233,9 +283,11 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
         return training_data(SymbolicRegressor(), X, y, sample_weight, input_names, output_names)
 
-    def _planned(self, data: TrainingData, start: Model | None) -> tuple[Table, Algorithm, Searched]:
+    def _planned(
+        self, data: TrainingData, start: Model | None, order: Round
+    ) -> tuple[Table, Algorithm, Searched]:
         plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
-        table = Table.of(data.X, data.Y, data.weights)
+        table = Table.of(data.X, data.Y[:, order.outputs], order.weights.max(1))
         priors = read_priors(
             self.required_terms,
             self.suggested_terms,
@@ -246,7 +298,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             operators=operators,
             max_features=self.max_features,
         )
-        space = SearchSpace(table, priors, self.max_features, self.max_depth, self.precision)
+        own = [priors[k] for k in order.outputs]
+        space = SearchSpace(table, own, self.max_features, self.max_depth, self.precision, order.least_rows)
         devices = search_devices()
         request = Request(
             operators,
@@ -263,9 +316,13 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             batched=is_batched(devices),
         )
         conduct = Conduct(
-            devices, self.max_time, self.verbose, self.checkpoint, cache(lambda: self._identity(table))
+            devices, self.max_time, self.verbose, self.checkpoint, cache(lambda: identity(self, table))
         )
-        return table, plan(request), Searched(request, space, conduct, Outcome([], False, []))
+        return (
+            table,
+            plan(request),
+            Searched(request, space, order.conducted(conduct), Outcome([], False, [])),
+        )
 
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**32, dtype=np.uint32))
@@ -293,10 +350,17 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         return self.model_.parameters
 
     @property
+    def diagnoses_(self) -> tuple[Diagnosis, ...]:
+        """The reasons for doubt that the fit warned of."""
+        check_is_fitted(self)
+        return self.model_.diagnoses
+
+    @property
     def runs_(self) -> list[Model]:
         """The model that each run chose."""
         check_is_fitted(self)
-        return self._results.runs
+        found = [each for each in self.diagnoses_ if each.cause in _OF_THE_DATA]
+        return [run._diagnosed(found) for run in self._results.runs] if found else self._results.runs
 
     @property
     def front_(self) -> Front:
@@ -316,18 +380,8 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _check_numbers(self) -> None:
-        for name in ("max_features", "max_depth", "n_runs", "population_size", "generations"):
-            value = getattr(self, name)
-            if value is None and name in ("population_size", "generations"):
-                continue
-            if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**31:
-                raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
-        if self.max_time is not None and not (isinstance(self.max_time, Real) and self.max_time > 0):
-            raise ValueError(
-                f"max_time must be a positive number of seconds or None, but got {self.max_time!r}."
-            )
-        if self.precision not in ("float64", "float32"):
-            raise ValueError(f"precision must be 'float64' or 'float32', but got {self.precision!r}.")
+        check_numbers(self)
+        Loss.of(self.loss)
 
     def _start(self, inputs: Sequence[str], outputs: int) -> Model | None:
         if isinstance(self.warm_start, bool | np.bool_):
@@ -343,27 +397,3 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
                 "Pass the same columns, or set warm_start=False."
             )
         return start
-
-    def _identity(self, table: Table) -> dict[str, Any]:
-        """What decides the course of the search. Its time and generations may change on resuming."""
-        digest = hashlib.sha256()
-        for array in (*table.X.T, *table.Y.T, table.weights):
-            digest.update(array.astype("<f8").tobytes())
-        texts = ("required_terms", "suggested_terms", "allowed_variables", "algorithm", "precision")
-        known = () if self.template is None else ("template", "parameters")
-        numbers = ("max_features", "max_depth", "population_size", "n_runs", "random_state")
-        return {
-            "data": digest.hexdigest(),
-            "operators": "auto" if isinstance(self.operators, str) else [*map(_token, self.operators)],
-            "settings": asdict(self.settings) if is_dataclass(type(self.settings)) else None,
-            **{name: str(getattr(self, name)) for name in (*texts, *known)},
-            **{
-                name: int(value) if isinstance(value := getattr(self, name), Integral) else None
-                for name in numbers
-            },
-        }
-
-
-def _token(operator: str | Operator) -> str:
-    """As in model files, where "pow" is a user's own operator."""
-    return "^" if operator in ("pow", POW) else str(getattr(operator, "name", operator))

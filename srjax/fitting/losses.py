@@ -5,18 +5,30 @@ Those of a robust loss, or of the user's, follow the residuals: iteratively rewe
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srjax.expressions.precision import enable_x64
+from srjax.fitting.own_loss import OwnLoss
 
 NAMES = ("auto", "squared", "robust", "relative")
+NEAR_ZERO = 0.1  # of the usual size
+MEDIAN_TO_DEVIATION = 1.4826  # of Gaussian noise
 _CAUCHY_WIDTH = 2.385  # standard deviations, at which Gaussian noise loses 5% of its efficiency
-_NEAR_ZERO = 0.1  # of the usual size
+_TAIL, _TRIMMINGS = 3.5, 3  # deviations beyond which a residual says nothing of the noise, and how often
+_EXACT = 1e-10  # of the target's spread: no noise counts as less
+
+_Column = Float[np.ndarray, " rows"]
+
+
+class Noise(NamedTuple):
+    """Residuals as a loss sees them. With its slope psi, in the terms of M-estimation:"""
+
+    size: float
+    curvature: float  # E[psi']
+    dispersion: float  # E[psi^2] / E[psi'], over which twice the loss is -2 log likelihood
 
 
 @dataclass(frozen=True)
@@ -27,13 +39,20 @@ class Loss:
     @classmethod
     def of(cls, setting: Any) -> "Loss":
         if callable(setting):
-            return cls("own", setting)
+            loss = cls("own", setting)
+            loss._own.check()
+            return loss
         if not (isinstance(setting, str) and setting in NAMES):
             raise ValueError(
                 f"loss must be one of {', '.join(map(repr, NAMES))}, or a JAX function of the residual, but "
                 f"got {setting!r}."
             )
         return cls(setting)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every row that counts has the user's weight."""
+        return self.name in ("auto", "squared")
 
     @property
     def drops_wild(self) -> bool:
@@ -54,20 +73,64 @@ class Loss:
         """Each output's have mean 1. A residual is the measurement less the prediction."""
         return np.column_stack([_with_mean_one(self._slope_over_size(each)) for each in residuals.T])
 
-    def _slope_over_size(self, residuals: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-        if not (scale := usual_size(residuals)):
+    def costs(self, residuals: _Column, size: float) -> tuple[_Column, _Column]:
+        """Each row's cost and its slope, for a loss that reweights. `size` is that of the noise."""
+        if self.function is not None:
+            return self._own(residuals)
+        with np.errstate(over="ignore"):
+            squares = np.square(residuals / (width := _CAUCHY_WIDTH * size))
+        return width**2 / 2 * np.log1p(squares), residuals / (1 + squares)
+
+    def smoothed(self, residuals: _Column, size: float, width: float) -> tuple[_Column, _Column]:
+        """The costs and the weights, with a parabola within `width` times `size` of 0."""
+        at = np.copysign(np.maximum(np.abs(residuals), width * size), residuals)
+        costs, slopes = self.costs(at, size)
+        with np.errstate(all="ignore"):
+            weights = np.maximum(slopes / at, 0)
+            return costs - weights * (at - residuals) * (at + residuals) / 2, weights
+
+    def noise(self, residuals: _Column, weights: _Column, spread: float) -> Noise:
+        """`spread` is the target's. The curvature is a difference of slopes, as a kink has no other."""
+        residuals, weights = residuals[weights > 0], weights[weights > 0]
+        size = max(noise_size(residuals, centred=True), _EXACT * spread)
+        step = 1.5 * size * len(residuals) ** -0.2  # as a kernel's bandwidth
+        below, slopes, above = (self.costs(residuals + each, size)[1] for each in (-step, 0.0, step))
+        with np.errstate(all="ignore"):
+            curvature = np.average(above - below, weights=weights) / (2 * step)
+            if not curvature > 0:
+                curvature = np.average(self.smoothed(residuals, size, NEAR_ZERO)[1], weights=weights)
+            power = max(np.average(np.square(slopes), weights=weights), (curvature * _EXACT * spread) ** 2)
+            return Noise(size, float(curvature), float(power / curvature) if curvature > 0 else 1.0)
+
+    @cached_property
+    def _own(self) -> OwnLoss:
+        assert self.function is not None
+        return OwnLoss(self.function)
+
+    def _slope_over_size(self, residuals: _Column) -> _Column:
+        """A residual at which the weight is not finite gets none."""
+        finite = residuals[np.isfinite(residuals)]
+        if not finite.any():
             return np.ones(len(residuals))
-        if self.function is None:
-            return 1 / (1 + np.square(residuals / (_CAUCHY_WIDTH * scale)))
-        at = np.copysign(np.maximum(np.abs(residuals), _NEAR_ZERO * scale), residuals)
-        with enable_x64(True):
-            slopes = jax.grad(lambda each: jnp.sum(self.function(each)))(at)  # type: ignore[misc]
-        return np.maximum(np.asarray(slopes) / at, 0)
+        size = noise_size(finite, centred=True) or _EXACT * np.abs(finite).max()
+        weights = np.nan_to_num(self.smoothed(residuals, size, NEAR_ZERO)[1], posinf=0)
+        return weights / weights.max() if weights.any() else np.ones(len(residuals))
 
 
-def usual_size(values: Float[np.ndarray, " rows"]) -> float:
+def usual_size(values: _Column) -> float:
     """The standard deviation of Gaussian noise with the same median size."""
-    return float(1.4826 * np.median(np.abs(values)))
+    return float(MEDIAN_TO_DEVIATION * np.median(np.abs(values)))
+
+
+def noise_size(residuals: _Column, *, centred: bool = False) -> float:
+    """As `usual_size`, which many wild rows would raise. It is about the median unless `centred`."""
+    sizes = np.abs(residuals if centred else residuals - np.median(residuals))
+    for _ in range(_TRIMMINGS):
+        size = usual_size(sizes)
+        if (usual := sizes <= _TAIL * size).all() or not usual.any():
+            break
+        sizes = sizes[usual]
+    return size
 
 
 def _relative(measured: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
@@ -76,7 +139,7 @@ def _relative(measured: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"
     if not sizes.any():
         return np.ones(len(sizes))
     crosses = measured.min() < 0 < measured.max()
-    least = _NEAR_ZERO * np.median(sizes[sizes > 0]) if crosses else sizes[sizes > 0].min()
+    least = NEAR_ZERO * np.median(sizes[sizes > 0]) if crosses else sizes[sizes > 0].min()
     return np.square(least / np.maximum(sizes, least))
 
 

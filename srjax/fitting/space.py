@@ -46,12 +46,20 @@ class SearchSpace:
     """The columns that leaves read: the variables, then the terms that the user wrote."""
 
     def __init__(
-        self, table: Table, priors: Sequence[Prior], max_features: int, max_depth: int, dtype: Any
+        self,
+        table: Table,
+        priors: Sequence[Prior],
+        max_features: int,
+        max_depth: int,
+        dtype: Any,
+        least_rows: int = 0,
     ) -> None:
+        """With `least_rows`, it has the shapes of a table so long, and shares that one's compiled code."""
+        self.room = max(len(table.X), least_rows)
         self.table, self.priors, self.dtype = table.head(_ROW_COUNTS[-1]), priors, np.dtype(dtype)
         self.max_features, self.max_depth = max_features, max_depth
         X = self.table.X
-        self.rows = next(count for count in _ROW_COUNTS if count >= len(X))
+        self.rows = next(count for count in _ROW_COUNTS if count >= min(self.room, _ROW_COUNTS[-1]))
         terms = [term for prior in priors for term in (*prior.required, *prior.suggested)]
         self.sources: list[Expression] = list(dict.fromkeys([*map(Variable, range(X.shape[1])), *terms]))
         self.conditioning = [_conditioning(source, self.table) for source in self.sources]

@@ -1,7 +1,6 @@
 """A whole fit of a template on rows, and its models: the chosen one, each run's, and the front."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,18 +10,23 @@ import numpy as np
 
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.calibration.forms import written
+from srjax.fitting.calibration.minimiser import minimised
 from srjax.fitting.calibration.reading import finite_holes
 from srjax.fitting.calibration.rows import Calibrator, Fit, Rows
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import warn_of_confounding
+from srjax.fitting.losses import Loss
 from srjax.fitting.space import Prior
-from srjax.fitting.warning import FitWarning
+from srjax.fitting.warning import report
+from srjax.model.diagnosis import Diagnosis
 from srjax.model.front import Front
 from srjax.model.model import Model
 from srjax.search.filling import Filling
 from srjax.search.holes import HoleSearch
-from srjax.search.results import front_around, measured
+from srjax.search.results import alone, front_around, measured
 from srjax.search.run import Searched
+
+TOO_FEW_ROWS = "too-few-rows"
 
 
 class Calibrated:
@@ -30,9 +34,16 @@ class Calibrated:
 
     @single_threaded_blas()
     def __init__(
-        self, template: Template, rows: Rows, setup: Searched, names: tuple[Sequence[str], Sequence[str]]
+        self,
+        template: Template,
+        rows: Rows,
+        setup: Searched,
+        names: tuple[Sequence[str], Sequence[str]],
+        loss: Loss,
+        counted: Rows,
     ) -> None:
-        """`names` are the models' inputs and outputs."""
+        """`names` are the models' inputs and outputs. Only `rows` have the loss's weights."""
+        self._loss, self._counted, self.seconds = loss, counted, 0.0
         priors = _priors_of_holes(template, setup.space.priors)
         if priors:
             _check_conduct(setup)
@@ -41,33 +52,33 @@ class Calibrated:
         self._names, self._finished = names, dict[int, tuple[Model, list[list[int]]] | None]()
         self._runs: list[Filling] = []
         self.interrupted, seeds = False, setup.outcome.seeds
+        padded = 0 if len(rows.X) >= setup.space.room else setup.space.rows
         for seed in seeds:
             seconds = (setup.conduct.max_time or np.inf) / len(seeds)
-            searcher = HoleSearch(setup, rows.sample.X, seconds, self.interrupted)
+            searcher = HoleSearch(setup, rows.sample.X, seconds, self.interrupted, padded)
             self._runs.append(Filling(replace(self._calibrator, rows=rows.sample), priors, searcher, seed))
             self._runs[-1].run(constants)
-            self.interrupted = searcher.interrupted
+            self.interrupted, self.seconds = searcher.interrupted, self.seconds + searcher.spent
         self.model, groups = self._best_of([fit for run in self._runs for fit in run.choices])
         warn_of_confounding(groups, template.names)
-        self._warn_of_gaps()
+        report(self._gaps())
 
-    def _warn_of_gaps(self) -> None:
-        template, rows = self._calibrator.template, self._calibrator.rows
+    def _gaps(self) -> Iterator[Diagnosis]:
+        template, rows = self._calibrator.template, self._counted
         free = int(np.less(template.lower, template.upper).sum())
         if rows.Y.size <= free:
-            warnings.warn(
-                f"{len(rows.Y)} row(s) are too few to fit {free} parameters and judge them. Add rows, or fix "
-                "parameters with equal bounds.",
-                FitWarning,
-                stacklevel=2,
+            yield Diagnosis(
+                TOO_FEW_ROWS,
+                f"{len(rows.Y)} row(s) are too few to fit {free} parameters and judge them.",
+                "Add rows, or fix parameters with equal bounds.",
             )
         flat = set.intersection(*(set() if run.best.is_exact else run.flat for run in self._runs))
-        for output in {template.owners[hole] for hole in flat}:
-            warnings.warn(
+        for output in sorted({template.owners[hole] for hole in flat}):
+            yield Diagnosis(
+                "flat-template",
                 f"The template of {template.output_names[output]!r} has no slope by one of its '?', as in "
-                "sign(?), so that was not searched. Use a smooth function such as tanh, or move the '?'.",
-                FitWarning,
-                stacklevel=2,
+                "sign(?), so that was not searched.",
+                "Use a smooth function such as tanh, or move the '?'.",
             )
 
     @cached_property
@@ -81,11 +92,6 @@ class Calibrated:
 
     @cached_property
     def fronts(self) -> list[Front]:
-        def alone(model: Model, k: int) -> Model:
-            own = slice(k, k + 1)
-            errors = model.rmse and model.rmse[own]
-            return Model(model.equations[own], model.input_names, model.output_names[own], rmse=errors)
-
         outputs = range(len(self.model.equations))
         return [
             front_around(alone(self.model, k), [alone(each, k) for each in self._rivals]) for k in outputs
@@ -126,8 +132,12 @@ class Calibrated:
                 fit = calibrator.fitted(form, form.values(np.array([fit.parameters, template.start])))
             self._finished[key] = None
             if np.isfinite(fit.score):
-                errors, groups = calibrator.uncertainty(fit)
+                if self._loss.reweights:
+                    calibrator = replace(calibrator, rows=self._counted)
+                    fit = minimised(calibrator, fit, self._loss)
+                errors, groups = calibrator.uncertainty(fit, self._loss)
                 equations = written(template, fit.parameters, errors[: len(template.names)], fit.holes)
+                rows = self._counted
                 model = measured(Model(equations, *self._names), rows.X, rows.Y, rows.weights)
                 self._finished[key] = model, groups
         return self._finished[key]

@@ -49,6 +49,7 @@ class HoleSearch:
     X: Float[np.ndarray, "rows columns"]
     seconds: float  # that are left
     interrupted: bool = False
+    least_rows: int = 0  # that its tables are padded to
     _since: float | None = None
 
     @property
@@ -67,7 +68,8 @@ class HoleSearch:
         prior = replace(prior, required=(*prior.required, *extra))
         features = request.max_features + (bool(extra) and request.max_features < _FREE_FEATURES)
         table = Table.of(X, target.values[:, None], target.weights)
-        space = _Space(len(extra), table, [prior], features, request.max_depth, self.setup.space.dtype)
+        dtype, rows = self.setup.space.dtype, self.least_rows
+        space = _Space(len(extra), table, [prior], features, request.max_depth, dtype, rows)
         request = replace(request, max_features=features, columns=len(space.columns), rows=space.rows)
         conduct = replace(self.setup.conduct, max_time=self._left() / (4 if quick else 2))
         fitter = Fitter(
@@ -90,8 +92,12 @@ class HoleSearch:
         models = [results.model] if self.is_over else results.fronts[0]
         return [(_without(each.equations[0], inputs), each.size <= results.model.size) for each in models]
 
+    @property
+    def spent(self) -> float:
+        return 0.0 if self._since is None else time.monotonic() - self._since
+
     def _left(self) -> float:
-        return self.seconds - (0 if self._since is None else time.monotonic() - self._since)
+        return self.seconds - self.spent
 
     def _watching(self, suffices: Callable[[Any, int], bool] | None) -> Callable[[Any, int], bool]:
         def watch(state: Any, generation: int) -> bool:

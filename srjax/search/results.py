@@ -37,13 +37,16 @@ class Results:
             for k, (runs, name) in enumerate(zip(findings, output_names, strict=True))
         ]
         self._chosen = fitter.run([output.best_of(output.findings) for output in self._outputs])
-        self.model = _joined(self._chosen)
+        self.model = joined(self._chosen)
+
+    def finisher(self, output: int) -> Finisher:
+        return self._outputs[output].finisher
 
     @cached_property
     def runs(self) -> list[Model]:
         models = self._fitter.run([output.best_of(run) for output in self._outputs for run in output.runs])
         count = len(self._outputs[0].runs)
-        return [_joined(models[run::count]) for run in range(count)]
+        return [joined(models[run::count]) for run in range(count)]
 
     @cached_property
     def fronts(self) -> list[Front]:
@@ -69,7 +72,7 @@ class Results:
             while behind := [k for k, place in enumerate(places) if place < goal[k]]:
                 places[max(behind, key=worth)] += 1
                 path.append(list(places))
-        return Front(_joined([front[k] for front, k in zip(fronts, step, strict=True)]) for step in path)
+        return Front(joined([front[k] for front, k in zip(fronts, step, strict=True)]) for step in path)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the training data."""
@@ -137,25 +140,33 @@ class _Output:
 
     def _measured(self, equation: Equation) -> Model:
         table, model = self.finisher.table, Model([equation], self.input_names, [self.name])
-        return measured(model, table.X, table.Y[:, [self.finisher.output]], table.weights)
+        return measured(model, table.X, table.Y[:, [self.finisher.output]], table.weights[:, None])
 
 
 def measured(
     model: Model,
     X: Float[np.ndarray, "rows inputs"],
     Y: Float[np.ndarray, "rows outputs"],
-    weights: Float[np.ndarray, " rows"],
+    weights: Float[np.ndarray, "rows outputs"],
 ) -> Model:
-    """The model with its errors, which are those of `predict` itself."""
+    """The model with its errors, which are those of `predict` itself on the rows of positive weight."""
 
-    def rmse(errors: Float[np.ndarray, " rows"]) -> float:
+    def rmse(errors: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"]) -> float:
+        if not weights.all():
+            errors, weights = errors[weights > 0], weights[weights > 0]
         peak = np.abs(errors).max()
         return (
             peak * np.sqrt(np.average((errors / peak) ** 2, weights=weights)) if 0 < peak < np.inf else peak
         )
 
-    errors = model.predict(X).reshape(Y.shape) - Y
-    return Model(model.equations, model.input_names, model.output_names, rmse=[*map(rmse, errors.T)])
+    errors = [*map(rmse, (model.predict(X).reshape(Y.shape) - Y).T, weights.T)]
+    return Model(model.equations, model.input_names, model.output_names, rmse=errors)
+
+
+def alone(model: Model, output: int) -> Model:
+    own = slice(output, output + 1)
+    errors = model.rmse and model.rmse[own]
+    return Model(model.equations[own], model.input_names, model.output_names[own], rmse=errors)
 
 
 def _rmse(model: Model) -> float:
@@ -173,7 +184,7 @@ def front_around(chosen: Model, models: list[Model], error: Callable[[Model], fl
     return front
 
 
-def _joined(models: Sequence[Model]) -> Model:
+def joined(models: Sequence[Model]) -> Model:
     """One model from one for each output."""
     equations, names = [model.equations[0] for model in models], [model.output_names[0] for model in models]
     return Model(equations, models[0].input_names, names, rmse=[_rmse(model) for model in models])

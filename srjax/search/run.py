@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import pkgutil
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -31,6 +32,7 @@ class Outcome:
     findings: list[list[list[Finding]]]  # by output, then by run
     interrupted: bool
     seeds: list[int]  # one for each run
+    seconds: float = 0.0  # that count towards `max_time`, from the first chunk's end
 
 
 def planner(name: Any) -> Callable[[Request], Algorithm]:
@@ -99,6 +101,7 @@ def search(
     runs: int,
     seed: int,
     start: Model | None,
+    suffices: Callable[[Any, int], bool] | None = None,
     **options: Any,
 ) -> Outcome:
     if jax.process_count() > 1:
@@ -115,8 +118,19 @@ def search(
         if not (problem.allowed.any() and problem.target.any()):
             state = finished(state)
         lanes.append(Lane(problem, lane_seed, state))
-    interrupted = conduct.run(algorithm, lanes, **options)
+    times = []
+
+    def watch(state: Any, generation: int) -> bool:
+        times.append(time.monotonic())
+        return bool(suffices and suffices(state, generation))
+
+    interrupted = conduct.run(algorithm, lanes, suffices=watch, **options)
     findings = [
         [algorithm.findings(lane.state) for lane in lanes[output::outputs]] for output in range(outputs)
     ]
-    return Outcome(findings, interrupted, [lane.seed for lane in lanes[::outputs]])
+    return Outcome(
+        findings,
+        interrupted,
+        [lane.seed for lane in lanes[::outputs]],
+        times[-1] - times[0] if times else 0.0,
+    )

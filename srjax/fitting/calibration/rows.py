@@ -17,6 +17,7 @@ from srjax.fitting.calibration.slopes import with_slopes
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import Uncertainty, uncertainty
 from srjax.fitting.criterion import CONSTANT_COST
+from srjax.fitting.losses import Loss
 from srjax.fitting.table import mean_and_spread
 from srjax.model.equation import Equation
 
@@ -31,11 +32,21 @@ _STEPS, _STEPS_WITH_HOLES = 400, 60
 
 @dataclass(frozen=True)
 class Rows:
-    """In the user's order, which may be that of time. All weights are positive."""
+    """In the user's order, which may be that of time. Each row has a positive weight for some output."""
 
     X: Float[np.ndarray, "rows columns"]
     Y: Float[np.ndarray, "rows outputs"]
-    weights: Float[np.ndarray, " rows"]
+    weights: Float[np.ndarray, "rows outputs"]
+
+    @classmethod
+    def of(
+        cls,
+        X: Float[np.ndarray, "any columns"],
+        Y: Float[np.ndarray, "any outputs"],
+        weights: Float[np.ndarray, "any outputs"],
+    ) -> "Rows":
+        kept = weights.any(1)
+        return cls(X[kept], Y[kept], weights[kept])
 
     @cached_property
     def sample(self) -> "Rows":
@@ -48,24 +59,36 @@ class Rows:
         return Rows(self.X[chosen], self.Y[chosen], self.weights[chosen])
 
     @cached_property
+    def spreads(self) -> Float[np.ndarray, " outputs"]:
+        moments = (mean_and_spread(y[w > 0], w[w > 0]) for y, w in zip(self.Y.T, self.weights.T, strict=True))
+        return np.array([max(spread, _ROUNDING * abs(mean)) or 1.0 for mean, spread in moments])
+
+    @cached_property
+    def shares(self) -> Float[np.ndarray, "outputs rows"]:
+        """The weights, with mean 1."""
+        return np.array([each / each.mean() for each in self.weights.T])
+
+    @cached_property
     def scales(self) -> Float[np.ndarray, "outputs rows"]:
-        moments = (mean_and_spread(y, self.weights) for y in self.Y.T)
-        spreads = np.array([max(spread, _ROUNDING * abs(mean)) or 1.0 for mean, spread in moments])
-        return np.sqrt(self.weights / self.weights.mean()) / spreads[:, None]
+        return np.sqrt(self.shares) / self.spreads[:, None]
 
     def linearised(
-        self, expressions: Sequence[Expression], values: Float[np.ndarray, "starts values"]
+        self,
+        expressions: Sequence[Expression],
+        values: Float[np.ndarray, "starts values"],
+        scaled: bool = True,
     ) -> tuple[Float[np.ndarray, "starts outputs values rows"], Float[np.ndarray, "starts outputs rows"]]:
-        """The slopes and the residuals, weighted and relative to each output's spread."""
+        """The slopes and the residuals. If `scaled`, they are weighted and relative to the spreads."""
         (rows, columns), (starts, count) = self.X.shape, values.shape
         slopes = np.zeros((starts, len(expressions), count, rows))
         residuals = np.zeros((starts, len(expressions), rows))
+        scales = self.scales if scaled else self.scales > 0
         with np.errstate(all="ignore"):
             for k, expression in enumerate(expressions):
                 value, own = with_slopes(expression, [*self.X.T, *values.T[..., None]], columns)
-                residuals[:, k] = (self.Y[:, k] - value) * self.scales[k]
+                residuals[:, k] = np.where(scales[k], (self.Y[:, k] - value) * scales[k], 0)
                 for column, slope in own.items():
-                    slopes[:, k, column - columns] = slope * self.scales[k]
+                    slopes[:, k, column - columns] = slope * scales[k]
         slopes[~np.isfinite(slopes)] = 0
         return slopes, residuals
 
@@ -79,8 +102,16 @@ class Rows:
             gram = (slopes @ slopes.mT * weights[..., None, None]).sum(1)
             gradient = ((slopes @ residuals[..., None])[..., 0] * weights[..., None]).sum(1)
             loss = len(self.X) * np.log(variances).sum(1)
-        none = np.zeros((len(loss), 0, 0, point.values.shape[1]))
-        return Normal(loss, gram, gradient, none[..., :0], none, point.initial)
+        return without_runs(loss, gram, gradient)
+
+
+def without_runs(
+    loss: Float[np.ndarray, " starts"],
+    gram: Float[np.ndarray, "starts values values"],
+    gradient: Float[np.ndarray, "starts values"],
+) -> Normal:
+    none = np.zeros((len(loss), 0, 0, gradient.shape[1]))
+    return Normal(loss, gram, gradient, none[..., :0], none, np.zeros((len(loss), 0, 0)))
 
 
 class Fit(NamedTuple):
@@ -184,7 +215,7 @@ class Calibrator:
     def number_cost(self) -> float:
         return CONSTANT_COST + float(np.log(max(len(self.rows.X), 20)))
 
-    def uncertainty(self, fit: Fit) -> Uncertainty:
+    def uncertainty(self, fit: Fit, loss: Loss) -> Uncertainty:
         """Numbers of holes count as fitted, but for an absent intercept and those that had to be pinned."""
         form = self.form(fit.holes)
         values, limits = form.values(fit.parameters[None]), form.limits
@@ -196,6 +227,12 @@ class Calibrator:
         )
         fixed = pinned(partial(self.rows.normal, form.expressions), form, _point(values), limits).fixed
         slopes, residuals = self.rows.linearised(form.expressions, values)
+        if loss.reweights:
+            # An M-estimate varies as least squares would with the residuals psi / E[psi'].
+            for k, own in enumerate(self.rows.linearised(form.expressions, values, scaled=False)[1][0]):
+                noise = loss.noise(own, self.rows.weights[:, k], self.rows.spreads[k])
+                influence = np.nan_to_num(loss.costs(own, noise.size)[1] / (noise.curvature or np.nan))
+                residuals[0, k] = influence * self.rows.scales[k]
         return uncertainty(slopes[0].transpose(2, 0, 1), residuals[0].T, fixed=fixed, values=values[0])
 
 

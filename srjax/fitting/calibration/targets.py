@@ -44,6 +44,7 @@ def target_of(calibrator: Calibrator, fit: Fit, hole: int, *, is_far: bool) -> T
 
     with np.errstate(all="ignore"):
         miss, slope = miss_and_slope(present)
+        miss = np.where(rows.weights[:, output], miss, 0)
         root, slope_at_root, is_root = _roots(miss_and_slope, present)
         if is_far and is_root.mean() > 0.5:
             values, steepness = root, np.abs(slope_at_root) * is_root
@@ -55,7 +56,7 @@ def target_of(calibrator: Calibrator, fit: Fit, hole: int, *, is_far: bool) -> T
             return None
         steepness = steepness / np.median(steepness[steepness > 0])
         counts = (steepness > _FLAT) & np.isfinite(values)
-        weights = rows.weights * np.where(counts, steepness, _FLAT) ** 2
+        weights = rows.weights[:, output] * np.where(counts, steepness, _FLAT) ** 2
 
         form = calibrator.form(fit.holes)
         limits, named = form.limits, len(template.names)

@@ -1,6 +1,5 @@
 """Standard errors of fitted parameters, and which of them the data cannot tell apart."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,8 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from srjax.fitting.calibration.noise import coloured, in_frequency, is_correlated
-from srjax.fitting.warning import FitWarning
+from srjax.fitting.warning import report
+from srjax.model.diagnosis import Diagnosis, listed
 
 # Singular values, where each parameter's slopes have length 1.
 _NO_EFFECT = 1e-10
@@ -81,17 +81,17 @@ def warn_of_confounding(groups: Sequence[Sequence[int]], names: Sequence[str]) -
         named = [repr(names[k]) for k in group if k < len(names)]
         members = named + ["the numbers in '?'"] * (len(named) < len(group))
         if named and len(members) == 1:
-            findings.append(f"The parameter {named[0]} has no effect on these data.")
+            findings.append(f"the parameter {named[0]} has no effect on these data")
         elif named:
-            findings.append(f"The data cannot tell {', '.join(members[:-1])} and {members[-1]} apart.")
+            findings.append(f"the data cannot tell {listed(members)} apart")
     if findings:
-        warnings.warn(
-            " ".join(findings) + " Such values are arbitrary, and their standard errors are infinite. Remove "
-            "a parameter, fix it with equal bounds as in (1.0, 1.0, 1.0), or add data on which it matters. "
-            "A start that is wrong by many powers of ten can be the cause too.",
-            FitWarning,
-            stacklevel=3,
+        text = "; ".join(findings)
+        evidence = f"T{text[1:]}, so such values are arbitrary and their standard errors are infinite."
+        advice = (
+            "Remove a parameter, fix it with equal bounds as in (1.0, 1.0, 1.0), add data on which it "
+            "matters, or correct a start that is wrong by many powers of ten."
         )
+        report([Diagnosis("confounded-parameters", evidence, advice)], stacklevel=3)
 
 
 def _directions(

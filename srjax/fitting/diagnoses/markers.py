@@ -10,6 +10,10 @@ _INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32) for less in (0,
 _APART = 3.0  # times the range of the other values
 _MOST_SHARE = 0.3
 _MOST_KINDS = 4
+_LEAST_NEGATIVE, _LEAST_LEVELS = (
+    99.0,
+    10,
+)  # a marker's size, and the values of a signal that is never negative
 
 
 def markers(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
@@ -23,6 +27,9 @@ def markers(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         rest = rest[inner]
     if len(rest) and (span := np.ptp(rest)) > 0:
         found = (values < rest.min() - _APART * span) | (values > rest.max() + _APART * span)
+        # However large a positive signal is, -999 is none of its values.
+        if rest.min() >= 0 and (negative := values <= -_LEAST_NEGATIVE).any():
+            found |= negative & (len(np.unique(rest)) >= _LEAST_LEVELS)
     return found
 
 

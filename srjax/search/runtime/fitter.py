@@ -136,7 +136,7 @@ class Fitter:
 
     def _shape(self, room: _Room) -> tuple[int, int]:
         """The models and the rows of one call."""
-        wanted = next(each for each in _ROW_COUNTS if each >= min(len(self.table.X), TUNING_ROWS))
+        wanted = next(each for each in _ROW_COUNTS if each >= min(self.space.room, TUNING_ROWS))
         vectors = room.levels * room.width if self.batched else room.nodes
         fitting = [each for each in _ROW_COUNTS if each <= wanted and each * vectors <= _MOST_VALUES]
         rows = max(fitting, default=_ROW_COUNTS[0])

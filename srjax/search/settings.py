@@ -1,0 +1,51 @@
+"""An estimator's settings: whether its numbers make sense, and which of them decide a search's course."""
+
+import hashlib
+from dataclasses import asdict, is_dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from srjax.expressions.operators import POW, Operator
+from srjax.fitting.table import Table
+
+
+def check_numbers(estimator: Any) -> None:
+    for name in ("max_features", "max_depth", "n_runs", "population_size", "generations"):
+        value = getattr(estimator, name)
+        if value is None and name in ("population_size", "generations"):
+            continue
+        if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**31:
+            raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
+    if estimator.max_time is not None and not (
+        isinstance(estimator.max_time, Real) and estimator.max_time > 0
+    ):
+        raise ValueError(
+            f"max_time must be a positive number of seconds or None, but got {estimator.max_time!r}."
+        )
+    if estimator.precision not in ("float64", "float32"):
+        raise ValueError(f"precision must be 'float64' or 'float32', but got {estimator.precision!r}.")
+
+
+def identity(estimator: Any, table: Table) -> dict[str, Any]:
+    """What decides the course of the search. Its time and generations may change on resuming."""
+    digest = hashlib.sha256()
+    for array in (*table.X.T, *table.Y.T, table.weights):
+        digest.update(array.astype("<f8").tobytes())
+    texts = ("required_terms", "suggested_terms", "allowed_variables", "algorithm", "precision")
+    known = () if estimator.template is None else ("template", "parameters")
+    numbers = ("max_features", "max_depth", "population_size", "n_runs", "random_state")
+    return {
+        "data": digest.hexdigest(),
+        "operators": "auto" if isinstance(estimator.operators, str) else [*map(_token, estimator.operators)],
+        "settings": asdict(estimator.settings) if is_dataclass(type(estimator.settings)) else None,
+        **{name: str(getattr(estimator, name)) for name in (*texts, *known)},
+        **{
+            name: int(value) if isinstance(value := getattr(estimator, name), Integral) else None
+            for name in numbers
+        },
+    }
+
+
+def _token(operator: str | Operator) -> str:
+    """As in model files, where "pow" is a user's own operator."""
+    return "^" if operator in ("pow", POW) else str(getattr(operator, "name", operator))
