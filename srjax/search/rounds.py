@@ -19,6 +19,7 @@ from srjax.files import require_writable
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.diagnoses.explains_little import explains_little
 from srjax.fitting.diagnoses.loses_to_linear import loses_to_linear
+from srjax.fitting.diagnoses.overflow import overflow
 from srjax.fitting.diagnoses.wild_rows import Inspector, wild_rows
 from srjax.fitting.losses import Loss
 from srjax.fitting.table import mean_and_spread
@@ -32,12 +33,13 @@ from srjax.search.run import Conduct, Searched
 from srjax.search.runtime import hosts
 from srjax.search.training_data import TrainingData
 
-_REFITS, _REWEIGHTINGS = 4, 3  # the most rounds without wild rows, and with new weights
+_REFITS, _REWEIGHTINGS = 4, 5  # the most rounds without wild rows, and with new weights
 _LEAST_TIME = 0.15  # of `max_time`: what a round gets even if nothing is left
 _FIRST_TIME = 0.4  # of it, for the first round of a loss that will need more
 _NODE_COST = 3.0  # in -2 log likelihood: a node with its share of the numbers
 _PROGRESS = 4.0  # likewise, for which another round is tried
-_SAME_WEIGHTS = 0.05  # their mean change
+_SAME_WEIGHTS = 0.05  # the range of weights that make no difference
+_TRIMMED_TO = 0.7  # of the rows
 
 _Weights = Float[np.ndarray, "rows outputs"]
 _Mask = Bool[np.ndarray, "rows outputs"]
@@ -196,22 +198,30 @@ class Rounds:
         yield same[0]
 
     def _reweighted(self, best: _Attempt) -> Iterator[_Attempt]:
+        """Where the loss's weights lead nowhere, many faults may be hiding each other: the worst are trimmed."""
+        trims = False
         for _ in range(_REWEIGHTINGS):
-            if self._interrupted:
+            weights, kept = self._weights(best, best.wild), ~best.wild
+            if self._interrupted or np.ptp(weights[kept]) < _SAME_WEIGHTS:
                 return
-            weights = self._weights(best, best.wild)
-            if np.abs(weights - best.weights)[~best.wild].mean() < _SAME_WEIGHTS:
-                return
+            if trims:
+                sizes = np.where(kept, np.abs(self._misses(best)), np.inf)
+                if (is_near := _agreed(sizes <= np.quantile(sizes, _TRIMMED_TO, 0, method="lower")))[
+                    kept
+                ].all():
+                    return
+                weights = weights * is_near
             attempt = self._again(best, weights, best.wild)
             if (gain := float(_agreed(self._gain(attempt, best)))) > 0:
                 yield (best := attempt)
-            if not gain > _PROGRESS:
+            if trims and not gain > _PROGRESS:
                 return
+            trims = not gain > _PROGRESS
 
     def _gain(self, attempt: _Attempt, rival: _Attempt) -> float:
         """In the loss and the description length. Each output's noise is that of the closer fit."""
         gain = _NODE_COST * (rival.model.size - attempt.model.size)
-        both = np.array([self._residuals(attempt), self._residuals(rival)])
+        both = np.array([self._misses(attempt), self._misses(rival)])
         for place, k in enumerate(attempt.outputs):
             kept = ~attempt.wild[:, place]
             weights, residuals = self._given[kept] / self._given[kept].mean(), both[:, kept, place]
@@ -225,7 +235,7 @@ class Rounds:
         """Those that the loss gives an attempt's residuals, on the rows that are not wild."""
         weights = np.ones(wild.shape)
         if self._loss.reweights:
-            residuals = self._residuals(attempt)
+            residuals = self._misses(attempt)
             for place, kept in enumerate(~wild.T):
                 weights[kept, place] = self._loss.weights(residuals[kept, place, None])[:, 0]
             weights = _agreed(weights)
@@ -233,6 +243,12 @@ class Rounds:
 
     def _residuals(self, attempt: _Attempt) -> Float[np.ndarray, "rows outputs"]:
         return self._Y[:, attempt.outputs] - attempt.model.predict(self._X).reshape(len(self._X), -1)
+
+    def _misses(self, attempt: _Attempt) -> Float[np.ndarray, "rows outputs"]:
+        """The residuals, with no credit for a term that serves one row."""
+        pairs = zip(attempt.outputs, attempt.model._simplified, strict=True)
+        needles = np.column_stack([self._inspectors[k].needles(each) for k, each in pairs])
+        return self._residuals(attempt) + np.nan_to_num(needles, posinf=0, neginf=0)
 
     def _judged(self, attempt: _Attempt, judge: Callable[..., Bool[np.ndarray, " rows"]]) -> _Mask:
         pairs = zip(attempt.outputs, attempt.model._simplified, strict=True)
@@ -252,14 +268,15 @@ class Rounds:
     @single_threaded_blas()
     def _diagnoses(self, attempts: Sequence[_Attempt]) -> list[Diagnosis]:
         found = list(dict.fromkeys(each for attempt in attempts for each in attempt.diagnoses))
-        if not self._checks:
-            return found
         wild, names = np.hstack([each.wild for each in attempts]), (self._data.inputs, self._data.outputs)
+        if self._loss.function is not None:
+            for name, residuals in zip(names[1], np.hstack([*map(self._residuals, attempts)]).T, strict=True):
+                found += overflow(name, self._loss, residuals)
         if wild.any():
             found += wild_rows(self._inspectors, self.results.model._simplified, wild, self._numbers, names)
-        for attempt in () if self._interrupted else attempts:
+        for attempt in attempts if self._checks and not self._interrupted else ():
             residuals = self._residuals(attempt)
-            weights = self._weights(attempt, attempt.wild) if self._loss.name == "robust" else attempt.weights
+            weights = self._weights(attempt, attempt.wild) if self._loss.reweights else attempt.weights
             for place, k in enumerate(attempt.outputs):
                 own = weights[:, place] * self._given * ~wild[:, k]
                 kept = slice(None) if own.all() else own > 0

@@ -70,11 +70,15 @@ class Inspector:
                 found |= rows & (np.mean(np.square(np.minimum(sizes[rows], 1e6))) > _RAISED**2)
         return self._if_few(found)
 
-    @np.errstate(all="ignore")
     def absorbed(self, model: Expression) -> _Mask:
-        """Rows that it meets with a needle, which ends before the next row. A search gives spikes such terms."""
+        return self._if_few(self.needles(model) != 0)
+
+    @np.errstate(all="ignore")
+    def needles(self, model: Expression) -> _Column:
+        """The heights of its peaks that end before the next row, or 0. A search gives spikes such terms."""
+        found = np.zeros(len(self.y))
         if len(self.y) < _LEAST_ROWS:
-            return np.zeros(len(self.y), bool)
+            return found
         # No search sees more rows than the sample has, and so none has needles for the others.
         rows = self._distinct[0][:_SAMPLE] if len(self.y) > _SAMPLE else slice(None)
         X, y, steps = self.X[rows], self.y[rows], np.zeros(self.X[rows].shape)
@@ -83,11 +87,10 @@ class Inspector:
             if len(levels) >= _LEAST_ROWS:
                 steps[:, column] = _half_spans(levels, places, 1) * (-1) ** column
         values = np.array([evaluate_numpy(model, X + each * steps) for each in (0, -1, 1)])
-        needles = np.abs(values[0] - np.median(values, 0))
+        heights = values[0] - np.median(values, 0)
         least = max(_MATTERS * noise_size(y), (_largest(len(y)) + _MEMBER) * noise_size(y - values[0]))
-        found = np.zeros(len(self.y), bool)
-        found[rows] = needles > max(least, self._rounding)
-        return self._if_few(found)
+        found[rows] = np.where(np.abs(heights) > max(least, self._rounding), heights, 0)
+        return found
 
     def explained(self, model: Expression) -> _Mask:
         return self._unmarked & (self.deviations(model) < _RAISED)
@@ -169,7 +172,12 @@ class Inspector:
         found = members & (sizes >= cut)
         if (y[found] == 0).mean() > 0.5:  # A dead sensor reads 0 also where the truth is small.
             found |= (y == 0) & (sizes > _RAISED * noise)
-        return np.flatnonzero(found | members if (members & ~found).sum() <= 2 * found.sum() else found)
+        # Lesser faults go with them, unless they are part of a long tail, or few among rows of a real feature.
+        lesser, excused = (
+            (members & ~found).sum(),
+            (~usual & ~members & (sizes > _MEMBER_MATTERS * spread)).sum(),
+        )
+        return np.flatnonzero(found | members if excused <= lesser <= 2 * found.sum() else found)
 
 
 def wild_rows(
