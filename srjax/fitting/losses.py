@@ -77,9 +77,9 @@ class Loss:
         """Each row's cost and its slope, for a loss that reweights. `size` is that of the noise."""
         if self.function is not None:
             return self._own(residuals)
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             squares = np.square(residuals / (width := _CAUCHY_WIDTH * size))
-        return width**2 / 2 * np.log1p(squares), residuals / (1 + squares)
+            return np.square(width) / 2 * np.log1p(squares), residuals / (1 + squares)
 
     def smoothed(self, residuals: _Column, size: float, width: float) -> tuple[_Column, _Column]:
         """The costs and the weights, with a parabola within `width` times `size` of 0."""
@@ -100,7 +100,7 @@ class Loss:
             if not curvature > 0:
                 curvature = np.average(self.smoothed(residuals, size, NEAR_ZERO)[1], weights=weights)
             power = max(np.average(np.square(slopes), weights=weights), (curvature * _EXACT * spread) ** 2)
-            return Noise(size, float(curvature), float(power / curvature) if curvature > 0 else 1.0)
+            return Noise(size, float(curvature), float(power / curvature) if curvature > 0 < power else 1.0)
 
     @cached_property
     def _own(self) -> OwnLoss:
@@ -131,6 +131,11 @@ def noise_size(residuals: _Column, *, centred: bool = False) -> float:
             break
         sizes = sizes[usual]
     return size
+
+
+def usual_spread(values: _Column) -> float:
+    """Of a target with wild rows. It is positive even for a constant."""
+    return noise_size(values) or abs(float(np.median(values))) or float(np.ptp(values)) or 1.0
 
 
 def _relative(measured: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:

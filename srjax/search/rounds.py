@@ -21,8 +21,7 @@ from srjax.fitting.diagnoses.explains_little import explains_little
 from srjax.fitting.diagnoses.loses_to_linear import loses_to_linear
 from srjax.fitting.diagnoses.overflow import overflow
 from srjax.fitting.diagnoses.wild_rows import Inspector, wild_rows
-from srjax.fitting.losses import Loss
-from srjax.fitting.table import mean_and_spread
+from srjax.fitting.losses import Loss, noise_size, usual_spread
 from srjax.fitting.warning import gathered
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.model import Model
@@ -39,6 +38,7 @@ _FIRST_TIME = 0.4  # of it, for the first round of a loss that will need more
 _NODE_COST = 3.0  # in -2 log likelihood: a node with its share of the numbers
 _PROGRESS = 4.0  # likewise, for which another round is tried
 _SAME_WEIGHTS = 0.05  # the range of weights that make no difference
+_BULK = 5.0  # deviations
 _TRIMMED_TO = 0.7  # of the rows
 
 _Weights = Float[np.ndarray, "rows outputs"]
@@ -225,7 +225,7 @@ class Rounds:
         for place, k in enumerate(attempt.outputs):
             kept = ~attempt.wild[:, place]
             weights, residuals = self._given[kept] / self._given[kept].mean(), both[:, kept, place]
-            spread = mean_and_spread(self._Y[kept, k], weights)[1] or 1.0
+            spread = usual_spread(self._Y[kept, k])
             noise = min(self._loss.noise(each, weights, spread) for each in residuals)
             own, other = (weights @ self._loss.costs(each, noise.size)[0] for each in residuals)
             gain += 2 * (float(other) - float(own)) / noise.dispersion
@@ -276,14 +276,19 @@ class Rounds:
             found += wild_rows(self._inspectors, self.results.model._simplified, wild, self._numbers, names)
         for attempt in attempts if self._checks and not self._interrupted else ():
             residuals = self._residuals(attempt)
-            weights = self._weights(attempt, attempt.wild) if self._loss.reweights else attempt.weights
             for place, k in enumerate(attempt.outputs):
-                own = weights[:, place] * self._given * ~wild[:, k]
+                weights = _in_bulk(residuals[:, place]) if self._loss.reweights else attempt.weights[:, place]
+                own = weights * self._given * ~wild[:, k]
                 kept = slice(None) if own.all() else own > 0
                 rows = self._Y[kept, k], residuals[kept, place], own[kept]
                 found += explains_little(names[1][k], *rows)
                 found += loses_to_linear(names[1][k], self._X[kept][:, sorted(self._variables[k])], *rows)
         return found
+
+
+def _in_bulk(residuals: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """A loss that ignores the tails is not to be judged by them."""
+    return np.abs(residuals - np.nanmedian(residuals)) <= _BULK * noise_size(residuals[~np.isnan(residuals)])
 
 
 def _agreed(values: np.ndarray | float) -> np.ndarray:

@@ -115,3 +115,12 @@ def test_losing_to_linear_regression():
     assert loses_to_linear("y", X[:, :1], y, y - A, ONES) == []
     wide = np.random.default_rng(1).normal(size=(30, 14))
     assert loses_to_linear("y", wide, NOISE[:30], NOISE[:30], ONES[:30]) == []
+
+
+@pytest.mark.parametrize("value", [0, 70])
+def test_a_stray_input_is_wild_only_if_the_target_did_not_follow_it(value):
+    logged, y = X + 10, 3 * (A + 10) + B + 10 + 0.01 * NOISE
+    logged[[4, 9], 0] = value
+    assert found(y, "3*a + b", Inspector.suspects, logged) == found(y, "3*a + b", X=logged) == [4, 9]
+    y[[4, 9]] = 2 * value + 10
+    assert found(y, "3*a + b", X=logged) == []

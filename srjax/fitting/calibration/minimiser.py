@@ -66,12 +66,12 @@ class _Error:
     @classmethod
     def at(cls, rows: Rows, form: Form, loss: Loss, values: _Values) -> "_Error":
         residuals = rows.linearised(form.expressions, values[None], scaled=False)[1][0]
-        columns = zip(residuals, rows.weights.T, rows.spreads, strict=True)
+        columns = zip(residuals, rows.weights.T, rows.usual_spreads, strict=True)
         return cls(rows, form, loss, [loss.noise(*each) for each in columns])
 
     @property
     def is_exact(self) -> bool:
-        return bool((np.array([each.size for each in self.noises]) < _EXACT * self.rows.spreads).all())
+        return bool((np.array([each.size for each in self.noises]) < _EXACT * self.rows.usual_spreads).all())
 
     def normal(self, point: Point) -> Normal:
         slopes, residuals = self.rows.linearised(self.form.expressions, point.values, scaled=False)
@@ -88,7 +88,7 @@ class _Error:
     def rounded(self, values: _Values) -> _Values:
         """Where most rows fit exactly, 2.0000000003 is 2, and 5e-12 may be 0."""
         slopes = self.rows.linearised(self.form.expressions, values[None], scaled=False)[0][0]
-        effects = (np.abs(slopes).max(-1) / self.rows.spreads[:, None]).max(0)
+        effects = (np.abs(slopes).max(-1) / self.rows.usual_spreads[:, None]).max(0)
         for short in (np.array([float(f"{each:.{_DIGITS}g}") for each in values]), 0.0):
             values = np.where((effects > 0) & (np.abs(values - short) * effects < _EXACT), short, values)
         return values

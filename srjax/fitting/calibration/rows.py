@@ -17,7 +17,7 @@ from srjax.fitting.calibration.slopes import with_slopes
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import Uncertainty, uncertainty
 from srjax.fitting.criterion import CONSTANT_COST
-from srjax.fitting.losses import Loss
+from srjax.fitting.losses import Loss, usual_spread
 from srjax.fitting.table import mean_and_spread
 from srjax.model.equation import Equation
 
@@ -62,6 +62,10 @@ class Rows:
     def spreads(self) -> Float[np.ndarray, " outputs"]:
         moments = (mean_and_spread(y[w > 0], w[w > 0]) for y, w in zip(self.Y.T, self.weights.T, strict=True))
         return np.array([max(spread, _ROUNDING * abs(mean)) or 1.0 for mean, spread in moments])
+
+    @cached_property
+    def usual_spreads(self) -> Float[np.ndarray, " outputs"]:
+        return np.array([usual_spread(y[w > 0]) for y, w in zip(self.Y.T, self.weights.T, strict=True)])
 
     @cached_property
     def shares(self) -> Float[np.ndarray, "outputs rows"]:
@@ -230,7 +234,7 @@ class Calibrator:
         if loss.reweights:
             # An M-estimate varies as least squares would with the residuals psi / E[psi'].
             for k, own in enumerate(self.rows.linearised(form.expressions, values, scaled=False)[1][0]):
-                noise = loss.noise(own, self.rows.weights[:, k], self.rows.spreads[k])
+                noise = loss.noise(own, self.rows.weights[:, k], self.rows.usual_spreads[k])
                 influence = np.nan_to_num(loss.costs(own, noise.size)[1] / (noise.curvature or np.nan))
                 residuals[0, k] = influence * self.rows.scales[k]
         return uncertainty(slopes[0].transpose(2, 0, 1), residuals[0].T, fixed=fixed, values=values[0])

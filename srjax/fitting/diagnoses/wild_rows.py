@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from srjax.expressions.tree import Expression, evaluate_numpy, variables_of, walk
 from srjax.fitting.diagnoses.markers import markers
 from srjax.fitting.diagnoses.neighbours import Neighbours
+from srjax.fitting.diagnoses.strays import is_as_usual, strays
 from srjax.fitting.losses import noise_size
 from srjax.fitting.table import distinct_rows, mean_and_spread
 from srjax.model.diagnosis import Diagnosis, listed, named_rows
@@ -54,20 +55,25 @@ class Inspector:
         # By column, with None for the target.
         found = {None: markers(y)} | {k: markers(X[:, k]) for k in sorted(variables)}
         self.marked = {column: rows for column, rows in found.items() if rows.any()}
-        self._unmarked = ~np.any([np.zeros(len(y), bool), *self.marked.values()], 0)
+        astray = {k: strays(X[:, k]) for k in sorted(variables) if k not in self.marked}
+        self.astray = {column: rows for column, rows in astray.items() if rows.any()}
+        self._ordinary = ~np.any([np.zeros(len(y), bool), *self.marked.values(), *self.astray.values()], 0)
 
     def suspects(self, model: Expression) -> _Mask:
         """By a model that has seen them. It may have bent towards them, so the target is looked at too."""
         found = self._standing_out(model, _SUSPICION) | self._standing_out(None, _WITHOUT_MODEL)
-        return self._if_few(found | self.absorbed(model) | ~self._unmarked)
+        return self._if_few(found | self.absorbed(model) | ~self._ordinary)
 
     def wild(self, model: Expression) -> _Mask:
         """By a model that has not seen them."""
         found = self._standing_out(model, _VERDICT)
-        if self.marked:
-            sizes = self.deviations(model)
+        if not self._ordinary.all():
+            sizes, noise = self._deviations(model)
             for rows in self.marked.values():
                 found |= rows & (np.mean(np.square(np.minimum(sizes[rows], 1e6))) > _RAISED**2)
+            for column, rows in self.astray.items():
+                if np.median(sizes[rows]) > _largest(len(rows)) + _MEMBER:
+                    found |= rows & is_as_usual(model, self.X, self.y, column, rows, _RAISED * noise)
         return self._if_few(found)
 
     def absorbed(self, model: Expression) -> _Mask:
@@ -93,13 +99,16 @@ class Inspector:
         return found
 
     def explained(self, model: Expression) -> _Mask:
-        return self._unmarked & (self.deviations(model) < _RAISED)
+        """A marker never is."""
+        is_marked = np.any([np.zeros(len(self.y), bool), *self.marked.values()], 0)
+        return ~is_marked & (self._deviations(model)[0] < _RAISED)
 
-    def deviations(self, model: Expression) -> _Column:
-        """The sizes of the residuals, in units of the noise."""
-        with np.errstate(all="ignore"):
-            residuals = np.nan_to_num(self.y - evaluate_numpy(model, self.X), nan=np.inf)
-            return np.abs(residuals) / max(noise_size(residuals[self._unmarked]), self._rounding)
+    @np.errstate(all="ignore")
+    def _deviations(self, model: Expression) -> tuple[_Column, float]:
+        """The sizes of the residuals in units of the noise, and that."""
+        residuals = np.nan_to_num(self.y - evaluate_numpy(model, self.X), nan=np.inf)
+        noise = max(noise_size(residuals[self._ordinary]), self._rounding)
+        return np.abs(residuals) / noise, noise
 
     def _if_few(self, found: _Mask) -> _Mask:
         return found & (found.mean() <= _MOST_SHARE)
@@ -112,19 +121,19 @@ class Inspector:
     def _distinct(self) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " rows"], _Column]:
         """A repeated row must not vouch for itself. Also each row's twin among them, and their weights."""
         first, group = distinct_rows(self.X, self.y[:, None])
-        first = first[self._unmarked[first]]
+        first = first[self._ordinary[first]]
         return first, group, np.bincount(group, self.weights)[group[first]]
 
     @np.errstate(over="ignore")
     def _standing_out(self, model: Expression | None, bar: _Bar) -> _Mask:
         none = np.zeros(len(self.y), bool)
-        if self._unmarked.sum() < _LEAST_ROWS:
+        if self._ordinary.sum() < _LEAST_ROWS:
             return none
         predicted = np.zeros(len(self.y)) if model is None else evaluate_numpy(model, self.X)
         if not np.isfinite(predicted).all():
             predicted = np.where(np.isfinite(predicted), predicted, np.median(self.y))
         if len(self.y) > _SAMPLE:  # Most tables end here, and need no sorting.
-            residuals = (self.y - predicted)[self._unmarked]
+            residuals = (self.y - predicted)[self._ordinary]
             sample = residuals[np.random.default_rng(0).integers(len(residuals), size=_SAMPLE)]
             if np.abs(residuals - np.median(sample)).max() <= _largest(len(residuals)) * noise_size(sample):
                 return none
@@ -200,6 +209,11 @@ def wild_rows(
                 kinds = listed([f"{each:g}" for each in np.unique(values)])
                 where = named_rows(numbers[marked & rows].tolist())
                 findings.append(f"{name!r} holds the marker {kinds} in {where}")
+        for column, astray in inspector.astray.items():
+            if (own := astray & rest).any():
+                fault = "jumps out of its range" if inspector.X[own, column].any() else "drops to 0"
+                findings.append(f"{names[0][column]!r} {fault} in {named_rows(numbers[own].tolist())}")
+                rest &= ~own
         if rest.any():
             where = named_rows(numbers[rest].tolist())
             misses = np.abs(inspector.y[rest] - evaluate_numpy(model, inspector.X[rest]))
