@@ -216,9 +216,6 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
             return lambda order: self._calibrated(data, template, names, order)
         return lambda order: self._searched(data, names, is_prelude, order)
 
-    def _fit_by_loss(self, *given: Any, checks: bool, **names: Any) -> None:
-        self._fit(*given, **names)
-
     def _searched(
         self, data: TrainingData, names: _Sides, is_prelude: bool, order: Round
     ) -> tuple[Searched, Results | Calibrated]:
