@@ -71,7 +71,7 @@ class Fitting(BaseEstimator, ABC):
             require_count(self.horizon, "horizon")
 
     def _fit_and_warn(self, fit: Callable[[bool], None]) -> Self:
-        """`fit` is told whether to examine the data. The warnings come last, so that none can cost the fit."""
+        """`fit` is told whether to examine the data. Warnings come last, so that none can cost the fit."""
         with gathered() as found, single_threaded_blas():
             try:
                 fit(True)

@@ -46,7 +46,7 @@ def on_clock(u: Callable[[Any], Any], first: float, tick: float) -> Callable[[An
 
 
 def with_time(held: Any, change: Any, first: Any, periods: Any) -> tuple[Any, Any]:
-    """With the time as one more input. `periods` is (runs, steps), and `first` is the time of each run's start."""
+    """With the time as one more input. `periods` is (runs, steps), and each run starts at `first`."""
     xp = jnp if is_traced(held, periods, first) else np
     starts = first + xp.cumsum(periods, axis=1) - periods
     return xp.concatenate([held, starts[..., None]], -1), xp.concatenate([change, periods[..., None]], -1)

@@ -155,7 +155,7 @@ def markers(random: Random, draw: int) -> Log:
 
 
 def sharp_features(random: Random, draw: int) -> Log:
-    """Rare impulses that pass straight through, or kick a fast lag; or a switch that the input seldom trips."""
+    """Rare impulses that pass straight through or kick a fast lag, or a switch that seldom trips."""
     lagged, pole = _lagged(random, linear=True), random.uniform(0.1, 0.6)
 
     def impulses(samples: int) -> np.ndarray:

@@ -1,16 +1,25 @@
 """How many fits of troubled logs are right or warned of, and what the checks cost on sound ones."""
 
+import argparse
+import sys
 import time
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
+from scipy.stats import gmean
 
 import srjax
-from srjax.experiments.benchmarks.dynamics.troubled_plants import Log
+from srjax.dynamics.diagnoses.review import Review
+from srjax.dynamics.fitting import Fitting
+from srjax.experiments.benchmarks.dynamics.troubled_plants import TROUBLES, Log, drawn, sound
 
 _RIGHT, _RIGHT_GAIN = 0.05, 0.3
 _SETTLED = 2000  # samples
+_ROUNDING = 1e-6  # errors below it count as equal
+_DIFFERENT = 1.1  # a ratio of errors
 
 
 class Verdict(NamedTuple):
@@ -27,9 +36,20 @@ def judged(log: Log) -> Verdict:
         started = time.perf_counter()
         model.fit(log.y, log.u, t=log.t)
         seconds = time.perf_counter() - started
-        error = np.nan_to_num(_error(model, log) if log.gain is None else _gain_error(model, log), nan=np.inf)
-    causes = [each.cause for each in getattr(model, "diagnoses_", ())]
-    return Verdict(error, error <= (_RIGHT if log.gain is None else _RIGHT_GAIN), causes, seconds, str(model))
+        error = _error(model, log) if log.gain is None else _gain_error(model, log)
+    is_right = error <= (_RIGHT if log.gain is None else _RIGHT_GAIN)
+    causes = [each.cause for each in model.diagnoses_]
+    return Verdict(np.inf if np.isnan(error) else error, is_right, causes, seconds, str(model))
+
+
+def unchecked(log: Log) -> Verdict:
+    """The same fit of the data as they are given, with no review. The product has no such switch."""
+    fit_and_warn = Fitting._fit_and_warn
+    with (
+        mock.patch.object(Review, "conduct"),
+        mock.patch.object(Fitting, "_fit_and_warn", lambda own, fit: fit_and_warn(own, lambda _: fit(False))),
+    ):
+        return judged(log)
 
 
 def _error(model: Any, log: Log) -> float:
@@ -39,9 +59,61 @@ def _error(model: Any, log: Log) -> float:
 
 def _gain_error(model: Any, log: Log) -> float:
     assert log.u is not None and log.gain
-    start, levels = (
-        np.full((model.window_, 1), log.y.mean()),
-        log.u.mean() + log.u.std() * np.array([-0.5, 0.5]),
-    )
+    start = np.full((model.window_, 1), log.y.mean())
+    levels = log.u.mean() + log.u.std() * np.array([-0.5, 0.5])
     low, high = (model.forecast(start, np.full((_SETTLED, 1), each), t=log.t)[-1, 0] for each in levels)
     return float(abs((high - low) / log.u.std() / log.gain - 1))
+
+
+def _shown(name: str, draw: int, verdict: Verdict) -> Verdict:
+    print(f"{name} {draw}: {verdict.error:.3g} {verdict.causes}\n{verdict.text}\n", file=sys.stderr)
+    return verdict
+
+
+def troubled(kinds: Sequence[str], draws: range) -> None:
+    print("| Kind | Right | Warned of its cause | Either | Median error |\n" + "|---" * 5 + "|")
+    totals = np.zeros(3, int)
+    for kind in kinds:
+        make, cause = TROUBLES[kind]
+        verdicts = [_shown(kind, draw, judged(drawn(make, draw))) for draw in draws]
+        right, named = np.array([(each.is_right, cause in each.causes) for each in verdicts]).T
+        totals += (counts := [right.sum(), named.sum(), (right | named).sum()])
+        error = np.median([each.error for each in verdicts])
+        print(
+            f"| {kind} | {counts[0]} | {counts[1] if cause else ''} | {counts[2]} | {error:.1%} |", flush=True
+        )
+    print(f"| All {len(kinds) * len(draws)} | {totals[0]} | | {totals[2]} | |")
+
+
+def untroubled(draws: range) -> None:
+    pairs = []
+    for draw in draws:
+        judged(log := drawn(sound, draw))  # It compiles.
+        pairs.append((_shown("sound", draw, judged(log)), _shown("unchecked", draw, unchecked(log))))
+    errors = np.array([[max(each.error, _ROUNDING) for each in pair] for pair in pairs])
+    seconds = np.array([[each.seconds for each in pair] for pair in pairs])
+    ratios, slowing = errors[:, 0] / errors[:, 1], seconds[:, 0] / seconds[:, 1]
+    print(f"Sound sets with any warning: {sum(bool(checked.causes) for checked, _ in pairs)} of {len(pairs)}")
+    print(
+        f"Error with the checks over that without: geometric mean {gmean(ratios):.3f}; "
+        f"{(ratios > _DIFFERENT).sum()} worse and {(ratios < 1 / _DIFFERENT).sum()} better by 10%"
+    )
+    total = seconds[:, 0].sum() / seconds[:, 1].sum()
+    print(f"Time with the checks over that without: {total:.3f} in all, median {np.median(slowing):.3f}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Each fit's equations go to standard error.")
+    parser.add_argument("--kinds", nargs="*", choices=TROUBLES, default=list(TROUBLES))
+    parser.add_argument("--plants", type=int, default=12, help="of each kind")
+    parser.add_argument("--sound", type=int, default=100, help="data sets with no trouble")
+    parser.add_argument("--first", type=int, default=0, help="the first draw. Tune on those from 100 on")
+    options = parser.parse_args(arguments)
+    if options.kinds:
+        troubled(options.kinds, range(options.first, options.first + options.plants))
+    if options.sound:
+        untroubled(range(options.first, options.first + options.sound))
+
+
+if __name__ == "__main__":
+    main()

@@ -17,8 +17,8 @@ def drift(trial: Trial) -> list[Diagnosis]:
         return []
     name = trial.task.columns(trial.lags).outputs[slow.argmax()]
     evidence = (
-        f"The errors of {name!r} in a simulation drift slowly, by {slow.max():.0%} of its standard deviation, "
-        "so a disturbance or an effect that the model lacks acts on it."
+        f"The errors of {name!r} in a simulation drift slowly, by {slow.max():.0%} of its standard "
+        "deviation, so a disturbance or an effect that the model lacks acts on it."
     )
     advice = (
         "Trust the model's slow response only as far as that, and record the disturbance as an input, record "

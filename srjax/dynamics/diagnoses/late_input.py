@@ -16,7 +16,9 @@ def late_input(trial: Trial, names: tuple[str, ...], *, has_feedback: bool) -> l
     reach = len(trial.model.equations) - len(trial.spread)
     for k, (name, onsets, lags) in enumerate(zip(names, responses.onsets, trial.lags.inputs, strict=False)):
         if (onset := onsets[0]) > max(lags, default=onset) + reach:
-            evidence = f"The input {name!r} acts after a dead time of about {onset} samples, a delay beyond the model's lags."
+            evidence = (
+                f"The input {name!r} acts after a dead time of {onset} samples, a delay beyond the lags."
+            )
             advice = f"Shift that input {onset - 1} samples later before fitting, or {_USE_NARX}."
             found.append(Diagnosis("dead-time", evidence, advice))
         elif (

@@ -37,7 +37,7 @@ def poor_input(
                 f"The input {name!r} is a single sine wave, which shows the dynamics at one frequency only."
             )
         elif others and regression.unexplained((outputs + k, 0), others) < _COPY:
-            evidence = f"The input {name!r} is a linear function of other signals, so the data cannot tell their effects apart."
+            evidence = f"The input {name!r} is a linear function of other signals, which masks its effect."
         else:
             continue
         found.append(

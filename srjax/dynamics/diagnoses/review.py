@@ -147,10 +147,10 @@ class Review:
         outputs = (
             integrator.nearly_integrating(self.trial) if self._is_free and not self.trial.task.unseen else ()
         )
-        if outputs and (posed := integrator.as_integrators(self.trial, self._regressor, outputs)):
-            if integrator.agrees(tried := self._refit(*posed), self.trial):
-                self.trial = tried
-                return posed[0]
+        posed = outputs and integrator.as_integrators(self.trial, self._regressor, outputs)
+        if posed and integrator.agrees(tried := self._refit(*posed), self.trial):
+            self.trial = tried
+            return posed[0]
         return self._regressor
 
     def _resist_drift(self, regressor: Any) -> None:

@@ -12,7 +12,7 @@ from srjax.fitting.warning import report
 
 
 def screened(data: Dataset, loss: Loss) -> Dataset:
-    """Markers go first, as they hide an angle's range, and spikes last, as an angle at its end looks like one."""
+    """Markers go first, as they hide an angle's range, and spikes last, as a wrap can look like one."""
     recordings, marked = without_markers(data.recordings) if loss.drops_wild else (data.recordings, set())
     turns = turns_of(recordings)
     report(wrapping(recordings, turns, data.output_names))

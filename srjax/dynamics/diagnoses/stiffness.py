@@ -29,9 +29,12 @@ def stiffness_of(trial: Trial) -> str | None:
                     f"{interval:.2g} apart, so the system is stiff."
                 )
             if is_leap and trial.leaves_a_pattern and not trial.recordings[0].u.size:
-                return f"{names[k]!r} creeps, and then leaps over half its range within one sample, as in a stiff system."
+                return f"{names[k]!r} creeps, then leaps half its range in one sample, as if stiff."
     if not trial.has_hidden_states and (rate := fastest_rate(trial.slopes)) * interval > _BEYOND_THE_FIT:
-        return f"The model has a time constant of {1 / rate:.2g}, but samples lie up to {interval:.2g} apart, so it is stiff."
+        return (
+            f"The model has a time constant of {1 / rate:.2g}, but samples lie up to {interval:.2g} apart, "
+            "so it is stiff."
+        )
     return None
 
 
@@ -50,7 +53,7 @@ def stiffness(evidence: str, *, on_derivatives: bool) -> Diagnosis:
 
 
 def _quickest_crossing(recordings: Sequence[Recording], state: int) -> tuple[float, bool]:
-    """The least time from the lowest quarter of a state's range to the highest or back, and if it is a leap."""
+    """The least time between the outer quarters of a state's range, and whether that is a leap."""
     values = np.concatenate([each.y[:, state] for each in recordings])
     low, span, crossings = values.min(), np.ptp(values) or np.inf, [(np.inf, 0)]
     for each in recordings:

@@ -78,7 +78,9 @@ def wild_rows(wild: Wild, names: Sequence[str], recordings: int) -> list[Diagnos
     places = [named_rows(own) + f" of recording {k}" * (recordings > 1) for k, own in rows.items()]
     places[_RECORDINGS_NAMED:] = ["and others"] * (len(places) > _RECORDINGS_NAMED)
     signals = listed([repr(names[k]) for k in sorted({each[2] for each in wild})])
-    evidence = f"{len(wild)} value(s) of {signals} are wild outliers, far from the samples around them: {'; '.join(places)}."
+    evidence = (
+        f"{len(wild)} value(s) of {signals} are wild outliers among their neighbours: {'; '.join(places)}."
+    )
     advice = 'They were left out, so check the sensor there, or set loss="squared" if they are real.'
     return [Diagnosis("wild-rows", evidence, advice, tuple(row for own in rows.values() for row in own))]
 

@@ -178,7 +178,7 @@ class Judge:
         return np.exp(np.log(self._judged(models, data, horizon) + 1e-300).mean(1) / 2)
 
     def _judged(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
-        """Under a disturbance the best simulation of the data is not the plant, but the best prediction is."""
+        """Under a disturbance the plant is the best predictor of the data, not their best simulator."""
         return self.bench.errors_and_noise(models, data, horizon)[:, int(self.system.is_disturbed)]
 
     def misfit(self, equations: Equations, horizon: int) -> Misfit:

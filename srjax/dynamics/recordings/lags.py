@@ -32,7 +32,7 @@ class Lags:
         outputs: PerSignal | None,
         inputs: PerSignal | None,
     ) -> "Lags":
-        """For `count` outputs, and inputs that may have the lags `spans`. Lags that are given stand, whatever the order."""
+        """For `count` outputs, and inputs that may have the lags `spans`. Given lags stand."""
         return cls(
             (tuple(range(1, ny + 1)),) * count if outputs is None else outputs,
             tuple(tuple(span[:nu]) for span in spans) if inputs is None else inputs,

@@ -54,7 +54,7 @@ def lagged(signals: Sequence[int], lags: Sequence[int]) -> list[Column]:
 
 
 def end_to_end(recordings: Sequence[Recording]) -> Float[np.ndarray, "samples signals"]:
-    """The outputs and then the inputs, standardised. A missing output is held, as its guess knows the future."""
+    """Outputs, then inputs, standardised. A missing output is held, as its guess knows the future."""
     y, present, u = (
         np.vstack([getattr(each, name) for each in recordings]) for name in ("y", "present", "u")
     )
