@@ -14,6 +14,10 @@ from srjax.model.terms import parse_term
 ByOutput = Sequence[str] | Mapping[str, Sequence[str]] | None
 
 
+class WholeTerm(str):
+    """A suggested term that is on offer although its variables are not allowed by themselves."""
+
+
 def read_priors(
     required: ByOutput,
     suggested: ByOutput,
@@ -41,9 +45,9 @@ def read_priors(
             if names is None
             else [_place("allowed_variables", n, input_names) for n in names]
         )
-        prior = Prior(
-            frozenset(columns), terms(must), tuple(t for t in terms(may) if {*variables_of(t)} <= {*columns})
-        )
+        whole = terms([text for text in may or () if isinstance(text, WholeTerm)])
+        offered = tuple(term for term in terms(may) if term in whole or {*variables_of(term)} <= {*columns})
+        prior = Prior(frozenset(columns), terms(must), offered)
         for column in set().union(*map(variables_of, prior.required)) - prior.variables:
             raise ValueError(
                 f"A required term of {output!r} uses {input_names[column]!r}, which allowed_variables "

@@ -6,19 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.diagnoses.instability import instability
+from srjax.dynamics.diagnoses.trial import POOR, Trial
+from srjax.dynamics.identification.system import SEARCH_STEPS
 from srjax.dynamics.identification.task import Task
+from srjax.dynamics.recordings.lags import Lags
+from srjax.fitting.priors import WholeTerm
+from srjax.model.diagnosis import Diagnosis
 from srjax.search.run import operators_for
 
-_SLOW = 4.0  # the most time constants that the longest recording may last
+_SLOW = 4.0  # the most time constants that the longest run of the fit may last
 _WEAK = 0.25  # the share of an output's changes that its level may cause
 _UNREAD = 1e-7  # the same share, where the differences that give the slopes cannot tell it from 0
-_MOST_CHANGES = 5  # of an integrator's output, that stand in for its lags
+_ORDERS = (2, 3)  # lags of an integrator's output
+_POINTS = 15  # at most of which the pole must be slow
 _TOLERATED = 1.3  # growth of the errors
 
 
 def nearly_integrating(trial: Trial) -> tuple[int, ...]:
-    """The outputs whose level the equations read, but hardly."""
+    """The outputs whose level the equations hardly read."""
     lags, outputs, task = trial.lags, len(trial.spread), trial.task
     if trial.has_hidden_states or not all(own == tuple(range(1, 1 + len(own))) for own in lags.outputs):
         return ()
@@ -28,40 +34,64 @@ def nearly_integrating(trial: Trial) -> tuple[int, ...]:
     latest = (signal == np.arange(outputs)[:, None]) & (lag == 1)
     slopes = trial.slopes * np.median(periods) if task.holds else trial.slopes - latest
     by_level = slopes @ (signal[:, None] == np.arange(outputs))
-    companion = np.eye(outputs * lags.lead, k=-outputs)
-    companion[:outputs, (lag - 1) * outputs + signal] = np.median(slopes, 0) + latest
-    poles, modes = np.linalg.eig(companion)
-    is_slow = (poles.imag == 0) & (np.abs(poles - 1) * max(map(len, trial.recordings)) < _SLOW)
-    slow = set(np.abs(modes[:outputs, is_slow] / trial.spread[:, None]).argmax(0).tolist())
+    some = np.nan_to_num(slopes[:: -(-len(slopes) // _POINTS)], posinf=0, neginf=0)
+    companions = np.tile(np.eye(outputs * lags.lead, k=-outputs), (len(some), 1, 1))
+    companions[:, :outputs, (lag - 1) * outputs + signal] = some + latest
+    poles, modes = np.linalg.eig(companions)
+    seen = min(max(map(len, trial.recordings)), SEARCH_STEPS[-1])
+    is_slow = (poles.imag == 0) & (np.abs(poles - 1) * seen < _SLOW)
+    moved = np.abs(modes[:, :outputs] / trial.spread[:, None]).argmax(1)
+    slow = [k for k in range(outputs) if (is_slow & (moved == k)).any(1).mean() > 0.5]
     predicted = trial.predictor.predict(trial.points)
     changes = (
         predicted * np.median(periods) if task.holds else predicted - trial.points[:, : len(lag)] @ latest.T
     )
     shares = (np.sqrt(np.square(by_level).mean(0)) * trial.spread / (changes.std(0)[:, None] + 1e-300)).max(0)
-    return tuple(k for k in sorted(slow) if lags.outputs[k] and _UNREAD < shares[k] < _WEAK)
+    least = _UNREAD if lags.lead == 1 else 0  # Longer lags may be there only to average the starts.
+    return tuple(k for k in slow if lags.outputs[k] and least <= shares[k] < _WEAK)
 
 
-def as_integrators(trial: Trial, regressor: Any, outputs: tuple[int, ...]) -> tuple[Any, Task] | None:
-    """The settings under which the equations read only those outputs' changes, unless the user has a say."""
-    lags, columns = trial.lags, trial.task.columns(trial.lags)
-    operators = {each.name for each in operators_for(regressor.algorithm, regressor.operators)}
+def as_integrators(trial: Trial, regressor: Any, outputs: tuple[int, ...]) -> list[tuple[Any, Task]]:
+    """Fits whose equations read only those outputs' changes, from the lowest order up."""
+    if not any(each.name in "+-" for each in operators_for(regressor.algorithm, regressor.operators)):
+        return []
+    cut = (
+        tuple(own[:order] if k in outputs else own for k, own in enumerate(trial.lags.outputs))
+        for order in _ORDERS
+    )
+    options = (Lags(each, trial.lags.inputs) for each in dict.fromkeys(cut))
+    return [posed for lags in options if (posed := _posed(trial.task, regressor, outputs, lags))]
+
+
+def _posed(task: Task, regressor: Any, outputs: tuple[int, ...], lags: Lags) -> tuple[Any, Task] | None:
+    columns = task.columns(lags)
     allowed = [
         name for name, (signal, _) in zip(columns.names, lags.columns, strict=True) if signal not in outputs
     ]
-    if not (allowed and operators & {"+", "-"}):
+    if not allowed:
         return None
     quoted = ["`{}`".format(name.replace("`", "``")) for name in columns.names]
-    changes = [
-        f"{quoted[k - 1]} - {quoted[k]}"
-        for k, (signal, lag) in enumerate(lags.columns)
-        if signal in outputs and 1 < lag <= 1 + _MOST_CHANGES
-    ]
+    changes = [WholeTerm(f"{quoted[k - 1]} - {quoted[k]}") for k in lags.later_columns(outputs)]
     bases = tuple(
-        lags.latest(k) if not trial.task.holds and (k in outputs or base is not None) else None
-        for k, base in enumerate(trial.task.bases)
+        lags.latest(k) if not task.holds and (k in outputs or base is not None) else None
+        for k, base in enumerate(task.bases)
     )
-    task = replace(trial.task, lags=lags, widest=None, bases=bases, integrators=outputs)
+    task = replace(task, lags=lags, widest=None, bases=bases, integrators=outputs)
     return copy.copy(regressor).set_params(allowed_variables=allowed, suggested_terms=changes or None), task
+
+
+def noisy_start(trial: Trial) -> list[Diagnosis]:
+    """The fit has solved for the start of its runs, and a user's run begins at the samples as they are."""
+    free, own = trial.free_run.error, trial.misfit.error
+    if not trial.task.integrators or not (free > np.maximum(2 * POOR, 2 * own)).any():
+        return []
+    name = trial.task.columns(trial.lags).outputs[free.argmax()]
+    evidence = (
+        f"{name!r} is an integral and never forgets an error, so a free run from its first samples is off by "
+        f"{free.max():.0%} of the standard deviation, where the fit's own runs have {own.max():.0%}."
+    )
+    advice = "Start a run at rest or from smoothed samples, and trust its level only for a while."
+    return [Diagnosis("integrator", evidence, advice)]
 
 
 def agrees(integrating: Trial, free: Trial) -> bool:
@@ -69,4 +99,5 @@ def agrees(integrating: Trial, free: Trial) -> bool:
     assert integrating.outcomes and free.outcomes
     fitted = integrating.misfit.error.mean() / (free.misfit.error.mean() + 1e-300)
     checked = integrating.outcomes.best.chosen.error / (free.outcomes.best.chosen.error + 1e-300)
-    return bool(min(fitted, checked) < _TOLERATED and fitted < _TOLERATED**4)
+    is_sound = not instability(integrating) or bool(instability(free))
+    return bool(min(fitted, checked) < _TOLERATED and fitted < _TOLERATED**4) and is_sound

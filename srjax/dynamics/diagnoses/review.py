@@ -16,7 +16,7 @@ from srjax.dynamics.diagnoses.instability import instability
 from srjax.dynamics.diagnoses.late_input import late_input
 from srjax.dynamics.diagnoses.loses_to_linear import loses_to_linear
 from srjax.dynamics.diagnoses.poor_input import poor_input
-from srjax.dynamics.diagnoses.stiffness import stiffness, stiffness_of
+from srjax.dynamics.diagnoses.stiffness import stiffness, stiffness_of, without_patches
 from srjax.dynamics.diagnoses.trial import Trial
 from srjax.dynamics.diagnoses.wild_rows import wild_rows, without_mispredicted
 from srjax.dynamics.identification.task import Task
@@ -124,13 +124,13 @@ class Review:
         trial = self.trial
         if found := instability(trial) or loses_to_linear(trial):
             return found
-        return [] if has_feedback else explains_little(trial) or drift(trial)
+        return [] if has_feedback else explains_little(trial) or drift(trial) or integrator.noisy_start(trial)
 
     def _stiffness(self) -> list[Diagnosis]:
         if (evidence := stiffness_of(self.trial)) is None:
             return []
         if not self.trial.has_hidden_states:
-            tried = self._refit(self._regressor, replace(self.trial.task, is_stiff=True))
+            tried = without_patches(self._refit(self._regressor, replace(self.trial.task, is_stiff=True)))
             self.trial = min(self.trial, tried, key=lambda each: each.free_run.error.mean())
         return [stiffness(evidence, on_derivatives=self.trial.task.is_stiff)]
 
@@ -147,10 +147,12 @@ class Review:
         outputs = (
             integrator.nearly_integrating(self.trial) if self._is_free and not self.trial.task.unseen else ()
         )
-        posed = outputs and integrator.as_integrators(self.trial, self._regressor, outputs)
-        if posed and integrator.agrees(tried := self._refit(*posed), self.trial):
-            self.trial = tried
-            return posed[0]
+        for regressor, task in (
+            integrator.as_integrators(self.trial, self._regressor, outputs) if outputs else ()
+        ):
+            if integrator.agrees(tried := self._refit(regressor, task), self.trial):
+                self.trial = tried
+                return regressor
         return self._regressor
 
     def _resist_drift(self, regressor: Any) -> None:

@@ -1,16 +1,20 @@
 """Stiffness: some motion is so much faster than the sampling that explicit steps cannot follow it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.one_step import predictor_of, with_bases
 from srjax.dynamics.recordings.recording import Recording
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.slopes import fastest_rate
+from srjax.search.results import alone, joined
 
 _BEYOND_THE_FIT = 30.0  # a rate times an interval. Twelve Runge-Kutta steps are unstable from 33 on
 _ACCURATE = 0.01  # a relative error
+_ESTIMATED = 1e-3  # the relative error of the rates that splines give, where a fast phase ends
 _CREEPS = 0.01  # of a state's range in a sample, where it is not leaping
 
 
@@ -36,6 +40,18 @@ def stiffness_of(trial: Trial) -> str | None:
             "so it is stiff."
         )
     return None
+
+
+def without_patches(trial: Trial) -> Trial:
+    """Of a fit to derivatives, the shortest equations that are as accurate as those can be estimated."""
+    if trial.task.template:
+        return trial
+    parts = []
+    for k, front in enumerate(trial.regressor.fronts_):
+        accurate = (each for each in front if each.rmse[0] <= _ESTIMATED * front[0].rmse[0])
+        parts.append(next(accurate, alone(trial.regressor.model_, k)))
+    model = with_bases(joined(parts), trial.task.columns(trial.lags), trial.task.bases)
+    return replace(trial, predictor=predictor_of(model))
 
 
 def stiffness(evidence: str, *, on_derivatives: bool) -> Diagnosis:

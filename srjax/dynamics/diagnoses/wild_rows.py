@@ -58,8 +58,9 @@ def without_mispredicted(
     A real jolt stays in the system, so the samples after it agree with it. They disagree with a wild one.
     """
     depth = lags.depth
-    errors = [np.where(each.present, each.y - ahead(each), np.nan)[depth:] for each in recordings]
-    usual = np.array([usual_size(each[np.isfinite(each)]) for each in np.vstack(errors).T])
+    errors = [np.where(_is_judged(each, lags), (each.y - ahead(each))[depth:], np.nan) for each in recordings]
+    judged = (each[np.isfinite(each)] for each in np.vstack(errors).T)
+    usual = np.array([usual_size(each) if len(each) else np.inf for each in judged])
     bar = np.maximum(_FAR * usual, _MATERIAL * spread_of(recordings))
     masks = [np.zeros(each.y.shape, bool) for each in recordings]
     suspects = [depth + np.flatnonzero((np.abs(each) > bar).any(1)) for each in errors]
@@ -83,6 +84,12 @@ def wild_rows(wild: Wild, names: Sequence[str], recordings: int) -> list[Diagnos
     )
     advice = 'They were left out, so check the sensor there, or set loss="squared" if they are real.'
     return [Diagnosis("wild-rows", evidence, advice, tuple(row for own in rows.values() for row in own))]
+
+
+def _is_judged(recording: Recording, lags: Lags) -> Bool[np.ndarray, "predicted outputs"]:
+    """A prediction from a guessed lag says nothing of its sample."""
+    guesses, rows = np.r_[0, np.cumsum(~recording.present.all(1))], np.arange(lags.depth, len(recording))
+    return recording.present[rows] & (guesses[rows] == guesses[rows - lags.lead])[:, None]
 
 
 def _heal(window: Recording, ahead: Ahead, at: int, bar: Float[np.ndarray, " outputs"]) -> np.ndarray:

@@ -52,11 +52,7 @@ class Solution:
 
 class Bench:
     def __init__(self, system: System, search: SystemExchange, operators: Operators, device: Any) -> None:
-        batched, self.device, self.plain = (
-            search.climber.interpreter.batched,
-            device,
-            system.padded(system.space.plain),
-        )
+        batched, self.device, self.plain = search.climber.interpreter.batched, device, system.plain_columns
         self.measured, self.equations = system.measured, len(system.space.priors)
         self.grammar, self.nodes = final_grammar(operators, True, batched), search.nodes + 16
         widths = (*(2 * width for width in search.climber.widths), 4)

@@ -188,7 +188,7 @@ class Judge:
 
     def _longest(self, horizon: int) -> int:
         """0, for free runs, where nothing but the need for several starts has limited the horizon."""
-        is_free = self.system.flow.depth > 1 and horizon >= self.system.longest_horizon(self.parts[2])
+        is_free = self.system.has_noisy_starts and horizon >= self.system.longest_horizon(self.parts[2])
         return 0 if is_free else horizon
 
     def _chosen(self, ranking: Sequence[Candidate], horizon: int) -> Candidate:
@@ -222,7 +222,7 @@ class Judge:
         if self.system.hidden:
             solved, free = (self._errors(versions, self.parts[2], each) for each in (horizon, 0))
             return list(compress(versions, forecasts_as_well(solved, free, free[0])))[::-1]
-        if self.system.flow.depth == 1:
+        if not self.system.has_noisy_starts:
             return versions[::-1]
         horizons = round(horizon * _OTHER_STARTS), self._longest(horizon)
         other, free = (self._errors(versions, self.parts[2], each) for each in horizons)

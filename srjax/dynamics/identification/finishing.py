@@ -51,7 +51,7 @@ class Finisher:
         versions = [solution.sketch.equations]
         continuous = self.system.flow.continuous
         count = float(np.clip(values * solution.independence, *np.minimum(values, INDEPENDENT_ERRORS)))
-        count = min(count, MOST_ERRORS_OF_AN_ODE) if continuous or self.system.hidden else count
+        count = min(count, MOST_ERRORS_OF_AN_ODE) if continuous or self.system.flow.pieces else count
         limit = min(values * NEGLIGIBLE[continuous] ** 2 / solution.triangle[-1, -1] ** 2, 1)
         count = max(count * (1 - limit) ** 2, min(count, _FEWEST_ERRORS))
         (solution,) = self._tuned([solution.sketch], solution.sketch, count)

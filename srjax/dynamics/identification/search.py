@@ -78,7 +78,9 @@ class TrajectorySearch:
         task, system, interrupted = self.task, self.judge.system, conduct is None
         bare = self.linear[0] if self.given else least_squares(system, [()] * len(system.spread))
         (simplest,) = self._encoded([bare])
-        lanes = []
+        first, lanes = self.given.horizon if self.given else LENGTHENING.first, []
+        if system.flow.depth > 1 and not system.has_noisy_starts:  # Shorter runs would have them.
+            first = self.horizon
         for run in runs:
             found = self._searched_models(run)
             error = 1.0 if system.hold or self.given else system.one_step_error(found[0])
@@ -87,7 +89,7 @@ class TrajectorySearch:
                 self.problem,
                 *models,
                 self.horizon,
-                first=self.given.horizon if self.given else LENGTHENING.first,
+                first=first,
                 one_step_error=error,
                 insists=bool(task.horizon),
             )
@@ -122,7 +124,7 @@ class TrajectorySearch:
         longest = self.system.longest_horizon(self.judge.parts[2]) if grows else 0
         most = MOST_ERRORS_OF_AN_ODE if self.system.flow.continuous else np.inf
         longest = max(int(horizon), longest)
-        if self.system.hidden:  # They can mimic a disturbance, so only errors that are independent count.
+        if self.system.flow.pieces:  # Such models can mimic a disturbance, so only independent errors count.
             white = self.problem.row_count * self.judge.whiteness(findings[0].equations, longest)
             most = min(most, max(float(white), _FEWEST_ERRORS))
         return Run(findings, longest, min(float(count), most))

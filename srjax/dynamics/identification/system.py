@@ -71,7 +71,8 @@ class System:
         least = max(lead, 10 // len(self.spread)) if lead > 1 else 1
         depth = next((each for each in _DEPTHS if each >= least), least)
         flow = Flow(depth, self.hold is not None, tuple(self.space.sources[variables:]), self.hidden)
-        if self.hidden:
+        # An integrator never forgets the noise at its start, and spare lags would gain by averaging that.
+        if self.hidden or (self.integrators and depth > 1):
             needed = self.recordings if self.samples <= SEARCH_STEPS[2] else self.recordings + _STRANDS - 1
             flow = replace(flow, pieces=next((each for each in _PIECES if each >= needed), _PIECES[-1]))
         if self.template is None:
@@ -80,6 +81,11 @@ class System:
         return replace(
             flow, template=_outer(self.template), variables=variables, holes=holes, parameters=parameters
         )
+
+    @property
+    def has_noisy_starts(self) -> bool:
+        """Whether runs start from lags as they were measured."""
+        return self.flow.depth > 1 and not self.flow.pieces
 
     @property
     def measured(self) -> int:
@@ -156,18 +162,16 @@ class System:
     def longest_horizon(self, data: Trajectory) -> int:
         """Lags start from measurements, and a model could fit the noise of a few such starts."""
         longest = int(data.age.max()) + 1
-        return (
-            longest
-            if self.flow.depth == 1
-            else min(longest, max(_SHORTEST_RUN, int(data.values) // len(self.spread) // _FEWEST_STARTS))
-        )
+        if not self.has_noisy_starts:
+            return longest
+        return min(longest, max(_SHORTEST_RUN, int(data.values) // len(self.spread) // _FEWEST_STARTS))
 
     def final_horizons(self, equations: Equations, data: Trajectory, longest: int) -> list[int]:
         """To try in turn. Many lags of the outputs need still more starts, and then one step may do best."""
         fed_back = {Variable(k) for k, (signal, _) in enumerate(self.lags.columns) if signal < len(equations)}
         starts = _STARTS_PER_LAG * max(1, *(len(fed_back.intersection(each.features)) for each in equations))
         short = max(_SHORTEST_RUN, int(data.values) // len(equations) // starts)
-        if self.flow.depth == 1 or short >= longest:
+        if not self.has_noisy_starts or short >= longest:
             return [longest]
         return [longest, *[round((longest * short) ** 0.5)] * (longest > 4 * short), short, 1]
 
@@ -186,7 +190,7 @@ class System:
             count,
             allowed[: self.searched],
             required,
-            self.padded(space.plain),
+            self.plain_columns,
             None,
             *limits,
         ]
@@ -195,12 +199,12 @@ class System:
     @cached_property
     def is_plain(self) -> list[bool]:
         """For each source: whether it is a variable, or a change that stands in for an integrator's lags."""
-        changes = {
-            call("-", Variable(k), Variable(k + 1))
-            for k, (signal, _) in enumerate(self.lags.columns)
-            if signal in self.integrators
-        }
+        changes = {call("-", Variable(k - 1), Variable(k)) for k in self.lags.later_columns(self.integrators)}
         return [isinstance(each, Variable) or each in changes for each in self.space.sources]
+
+    @cached_property
+    def plain_columns(self) -> np.ndarray:
+        return self.padded(np.array([False, *self.is_plain]))
 
     def is_linear(self, equations: Equations) -> bool:
         """Apart from the terms that are required."""

@@ -109,10 +109,10 @@ class Task:
         changes = [
             call("-", Variable(k), Variable(k + 1)) for k in latest if k is not None and {k, k + 1} <= allowed
         ]
-        required = tuple(self.moved(each, lags) for each in prior.required)
-        return Prior(
-            frozenset(allowed), required, (*(self.moved(t, lags) for t in prior.suggested), *changes)
+        required, suggested = (
+            tuple(self.moved(each, lags) for each in terms) for terms in (prior.required, prior.suggested)
         )
+        return Prior(frozenset(allowed), required, (*suggested, *changes))
 
     def _max_step(self, X: np.ndarray, rates: np.ndarray, spread: np.ndarray) -> float:
         """From a linear model's eigenvalues and the states' own speed, so that it holds for every run."""

@@ -56,6 +56,10 @@ class Lags:
     def names(self, signal_names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"{signal_names[signal]}[k{-lag or ''}]" for signal, lag in self.columns)
 
+    def later_columns(self, outputs: Sequence[int]) -> list[int]:
+        """Those of these outputs beyond their first lag."""
+        return [k for k, (signal, lag) in enumerate(self.columns) if signal in outputs and lag > 1]
+
     def first(self, of_outputs: int, of_inputs: int) -> "Lags":
         """At most so many lags of each signal."""
         return Lags(

@@ -31,7 +31,8 @@ _DIVERGED = 1e12  # a relative squared error
 # The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
 # makes them drift too. And with very many, every patch would pay.
 INDEPENDENT_ERRORS = 400, 1000
-INDEPENDENT_WITH_HIDDEN = 100, 300  # A hidden state can mimic a disturbance, so patches pay more easily.
+# A hidden state can mimic a disturbance, and an integrator sums it up, so patches pay more easily.
+INDEPENDENT_IF_SLOW = 100, 300
 ACCURACY = {False: 1e-10, True: 1e-5}  # of discrete and of continuous simulations, relative to the spread
 
 
@@ -77,7 +78,7 @@ class TrajectoryError:
 
         A measured state is drawn towards the data, at first strongly, which estimates where it started. Lags
         that are corrected one by one would no longer fit together, so they start afresh instead. With
-        hidden states, the start is solved for.
+        `flow.pieces`, the first start is solved for.
         """
         age, given = data.age[:, None], data.age[:, None] < 0
         if flow.depth == 1:
@@ -105,7 +106,7 @@ class TrajectoryError:
             self.scored,
             jnp.zeros(()),
             self.scored if flow.pieces else None,
-            jnp.zeros((flow.pieces * states, errors)) if flow.pieces else None,
+            jnp.zeros((flow.pieces * flow.free_steps * states, errors)) if flow.pieces else None,
             jnp.zeros((self.gains.size, parameters)),
             jnp.zeros((parameters, parameters)),
             jnp.zeros(parameters),

@@ -25,13 +25,15 @@ def transients(
     states, live = len(data.adds), data.age >= 0
     measured, first = states - flow.hidden, live & ~jnp.roll(live, 1, 0).at[0].set(False)
     piece = jnp.cumsum(first, 0) + (jnp.cumsum(first.sum(0)) - first.sum(0)) - 1
-    impulses = first.ravel() * data.spread[:, None]
-    motion = propagate(feedback, None, impulses, jnp.arange(states), data, batched)[1:, :measured]
+    later = (data.age == step for step in range(1, flow.free_steps))
+    impulses = jnp.concatenate([each.ravel() * data.spread[:, None] for each in (first, *later)])
+    equation = jnp.tile(jnp.arange(states), flow.free_steps)
+    motion = propagate(feedback, None, impulses, equation, data, batched)[1:, :measured]
     motion = jnp.moveaxis(motion * (scored / data.spread[:, None])[:, :measured, :, None], -1, 0)
     is_own = piece[:, None] == jnp.arange(flow.pieces)[:, None, None, None, None]
-    by_piece = jnp.where(is_own, motion, 0).reshape(flow.pieces, states, -1)
+    by_piece = jnp.where(is_own, motion, 0).reshape(flow.pieces, len(impulses), -1)
     basis = jax.vmap(lambda each: product(whitener(product(each, each.T), _RIDGE), each))(by_piece)
-    return basis.reshape(flow.pieces * states, -1)
+    return basis.reshape(flow.pieces * len(impulses), -1)
 
 
 def without_transients(

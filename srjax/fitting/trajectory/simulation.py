@@ -37,6 +37,11 @@ class Flow:
     holes: int = 0
     parameters: int = 0
 
+    @property
+    def free_steps(self) -> int:
+        """The first steps of a run whose values are solved for. Three pin down a system of third order."""
+        return min(self.depth, 3)
+
     def equations(self, states: int) -> int:
         return self.holes + self.parameters if self.template else states
 

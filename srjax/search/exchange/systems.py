@@ -22,7 +22,7 @@ from srjax.fitting.problem import Problem
 from srjax.fitting.trajectory.error import (
     ACCURACY,
     INDEPENDENT_ERRORS,
-    INDEPENDENT_WITH_HIDDEN,
+    INDEPENDENT_IF_SLOW,
     TrajectoryError,
 )
 from srjax.fitting.trajectory.simulation import Flow
@@ -133,7 +133,7 @@ class SystemExchange(Exchange):
 
     @property
     def _independent(self) -> tuple[int, int]:
-        return INDEPENDENT_WITH_HIDDEN if self.flow.hidden else INDEPENDENT_ERRORS
+        return INDEPENDENT_IF_SLOW if self.flow.pieces else INDEPENDENT_ERRORS
 
     @property
     def chunk(self) -> int:
