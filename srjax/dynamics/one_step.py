@@ -55,6 +55,10 @@ class Columns:
             self.change.format(name) if self.are_rates or base is not None else name for name, base in pairs
         ]
 
+    def quoted(self, column: int) -> str:
+        """Its name, for the text of a term."""
+        return "`{}`".format(self.names[column].replace("`", "``"))
+
     def expand(self, allowed: Any) -> Any:
         """`allowed_variables` with each signal's name replaced by those of its columns."""
         if isinstance(allowed, Mapping):

@@ -70,8 +70,7 @@ def _posed(task: Task, regressor: Any, outputs: tuple[int, ...], lags: Lags) -> 
     ]
     if not allowed:
         return None
-    quoted = ["`{}`".format(name.replace("`", "``")) for name in columns.names]
-    changes = [WholeTerm(f"{quoted[k - 1]} - {quoted[k]}") for k in lags.later_columns(outputs)]
+    changes = [WholeTerm(f"{columns.quoted(k - 1)} - {columns.quoted(k)}") for k in lags.later_columns(outputs)]
     bases = tuple(
         lags.latest(k) if not task.holds and (k in outputs or base is not None) else None
         for k, base in enumerate(task.bases)

@@ -19,6 +19,7 @@ from srjax.dynamics.diagnoses.poor_input import poor_input
 from srjax.dynamics.diagnoses.stiffness import stiffness, stiffness_of, without_patches
 from srjax.dynamics.diagnoses.trial import Trial
 from srjax.dynamics.diagnoses.wild_rows import wild_rows, without_mispredicted
+from srjax.dynamics.diagnoses.wrapping import waves_of
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import is_symbolic, loss_of
 from srjax.dynamics.recordings.recording import Dataset
@@ -27,6 +28,7 @@ from srjax.model.diagnosis import Diagnosis
 _TIME_OF_A_REFIT = 0.25  # of `max_time`
 _ROUNDS_FOR_WILD, _ROUNDS_FOR_WEIGHTS = 2, 4
 _SETTLED = 0.05  # the mean change of the weights, whose mean is 1
+_CLEARLY_BETTER = 0.8  # a ratio of errors
 _KNOWLEDGE = ("template", "required_terms", "suggested_terms", "allowed_variables", "warm_start")
 
 
@@ -111,6 +113,7 @@ class Review:
             return found
         if is_chaotic(self.trial):
             return []
+        self._offer_waves_of_angles()
         data, has_feedback = self._data, bool(self._data.fed_back)
         if data.onsets is None and (
             found := late_input(self.trial, data.input_names, has_feedback=has_feedback)
@@ -133,6 +136,17 @@ class Review:
             tried = without_patches(self._refit(self._regressor, replace(self.trial.task, is_stiff=True)))
             self.trial = min(self.trial, tried, key=lambda each: each.free_run.error.mean())
         return [stiffness(evidence, on_derivatives=self.trial.task.is_stiff)]
+
+    def _offer_waves_of_angles(self) -> None:
+        """Over many turns in degrees, a search would hardly hit on the one frequency that is right."""
+        task = self.trial.task
+        if not (any(self._data.turns) and self._is_free and self.trial.leaves_a_pattern):
+            return
+        if terms := waves_of(self._data.turns, task.lags, task.columns(task.lags), self._regressor):
+            regressor = copy.copy(self._regressor).set_params(suggested_terms=terms)
+            tried = self._refit(regressor, task)
+            if tried.misfit.error.mean() < _CLEARLY_BETTER * self.trial.misfit.error.mean():
+                self.trial, self._regressor = tried, regressor
 
     def _forcing(self) -> list[Diagnosis]:
         if (wave := forcing.wave_in(plain := self.trial)) is None:

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from srjax.dynamics.one_step import Columns
 from srjax.dynamics.recordings.gaps import filled
+from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.inputs import is_traced
+from srjax.search.run import operators_for
 
 TURNS = {2 * np.pi: "2π", 360.0: "360"}
 _SLACK = 0.03  # of a turn, by which noise may pass its ends
@@ -50,6 +53,18 @@ def unwrapped_window(y: Any, turns: Turns) -> Any:
     xp, sizes = jnp if is_traced(y) else np, np.array([turn or 0 for turn in turns])
     jumps = xp.round(xp.diff(y, axis=-2, prepend=y[..., :1, :]) / np.where(sizes, sizes, np.inf))
     return y - sizes * xp.cumsum(jumps, axis=-2)
+
+
+def waves_of(turns: Turns, lags: Lags, columns: Columns, regressor: Any) -> list[str]:
+    """The sine and the cosine of each angle, as far as the regressor has those operators."""
+    operators = {each.name for each in operators_for(regressor.algorithm, regressor.operators)}
+    latest = ((turn, lags.latest(k)) for k, turn in enumerate(turns) if turn)
+    return [
+        f"{wave}({f'{2 * np.pi / turn!r}*' * (turn != 2 * np.pi)}{columns.quoted(column)})"
+        for turn, column in latest
+        for wave in ("sin", "cos")
+        if column is not None and wave in operators
+    ]
 
 
 def wrapping(recordings: Sequence[Recording], turns: Turns, names: Sequence[str]) -> list[Diagnosis]:
