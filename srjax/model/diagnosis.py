@@ -17,7 +17,7 @@ class Diagnosis:
         cause: Its name, such as "wild-rows". docs/warnings.md lists them.
         evidence: What was seen, in a sentence.
         advice: What was done about it and what to try, in a sentence.
-        rows: The rows that it concerns, counted from 0. Recordings count one after another.
+        rows: The rows that it concerns, counted from 0 within each recording.
     """
 
     cause: str

@@ -123,3 +123,19 @@ def test_export(cli, models):
 def test_mistakes(cli, log, line, message):
     code, out, err = cli(line)
     assert (code, out) == (1, "") and err.startswith("error: ") and message in err
+
+
+def test_the_warnings_of_a_fit_name_the_files_rows_and_stay_with_the_model(cli, record):
+    log = record()
+    log.loc[30, "speed"], log.loc[40, "position"] = -999, np.nan
+    log.to_csv("faulty.csv", index=False)
+    line = "fit faulty.csv --states position,speed --inputs force --one-step --rows 5: --json"
+    fitted = cli(line)
+    found = fitted.json["diagnoses"]
+    assert {each["cause"]: each["rows"] for each in found} == {"missing-values": [40], "wild-rows": [30]}
+    assert fitted.json["errors"]["free_run"]["speed"]["rmse"] < 1e-9
+    assert cli("show model.json --json").json["diagnoses"] == found
+    assert all(
+        each["evidence"] in text for each in found for text in (fitted.err, cli("show model.json").out)
+    )
+    assert "wild-rows" not in cli(f"{line} --loss squared").out

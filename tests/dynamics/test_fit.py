@@ -293,6 +293,43 @@ def test_a_checkpoint_of_format_3_resumes_on_trajectories(tmp_path, epochs):
     assert epochs[0] == 40 and resumed.score(lagging(U_TEST), U_TEST) > 0.95
 
 
+def test_a_checkpoint_of_data_that_were_not_mended_still_resumes(tmp_path):
+    y = np.where(np.arange(250) == 100, -999, lagging(U))
+    model = NARX(2, 1, regressor(checkpoint=tmp_path / "search.npz", generations=20), objective="one-step")
+    before = str(clone(model).set_params(regressor__loss="squared").fit(y, U))
+    assert str(model.fit(y, U)) == before
+
+
+def test_a_lesser_spike_is_found_by_the_model_and_left_out():
+    y = lagging(U) + 0.002 * NOISE[1:, 0]
+    y[120] += 0.15
+    with pytest.warns(srjax.FitWarning, match="row 120"):
+        model = NARX(2, 1, regressor()).fit(y, U)
+    assert model.validate(lagging(U_TEST), U_TEST).free_run.rmse[0] < 0.002
+
+
+def test_an_output_that_its_input_does_not_explain_is_named():
+    with pytest.warns(srjax.FitWarning, match="explains little of 'y'"):
+        NARX(2, 1, regressor()).fit(NOISE[1:, 0], U)
+
+
+def test_a_model_that_loses_to_least_squares_is_named():
+    y = lfilter([0, 0.1], [1, -1.6, 0.7], U) + 0.002 * NOISE[1:, 0]
+    with pytest.warns(srjax.FitWarning, match="A linear model simulates the fitted data better"):
+        NARX(2, 1, regressor(allowed_variables=["y[k-1]", "u"]), objective="one-step").fit(y, U)
+
+
+def test_a_model_that_runs_away_on_its_own_data_is_named():
+    y, u = np.zeros(250), np.zeros(250)
+    for k in range(249):
+        u[k] = U[k] - 0.7 * y[k]
+        y[k + 1] = 1.2 * y[k] + u[k] + 0.01 * NOISE[k, 0]
+    with pytest.warns(srjax.FitWarning) as caught:
+        model = StateSpace(regressor(), objective="one-step").fit(y, u)
+    assert terms(model)["x0"] == pytest.approx(1.2, abs=0.01)
+    assert any("the model is unstable" in str(each.message) for each in caught)
+
+
 @pytest.mark.slow
 def test_a_dead_time_beyond_ten_samples_is_reached_and_ten_samples_still_start_a_run():
     def late(u):

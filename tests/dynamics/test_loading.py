@@ -46,6 +46,26 @@ def test_files_of_version_2_load_run_and_save_unchanged(kind, tmp_path):
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture(kind, 2).read_text())
 
 
+def test_a_file_of_version_5_loads_runs_and_saves_unchanged(tmp_path):
+    model = srjax.load(fixture("ode", 5))  # d(angle)/dt = 100*t and d(x)/dt = 1e6*(angle - x)
+    t = np.linspace(1, 4, 61)
+    angle = 50 * t**2
+    np.testing.assert_allclose(model.simulate([50, 50], t=t), np.c_[angle, angle], rtol=1e-5)
+    assert model.validate(np.c_[angle % 360, angle], t=t).free_run.rmse.max() < 0.01
+    assert [(each.cause, each.rows) for each in model.diagnoses_] == [("wild-rows", (3, 8))]
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture("ode", 5).read_text())
+
+
+def test_a_model_that_reads_the_time_gets_it_everywhere():
+    model, exported = srjax.load(fixture("ode", 5)), {}
+    exec(model.export("python"), exported)
+    for rates in (model.rhs(2.0, [1, 1]), model.predict([1, 1], t=2), exported["rhs"](2.0, [1, 1])):
+        np.testing.assert_allclose(rates, [200, 0])
+    with pytest.warns(UserWarning, match="counts as 0"):
+        np.testing.assert_allclose(model.predict([1, 1]), [0, 0])
+
+
 def test_an_ode_of_version_1_gets_its_times_as_they_are_written():
     model = srjax.load(fixture("ode"))
     np.testing.assert_allclose(model.simulate(0, [0, 2], t=[1.7e12, 1.7e12 + 1])[-1], [2 / np.e], atol=1e-8)
@@ -71,6 +91,9 @@ def test_a_plain_model_loads_as_one(written, tmp_path):
         ("narx", {"input_lags": "1"}),
         ("ode", {"max_step": -1.0}),
         ("ode", {"input_hold": []}),
+        ("ode", {"turns": [7]}),
+        ("ode", {"time": "t"}),
+        ("ode", {"diagnoses": [{"cause": "drift"}]}),
     ],
 )
 def test_damaged_details_are_refused(kind, change, tmp_path):

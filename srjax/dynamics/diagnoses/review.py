@@ -170,7 +170,5 @@ class Review:
         return self._regressor
 
     def _resist_drift(self, regressor: Any) -> None:
-        if os.environ.get("NODRIFT"):
-            return
         if not self.trial.has_hidden_states and not self.trial.task.template:
             self.trial = self._refit(regressor, replace(self.trial.task, is_disturbed=True))
