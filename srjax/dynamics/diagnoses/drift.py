@@ -6,7 +6,14 @@ from srjax.dynamics.diagnoses.trial import Trial
 from srjax.model.diagnosis import Diagnosis
 
 _MATERIAL = 0.1  # of an output's spread
+_MORE = 1.1  # a ratio of sizes, or of errors
 _SLOW = 1.8  # an error over its noise
+
+
+def is_no_remedy(by_prediction: Trial, by_simulation: Trial) -> bool:
+    """Resisting a disturbance sheds false terms. More terms that simulate worse have fitted something else."""
+    is_longer = by_prediction.model.size > _MORE * by_simulation.model.size
+    return is_longer and by_prediction.misfit.error.mean() > _MORE * by_simulation.misfit.error.mean()
 
 
 def drift(trial: Trial) -> list[Diagnosis]:

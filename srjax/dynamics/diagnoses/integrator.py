@@ -70,7 +70,9 @@ def _posed(task: Task, regressor: Any, outputs: tuple[int, ...], lags: Lags) -> 
     ]
     if not allowed:
         return None
-    changes = [WholeTerm(f"{columns.quoted(k - 1)} - {columns.quoted(k)}") for k in lags.later_columns(outputs)]
+    changes = [
+        WholeTerm(f"{columns.quoted(k - 1)} - {columns.quoted(k)}") for k in lags.later_columns(outputs)
+    ]
     bases = tuple(
         lags.latest(k) if not task.holds and (k in outputs or base is not None) else None
         for k, base in enumerate(task.bases)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from srjax.dynamics.diagnoses import forcing, integrator
-from srjax.dynamics.diagnoses.drift import drift
+from srjax.dynamics.diagnoses.drift import drift, is_no_remedy
 from srjax.dynamics.diagnoses.explains_little import explains_little, is_chaotic
 from srjax.dynamics.diagnoses.feedback import feedback
 from srjax.dynamics.diagnoses.instability import instability
@@ -40,7 +40,7 @@ class Review:
         self._wild, self._loss = set(data.wild), loss_of(regressor)
         self.of_data: list[Diagnosis] = []
         self.of_model: list[Diagnosis] = []
-        self.trial = fit(copy.copy(regressor), replace(task, is_disturbed=bool(data.fed_back)))
+        self.trial = fit(copy.copy(regressor), task)
         self.interrupted = self.trial.interrupted
 
     def conduct(self) -> None:
@@ -48,6 +48,8 @@ class Review:
         is_exact = is_symbolic(self._regressor) and self.trial.is_exact
         try:
             if is_symbolic(self._regressor) and not (is_exact or self.interrupted):
+                if self._data.fed_back:
+                    self._resist_disturbance()
                 self._leave_out_wild_samples()
                 self._follow_the_loss()
                 self.of_model = [] if self.trial.is_exact else self._troubles()
@@ -121,13 +123,15 @@ class Review:
             return found
         if not has_feedback and (found := self._forcing()):
             return found
-        regressor = self._integrators()
-        if not has_feedback and self.trial.outcomes and self.trial.lags.inputs and drift(self.trial):
-            self._resist_drift(regressor)
+        self._try_integrators()
+        if not has_feedback and self.trial.lags.inputs and drift(self.trial):
+            self._resist_disturbance()
         trial = self.trial
-        if found := instability(trial) or loses_to_linear(trial):
+        if (found := instability(trial)) or has_feedback:  # Then the plant itself simulates the data poorly.
             return found
-        return [] if has_feedback else explains_little(trial) or drift(trial) or integrator.noisy_start(trial)
+        return (
+            loses_to_linear(trial) or explains_little(trial) or drift(trial) or integrator.noisy_start(trial)
+        )
 
     def _stiffness(self) -> list[Diagnosis]:
         if (evidence := stiffness_of(self.trial)) is None:
@@ -156,8 +160,7 @@ class Review:
             self.trial = timed if forcing.needs_time(timed, plain) else plain
         return forcing.forcing(wave, plain, reads_time=self.trial is not plain)
 
-    def _integrators(self) -> Any:
-        """Returns the settings of the fit that stands."""
+    def _try_integrators(self) -> None:
         outputs = (
             integrator.nearly_integrating(self.trial) if self._is_free and not self.trial.task.unseen else ()
         )
@@ -165,10 +168,11 @@ class Review:
             integrator.as_integrators(self.trial, self._regressor, outputs) if outputs else ()
         ):
             if integrator.agrees(tried := self._refit(regressor, task), self.trial):
-                self.trial = tried
-                return regressor
-        return self._regressor
+                self.trial, self._regressor = tried, regressor
+                return
 
-    def _resist_drift(self, regressor: Any) -> None:
-        if not self.trial.has_hidden_states and not self.trial.task.template:
-            self.trial = self._refit(regressor, replace(self.trial.task, is_disturbed=True))
+    def _resist_disturbance(self) -> None:
+        plain = self.trial
+        if plain.outcomes and not (plain.has_hidden_states or plain.task.template):
+            tried = self._refit(self._regressor, replace(plain.task, is_disturbed=True))
+            self.trial = plain if is_no_remedy(tried, plain) else tried

@@ -10,7 +10,8 @@ import numpy as np
 from srjax.dynamics.hidden.observer import Observer
 from srjax.dynamics.identification.choice import Attempt, Candidate, Judge, Misfit, Run
 from srjax.dynamics.identification.finishing import written
-from srjax.dynamics.identification.system import Equations
+from srjax.dynamics.identification.levelling import levelled
+from srjax.dynamics.identification.system import SEARCH_STEPS, Equations
 from srjax.dynamics.identification.task import Rows, Task
 from srjax.dynamics.recordings.lags import Lags
 from srjax.fitting.blas import single_threaded_blas
@@ -133,7 +134,10 @@ class Outcomes:
         return self._finished[run]
 
     def _model(self, equations: Equations) -> Model:
-        model = written(self._judge.system, equations, self._judge.operators, shortens=True)
+        system, recordings = self._judge.system, self._judge.recordings
+        model = written(system, equations, self._judge.operators, shortens=True)
+        if system.integrators and not system.hold and max(map(len, recordings)) > 2 * SEARCH_STEPS[-1]:
+            model = levelled(model, recordings, system.lags)
         return _with_rmse(model, one_step_errors(model, *self._rows))
 
     def __getstate__(self) -> dict[str, Any]:
