@@ -91,7 +91,7 @@ def warn_of_confounding(groups: Sequence[Sequence[int]], names: Sequence[str]) -
             "Remove a parameter, fix it with equal bounds as in (1.0, 1.0, 1.0), add data on which it "
             "matters, or correct a start that is wrong by many powers of ten."
         )
-        report([Diagnosis("confounded-parameters", evidence, advice)], stacklevel=3)
+        report([Diagnosis("confounded-parameters", evidence, advice)])
 
 
 def _directions(
