@@ -127,9 +127,8 @@ class Rounds:
         weights, none = self._loss.first_weights(self._Y), np.zeros(self._Y.shape, bool)
         outputs = list(range(self._Y.shape[1]))
         groups = [outputs] if together or (weights == weights[:, :1]).all() else [[k] for k in outputs]
-        seconds = self._max_time and self._max_time * (_FIRST_TIME if self._loss.reweights else 1) / len(
-            groups
-        )
+        share = (_FIRST_TIME if self._loss.reweights else 1) / len(groups)
+        seconds = self._max_time and self._max_time * share
         return [each for own in groups for each in self._run(own, weights[:, own], none[:, own], seconds)]
 
     def _run(
@@ -206,9 +205,8 @@ class Rounds:
                 return
             if trims:
                 sizes = np.where(kept, np.abs(self._misses(best)), np.inf)
-                if (is_near := _agreed(sizes <= np.quantile(sizes, _TRIMMED_TO, 0, method="lower")))[
-                    kept
-                ].all():
+                is_near = _agreed(sizes <= np.quantile(sizes, _TRIMMED_TO, 0, method="lower"))
+                if is_near[kept].all():
                     return
                 weights = weights * is_near
             attempt = self._again(best, weights, best.wild)

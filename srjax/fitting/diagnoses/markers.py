@@ -10,10 +10,8 @@ _INTEGER_LIMITS = {2.0**bits - less for bits in (15, 16, 31, 32) for less in (0,
 _APART = 3.0  # times the range of the other values
 _MOST_SHARE = 0.3
 _MOST_KINDS = 4
-_LEAST_NEGATIVE, _LEAST_LEVELS = (
-    99.0,
-    10,
-)  # a marker's size, and the values of a signal that is never negative
+_LEAST_NEGATIVE = 99.0  # a marker's size in a signal that is never negative
+_LEAST_LEVELS = 10  # of such a signal
 
 
 def markers(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
