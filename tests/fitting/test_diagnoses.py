@@ -9,6 +9,7 @@ from srjax.expressions.operators import OPERATORS
 from srjax.fitting.diagnoses.explains_little import explains_little
 from srjax.fitting.diagnoses.loses_to_linear import loses_to_linear
 from srjax.fitting.diagnoses.markers import markers
+from srjax.fitting.diagnoses.strays import strays
 from srjax.fitting.diagnoses.wild_rows import Inspector
 from srjax.model.terms import parse_term
 
@@ -124,3 +125,31 @@ def test_a_stray_input_is_wild_only_if_the_target_did_not_follow_it(value):
     assert found(y, "3*a + b", Inspector.suspects, logged) == found(y, "3*a + b", X=logged) == [4, 9]
     y[[4, 9]] = 2 * value + 10
     assert found(y, "3*a + b", X=logged) == []
+
+
+def test_zeros_within_an_inputs_range_are_wild_only_if_the_target_did_not_follow_them():
+    logged, y, rows = X.copy(), 3 * A + B + 0.01 * NOISE, np.flatnonzero(np.abs(A) > 1)[:8].tolist()
+    logged[rows, 0] = 0
+    assert found(y, "3*a + b", Inspector.suspects, logged) == found(y, "3*a + b", X=logged) == rows
+    y[rows] -= 3 * A[rows]
+    assert found(y, "3*a + b", Inspector.suspects, logged) == []
+    y[rows[0]] += 40
+    assert found(y, "3*a + b", X=logged) == rows[:1]
+
+
+def test_an_inputs_spikes_of_many_sizes_are_strays_and_a_long_tail_is_not():
+    assert np.flatnonzero(strays(np.r_[A, 6, 9, 15, 40])).tolist() == [300, 301, 302, 303]
+    assert not strays(np.exp(NOISE)).any()
+
+
+def test_heavy_tailed_noise_seldom_has_wild_rows():
+    draws = np.random.default_rng(4).standard_t(3, (200, 300))
+    assert sum(bool(found(B + 0.1 * each, "b")) for each in draws) <= 10
+
+
+def test_a_row_at_which_only_the_model_runs_off_is_not_wild():
+    edge = np.vstack([X, [2.2, 0.5, 0]])
+    y, text = edge[:, 1] + 0.01 * np.r_[NOISE, 0], "b + 30*max(a - 2, 0)"
+    assert found(y, text, X=edge) == []
+    y[-1] = 60
+    assert found(y, text, X=edge) == [300]

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from srjax.expressions.tree import Expression, evaluate_numpy, variables_of, walk
 from srjax.fitting.diagnoses.markers import markers
 from srjax.fitting.diagnoses.neighbours import Neighbours
-from srjax.fitting.diagnoses.strays import is_as_usual, strays
+from srjax.fitting.diagnoses.strays import is_as_usual, strays, zeros
 from srjax.fitting.losses import noise_size
 from srjax.fitting.table import distinct_rows, mean_and_spread
 from srjax.model.diagnosis import Diagnosis, listed, named_rows
@@ -39,6 +39,7 @@ _MOST_SHARE, _LEAST_ROWS = 0.4, 15
 _ROUNDING = 1e-9  # of the target's size
 _NUDGES = (0.003, 0.01, 0.03)  # of the rows: how far a variable is moved to see whether the model is smooth
 _BEND = 3.0  # times the second difference there: a residual that a slightly moved step or pole explains
+_EDGE = 0.2  # of a range: how far beyond the others a sound value may lie
 _SAMPLE = 10_000
 
 _Column = Float[np.ndarray, " rows"]
@@ -58,23 +59,22 @@ class Inspector:
         astray = {k: strays(X[:, k]) for k in sorted(variables) if k not in self.marked}
         self.astray = {column: rows for column, rows in astray.items() if rows.any()}
         self._ordinary = ~np.any([np.zeros(len(y), bool), *self.marked.values(), *self.astray.values()], 0)
+        # Zeros among the other values are most often real, and are ordinary until a model misses them.
+        zeroed = {k: zeros(X[:, k]) for k in astray if k not in self.astray}
+        self.astray |= {column: rows for column, rows in zeroed.items() if rows.any()}
 
     def suspects(self, model: Expression) -> _Mask:
         """By a model that has seen them. It may have bent towards them, so the target is looked at too."""
         found = self._standing_out(model, _SUSPICION) | self._standing_out(None, _WITHOUT_MODEL)
-        return self._if_few(found | self.absorbed(model) | ~self._ordinary)
+        return self._if_few(found | self.absorbed(model) | ~self._ordinary | self._unfollowed(model, 0))
 
     def wild(self, model: Expression) -> _Mask:
         """By a model that has not seen them."""
         found = self._standing_out(model, _VERDICT)
-        if not self._ordinary.all():
-            sizes, noise = self._deviations(model)
-            for rows in self.marked.values():
-                found |= rows & (np.mean(np.square(np.minimum(sizes[rows], 1e6))) > _RAISED**2)
-            for column, rows in self.astray.items():
-                if np.median(sizes[rows]) > _largest(len(rows)) + _MEMBER:
-                    found |= rows & is_as_usual(model, self.X, self.y, column, rows, _RAISED * noise)
-        return self._if_few(found)
+        for rows in self.marked.values():
+            sizes = np.minimum(self._deviations(model)[0][rows], 1e6)
+            found |= rows & (np.mean(np.square(sizes)) > _RAISED**2)
+        return self._if_few(found | self._unfollowed(model, _MEMBER))
 
     def absorbed(self, model: Expression) -> _Mask:
         return self._if_few(self.needles(model) != 0)
@@ -102,6 +102,15 @@ class Inspector:
         """A marker never is."""
         is_marked = np.any([np.zeros(len(self.y), bool), *self.marked.values()], 0)
         return ~is_marked & (self._deviations(model)[0] < _RAISED)
+
+    def _unfollowed(self, model: Expression, beyond: float) -> _Mask:
+        """The stray values of inputs, where the target has gone on as usual."""
+        found = np.zeros(len(self.y), bool)
+        for column, rows in self.astray.items():
+            sizes, noise = self._deviations(model)
+            if np.median(sizes[rows]) > _largest(len(rows)) + beyond:
+                found |= rows & is_as_usual(model, self.X, self.y, column, rows, _RAISED * noise)
+        return found
 
     @np.errstate(all="ignore")
     def _deviations(self, model: Expression) -> tuple[_Column, float]:
@@ -170,7 +179,10 @@ class Inspector:
         X, counts = self.X[rows], np.ones(len(rows), bool)
         neighbours = Neighbours(X, predicted)
         far = far[~neighbours.accompanied(far, sizes, _RAISED * noise)]
-        far = far[_is_alone(X, far) if model is None else sizes[far] > _BEND * _bend(model, X, far)]
+        if model is None:  # An input that stands out too, as an impulse does, may be the cause.
+            far = far[_is_near(X[far], np.delete(X, far, 0), 1)]
+        else:
+            far = far[(sizes[far] > _BEND * _bend(model, X, far)) & ~_runs_off(X, y, predicted, far)]
         local = np.full(len(rows), np.inf)
         for _ in range(2):  # Where faults are many, they raise the noise around each other.
             local[far] = np.maximum(neighbours.noise(far, sizes, counts), noise)
@@ -181,11 +193,9 @@ class Inspector:
         found = members & (sizes >= cut)
         if (y[found] == 0).mean() > 0.5:  # A dead sensor reads 0 also where the truth is small.
             found |= (y == 0) & (sizes > _RAISED * noise)
-        # Lesser faults go with them, unless they are part of a long tail, or few among rows of a real feature.
-        lesser, excused = (
-            (members & ~found).sum(),
-            (~usual & ~members & (sizes > _MEMBER_MATTERS * spread)).sum(),
-        )
+        # Lesser faults go with them, unless they are part of a long tail, or few beside a real feature.
+        lesser = (members & ~found).sum()
+        excused = (~usual & ~members & (sizes > _MEMBER_MATTERS * spread)).sum()
         return np.flatnonzero(found | members if excused <= lesser <= 2 * found.sum() else found)
 
 
@@ -239,8 +249,9 @@ def _cut(sizes: _Column, is_candidate: _Mask, gap: float) -> float:
     own = np.sort(sizes[is_candidate])
     if not len(own):
         return np.inf
-    near, above = np.sort(sizes[sizes > own[0] / gap]), len(own) - np.searchsorted(own, own)
-    others = len(near) - np.searchsorted(near, own / gap, side="right") - above
+    near, above = np.sort(sizes[sizes > own[0] / gap**2]), len(own) - np.searchsorted(own, own)
+    # A heavy tail has its widest gaps at its end, so the fewer the rows, the further they must stand out.
+    others = len(near) - np.searchsorted(near, own / gap ** (1 + 1 / above), side="right") - above
     return float(own[above > _MAJORITY * others].min(initial=np.inf))
 
 
@@ -270,10 +281,18 @@ def _half_spans(
     return (high - low) / 2
 
 
-def _is_alone(
-    X: Float[np.ndarray, "rows inputs"], chosen: Int[np.ndarray, " chosen"]
+def _runs_off(
+    X: Float[np.ndarray, "rows inputs"], y: _Column, predicted: _Column, chosen: Int[np.ndarray, " chosen"]
 ) -> Bool[np.ndarray, " chosen"]:
-    """Whether the target stands out alone. An input that does so too, as an impulse, may be the cause."""
-    others = np.delete(X, chosen, 0)
+    """Whether the row is like the others and the prediction is not, as at the edge of a flexible model."""
+    targets = np.delete(y, chosen)[:, None]
+    is_like = _is_near(X[chosen], np.delete(X, chosen, 0), _EDGE) & _is_near(y[chosen, None], targets, 0)
+    return is_like & (y[chosen] != 0) & ~_is_near(predicted[chosen, None], targets, _EDGE)
+
+
+def _is_near(
+    points: Float[np.ndarray, "chosen columns"], others: Float[np.ndarray, "others columns"], margin: float
+) -> Bool[np.ndarray, " chosen"]:
+    """Within the others' range in every column, or beyond it by at most `margin` of it."""
     low, high = others.min(0), others.max(0)
-    return ((X[chosen] >= 2 * low - high) & (X[chosen] <= 2 * high - low)).all(1)
+    return ((points >= low - margin * (high - low)) & (points <= high + margin * (high - low))).all(1)
