@@ -14,10 +14,12 @@ from sklearn.base import clone
 
 from srjax.dynamics.base import DynamicModel
 from srjax.experiments.cells import Job, title
+from srjax.fitting.losses import Loss
 from srjax.model.model import Model
 from srjax.regressor import SymbolicRegressor
 
 _NO_EFFECT_ON_A_RUN = ("n_runs", "n_jobs", "random_state", "verbose")
+_RESIDUALS = np.array([-1e6, -30, -0.7, -1e-3, 1e-3, 0.7, 30, 1e6])
 
 
 class Measures(NamedTuple):
@@ -142,9 +144,14 @@ def _digest(data: Data | Recordings) -> str:
 
 def settings_of(estimator: Any, data: Data | Recordings) -> dict[str, Any]:
     """All that decides a run besides its seed, as JSON."""
+    given = _complete(estimator).get_params()
+    for name, owner in [("", estimator), *((f"{name}__", each) for name, each in given.items())]:
+        if isinstance(owner, SymbolicRegressor) and callable(owner.loss):
+            # Every lambda has the same name, so a loss is known by its values.
+            given[f"{name}loss"] = [f"{each:.9g}" for each in Loss.of(owner.loss).costs(_RESIDUALS, 1.0)[0]]
     parameters = {
         name: _described(value)
-        for name, value in _complete(estimator).get_params().items()
+        for name, value in given.items()
         if name.rpartition("__")[2] not in _NO_EFFECT_ON_A_RUN
     }
     return {**parameters, "estimator": _described(estimator), "data digest": _digest(data)}

@@ -126,8 +126,8 @@ def estimator(cell: Cell, **budget: int | None) -> Any:
         return BASELINES[cell.method]()
     experiment = EXPERIMENTS[cell.experiment]
     regressor = SymbolicRegressor(cell.method, experiment.operators, max_depth=experiment.max_depth)
-    return regressor.set_params(
-        max_features=cell.n_features, settings=experiment.settings.get(cell.method), **budget
+    return regressor.set_params(  # The paper leaves no row out.
+        max_features=cell.n_features, settings=experiment.settings.get(cell.method), loss="squared", **budget
     )
 
 

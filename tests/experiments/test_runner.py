@@ -167,6 +167,19 @@ def test_functions_inside_an_estimator_do_not_prevent_resuming(tmp_path):
     assert not fits
 
 
+def test_a_sweep_tells_one_loss_function_from_another(tmp_path):
+    def estimator(power):
+        form = {"template": "a*x0^2 + b*x1", "parameters": {"a": 2, "b": 2}}
+        return lambda cell: srjax.SymbolicRegressor(loss=lambda residual: residual**power, **form)
+
+    assert run(tmp_path, CELLS[:1], estimator=estimator(2), runs=1).rmse[0] < 1e-6
+    before = saved(tmp_path)
+    run(tmp_path, CELLS[:1], estimator=estimator(2), runs=1)
+    with pytest.raises(ValueError, match="other settings: loss="):
+        run(tmp_path, CELLS[:1], estimator=estimator(4), runs=1)
+    assert saved(tmp_path) == before
+
+
 def test_sweeps_share_a_folder_at_the_same_time(tmp_path):
     rivals = CELLS[2:3]
 
