@@ -1,7 +1,8 @@
 """Fits with no settings on rows with faults, on real sharp features, and on sound data.
 
-A model is right if its RMSE on new rows is within 5% of the clean law's standard deviation. The checks were
-tuned on the seeds from 100 up. Run it with nothing else running.
+A model is right if its RMSE on new rows is within 5% of the clean law's standard deviation. Each fit stands
+beside plain least squares with no checks. These were tuned on the seeds from 100 up. Run it with nothing else
+running.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.stats import gmean
 
+from srjax.experiments.benchmarks.reference_tasks import TASKS, srjax_for
 from srjax.fitting.warning import FitWarning
 from srjax.regressor import SymbolicRegressor
 
@@ -78,6 +80,14 @@ def _drops(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -
     y[rows] = 0
 
 
+def _spikes_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+    _spikes(rng, X, X[: len(y), 0], rows)
+
+
+def _drops_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+    X[rows, 0] = 0
+
+
 def _marker_in_y(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
     y[rows] = rng.choice([-999, -9999, 9999, -99.9, 32767])
 
@@ -86,8 +96,16 @@ def _marker_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndar
     X[rows, 0] = rng.choice([-999, -9999, 9999, 65535])
 
 
-FAULTS = {"spikes": _spikes, "drop to 0": _drops, "marker in y": _marker_in_y, "marker in X": _marker_in_X}
-FEATURES, SOUND = "real sharp features", "sound"
+FAULTS = {
+    "spikes": _spikes,
+    "drop to 0": _drops,
+    "marker in y": _marker_in_y,
+    "spikes in X": _spikes_in_X,
+    "drop to 0 in X": _drops_in_X,
+    "marker in X": _marker_in_X,
+}
+FEATURES, TAILS, SOUND = "real sharp features", "heavy tails", "sound"
+_LEVELS = {SOUND: (0, 0.01, 0.05, 0.1, 0.2), FEATURES: (0, 0.002, 0.01), TAILS: (0.01, 0.05, 0.1)}  # of noise
 
 
 def generate(kind: str, seed: int, number: int) -> Problem:
@@ -98,10 +116,10 @@ def generate(kind: str, seed: int, number: int) -> Problem:
     X = rng.uniform(law.low, law.high, (rows + _NEW_ROWS, law.inputs + rng.integers(2))).round(law.decimals)
     clean = law.function(*X.T[: law.inputs]) * 10.0 ** rng.integers(-3, 4)
     X *= 10.0 ** rng.integers(-1, 2, X.shape[1])
-    levels = {SOUND: (0, 0.01, 0.05, 0.1, 0.2), FEATURES: (0, 0.002, 0.01)}.get(kind, (0, 0.01, 0.03, 0.05))
-    level, y = law.noise or rng.choice(levels), clean[:rows]
+    level, y = law.noise or rng.choice(_LEVELS.get(kind, (0, 0.01, 0.03, 0.05))), clean[:rows]
     is_relative = law.noise or (kind == SOUND and number % 4 == 0)
-    y = y + level * (y if is_relative else y.std()) * rng.normal(size=rows)
+    noise = rng.standard_t(3, rows) if kind == TAILS else rng.normal(size=rows)
+    y = y + level * (y if is_relative else y.std()) * noise
     if kind in FAULTS:
         FAULTS[kind](
             rng, X, y, rng.choice(rows, int(np.ceil(rows * rng.uniform(0.005, 0.06))), replace=False)
@@ -113,62 +131,71 @@ class Trial(NamedTuple):
     error: float  # over the clean law's standard deviation
     causes: set[str]
     seconds: float
+    equation: str
 
 
-def attempt(problem: Problem, loss: str, show: bool) -> Trial:
-    estimator = SymbolicRegressor(loss=loss, random_state=0, verbose=False)
+def attempt(problem: Problem, estimator: SymbolicRegressor, checks: bool, show: bool) -> Trial:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         started = time.perf_counter()
-        estimator.fit(problem.X, problem.y)
+        if checks:
+            estimator.fit(problem.X, problem.y)
+        else:
+            estimator._fit(problem.X, problem.y, None, None, None)
         seconds = time.perf_counter() - started
     with np.errstate(all="ignore"):
         error = (
             np.sqrt(np.mean((estimator.predict(problem.X_new) - problem.y_new) ** 2)) / problem.y_new.std()
         )
     error = float(np.clip(np.nan_to_num(error, nan=_MOST), _LEAST, _MOST))
-    if show:
-        print(
-            f"{loss}, error {error:.2g}, {seconds:.1f} s: {estimator.model_}",
-            *estimator.diagnoses_,
-            sep="\n  ",
-        )
-    return Trial(error, {each.cause for each in estimator.diagnoses_}, seconds)
+    if show and checks:
+        print(f"Error {error:.2g}, {seconds:.1f} s: {estimator.model_}", *estimator.diagnoses_, sep="\n  ")
+    return Trial(error, {each.cause for each in estimator.diagnoses_}, seconds, str(estimator.model_))
 
 
-def _line(kind: str, auto: Sequence[Trial], squared: Sequence[Trial]) -> str:
-    right = [each.error <= _RIGHT for each in auto]
-    if kind in FAULTS:
-        passed = sum(ok or "wild-rows" in each.causes for ok, each in zip(right, auto, strict=True))
-    else:
-        passed = sum(ok and not each.causes for ok, each in zip(right, auto, strict=True))
-    errors = (gmean([each.error for each in trials]) for trials in (auto, squared))
-    seconds, plain = (sum(each.seconds for each in trials) for trials in (auto, squared))
-    cells = [kind, len(auto), sum(right), passed, sum(bool(each.causes) for each in auto)]
-    cells += [sum(each.error <= _RIGHT for each in squared), *(f"{each:.2g}" for each in errors)]
-    return "| " + " | ".join(map(str, [*cells, f"{seconds / plain - 1:+.0%}"])) + " |"
+def _line(kind: str, fits: Sequence[tuple[Problem, SymbolicRegressor]], show: bool) -> str:
+    auto, plain = zip(
+        *([attempt(*fit, checks, show) for checks in (True, False)] for fit in fits), strict=True
+    )
+    rights = (sum(each.error <= _RIGHT for each in trials) for trials in (auto, plain))
+    errors = (f"{gmean([each.error for each in trials]):.2g}" for trials in (auto, plain))
+    warned = sum(bool(each.causes) for each in auto)
+    silent = sum(each.error > _RIGHT and not each.causes for each in auto)
+    same = sum(one.equation == other.equation for one, other in zip(auto, plain, strict=True))
+    added = sum(each.seconds for each in auto) / sum(each.seconds for each in plain) - 1
+    cells = [kind, len(fits), *rights, warned, silent, same, *errors, f"{added:+.0%}"]
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    kinds = [*FAULTS, FEATURES, SOUND]
+    kinds = [*FAULTS, FEATURES, TAILS, SOUND]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds)
+    parser.add_argument("--kinds", nargs="*", choices=kinds, default=kinds)
     parser.add_argument("--problems", type=int, default=10, help="of each kind, and five times as many sound")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--data", help="a clone of the authors' repository, to add the reference tasks")
     parser.add_argument("--show", action="store_true", help="print each equation and warning")
     options = parser.parse_args(arguments)
-    for rows in _ROWS:  # compiles
-        X = np.random.default_rng(0).normal(size=(rows, 2))
-        SymbolicRegressor(loss="squared", verbose=False).fit(X, X[:, 0] * np.sin(X[:, 1]))
-    print(
-        "| Kind | Problems | Right | Passed | Warned | Right if squared | Error | Error if squared | Time added |"
-    )
-    print("|---" * 9 + "|")
+    default = SymbolicRegressor(random_state=0, verbose=False)
+    groups = {}
     for kind in options.kinds:
         count = options.problems * (_SOUND_PER_TROUBLED if kind == SOUND else 1)
-        problems = [generate(kind, options.seed, number) for number in range(count)]
-        pairs = [[attempt(each, loss, options.show) for loss in ("auto", "squared")] for each in problems]
-        print(_line(kind, *zip(*pairs, strict=True)), flush=True)
-    print("\nPassed: with faults, right or warned of wild rows; without, right and not warned of anything.")
+        groups[kind] = [(generate(kind, options.seed, number), default) for number in range(count)]
+    if options.data:
+        tasks = [(task, Problem(*task.load(options.data)[:4])) for task in TASKS]
+        groups["reference tasks"] = [(each, srjax_for(task, options.seed)) for task, each in tasks]
+        groups["reference tasks, no settings"] = [(each, default) for _, each in tasks]
+    print(
+        "| Kind | Problems | Right | Right, plain | Warned | Wrong in silence | Same model | Error "
+        "| Error, plain | Time added |"
+    )
+    print("|---" * 10 + "|")
+    compiled = set()
+    for kind, fits in groups.items():
+        for problem, estimator in fits:
+            if (shape := (len(problem.X), problem.X.shape[1] // 8, estimator.operators)) not in compiled:
+                compiled.add(shape)
+                attempt(problem, estimator, False, False)
+        print(_line(kind, fits, options.show), flush=True)
 
 
 if __name__ == "__main__":
