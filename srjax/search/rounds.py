@@ -197,7 +197,7 @@ class Rounds:
         yield same[0]
 
     def _reweighted(self, best: _Attempt) -> Iterator[_Attempt]:
-        """Where the loss's weights lead nowhere, many faults may be hiding each other: the worst are trimmed."""
+        """Where the loss's weights lead nowhere, faults may be hiding each other: the worst are trimmed."""
         trims = False
         for _ in range(_REWEIGHTINGS):
             weights, kept = self._weights(best, best.wild), ~best.wild

@@ -133,6 +133,7 @@ def test_zeros_within_an_inputs_range_are_wild_only_if_the_target_did_not_follow
     assert found(y, "3*a + b", Inspector.suspects, logged) == found(y, "3*a + b", X=logged) == rows
     y[rows] -= 3 * A[rows]
     assert found(y, "3*a + b", Inspector.suspects, logged) == []
+    assert found(y + 2 * (logged[:, 0] == 0), "3*a + b", X=logged) == []
     y[rows[0]] += 40
     assert found(y, "3*a + b", X=logged) == rows[:1]
 

@@ -103,21 +103,28 @@ class Inspector:
         is_marked = np.any([np.zeros(len(self.y), bool), *self.marked.values()], 0)
         return ~is_marked & (self._deviations(model)[0] < _RAISED)
 
+    @np.errstate(all="ignore")
     def _unfollowed(self, model: Expression, beyond: float) -> _Mask:
         """The stray values of inputs, where the target has gone on as usual."""
         found = np.zeros(len(self.y), bool)
         for column, rows in self.astray.items():
             sizes, noise = self._deviations(model)
-            if np.median(sizes[rows]) > _largest(len(rows)) + beyond:
+            if np.median(sizes[rows]) <= _largest(len(rows)) + beyond:
+                continue
+            # Lost values differ from each other. One offset for them all is a real level, such as "off".
+            if not self._ordinary[rows].any() or noise_size(self._residuals(model)[rows]) > _RAISED * noise:
                 found |= rows & is_as_usual(model, self.X, self.y, column, rows, _RAISED * noise)
         return found
 
     @np.errstate(all="ignore")
     def _deviations(self, model: Expression) -> tuple[_Column, float]:
         """The sizes of the residuals in units of the noise, and that."""
-        residuals = np.nan_to_num(self.y - evaluate_numpy(model, self.X), nan=np.inf)
+        residuals = self._residuals(model)
         noise = max(noise_size(residuals[self._ordinary]), self._rounding)
         return np.abs(residuals) / noise, noise
+
+    def _residuals(self, model: Expression) -> _Column:
+        return np.nan_to_num(self.y - evaluate_numpy(model, self.X), nan=np.inf)
 
     def _if_few(self, found: _Mask) -> _Mask:
         return found & (found.mean() <= _MOST_SHARE)
