@@ -63,6 +63,12 @@ def test_a_spike_beside_a_real_feature_is_found():
     assert found(y, "b") == [7]
 
 
+def test_spikes_side_by_side_where_a_bent_model_misses_are_suspects():
+    y, rows = B + 0.01 * NOISE, sorted([7, 90, 150, 222, *np.argsort(A)[-3:-1]])
+    y[rows] += 8
+    assert found(y, "b + (a + 2)^12/2^24", Inspector.suspects) == rows
+
+
 def test_a_spike_that_the_model_meets_with_a_needle_is_a_suspect():
     y = B + 0.5 * (np.arange(300) == 7)
     assert found(y, f"b + 0.5*exp(-1e12*(a - ({A[7]}))^2)", Inspector.suspects) == [7]

@@ -28,9 +28,10 @@ class _Bar(NamedTuple):
 
     beyond: float  # deviations beyond the largest residual that Gaussian noise would have
     gap: float  # the ratio to the residuals of the other rows
+    glaring: float = np.inf  # spreads of the target, from which no neighbour can vouch for a row
 
 
-_SUSPICION, _VERDICT, _WITHOUT_MODEL = _Bar(1.7, 1.5), _Bar(4.0, 2.0), _Bar(6.0, 4.0)
+_SUSPICION, _VERDICT, _WITHOUT_MODEL = _Bar(1.7, 1.5, 1.0), _Bar(4.0, 2.0), _Bar(6.0, 4.0)
 _MEMBER = 1.3  # as `beyond`, for further rows once there are wild ones
 _RAISED = 3.0  # deviations, from which a residual is more than noise
 _MATTERS, _MEMBER_MATTERS = 0.2, 0.01  # of the target's spread: the least residuals, likewise
@@ -183,6 +184,8 @@ class Inspector:
         # Even if every large residual were isolated, a tail that thins out evenly would hold no wild row.
         if not np.isfinite(_cut(sizes, is_large, bar.gap)):
             return far[:0]
+        # A model that faults have bent misses their neighbours too, so only a refit can clear the worst rows.
+        glaring = sizes >= _cut(sizes, is_large & (sizes / bar.glaring > spread), bar.gap)
         X, counts = self.X[rows], np.ones(len(rows), bool)
         neighbours = Neighbours(X, predicted)
         far = far[~neighbours.accompanied(far, sizes, _RAISED * noise)]
@@ -195,7 +198,7 @@ class Inspector:
             local[far] = np.maximum(neighbours.noise(far, sizes, counts), noise)
             counts = sizes <= entry * local
         if not np.isfinite(cut := _cut(sizes, is_large & ~counts, bar.gap)):
-            return far[:0]
+            return np.flatnonzero(glaring)
         members = sizes > member * local
         found = members & (sizes >= cut)
         if (y[found] == 0).mean() > 0.5:  # A dead sensor reads 0 also where the truth is small.
@@ -203,7 +206,7 @@ class Inspector:
         # Lesser faults go with them, unless they are part of a long tail, or few beside a real feature.
         lesser = (members & ~found).sum()
         excused = (~usual & ~members & (sizes > _MEMBER_MATTERS * spread)).sum()
-        return np.flatnonzero(found | members if excused <= lesser <= 2 * found.sum() else found)
+        return np.flatnonzero(glaring | found | members & (excused <= lesser <= 2 * found.sum()))
 
 
 def wild_rows(
