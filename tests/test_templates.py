@@ -79,7 +79,8 @@ class TestWithoutHoles:
 
     def test_bounds_hold_and_equal_ones_fix_a_value(self):
         y = 2 * S + 3 * U + 1
-        table = fit(y, "a*s + b*u + c", {"a": (1, None, 1.5), "b": (3, 3, 3), "c": 0}).parameters_
+        with pytest.warns(FitWarning, match="Linear regression predicts.*bounds"):
+            table = fit(y, "a*s + b*u + c", {"a": (1, None, 1.5), "b": (3, 3, 3), "c": 0}).parameters_
         np.testing.assert_allclose(table.value, [1.5, 3, 1 + 0.5 * S.mean()], rtol=1e-5)
         assert table.standard_error["b"] == 0
 
@@ -114,6 +115,7 @@ class TestWithoutHoles:
         ("template", "y"),
         [("a*b*s + c", 2 * S), ("a*exp(b + c*s)", np.exp(S)), ("a*s/(abs(b) + s) + c*u", S + 0.1 * S**2)],
     )
+    @pytest.mark.filterwarnings("default:Linear regression predicts")
     def test_parameters_that_cannot_be_told_apart_are_named(self, template, y):
         with pytest.warns(FitWarning, match="cannot tell 'a' and 'b' apart"):
             table = fit(y + 0.01 * NOISE, template, dict.fromkeys("abc", 1)).parameters_
@@ -239,7 +241,7 @@ def test_a_hole_that_is_not_needed_vanishes():
 
 
 def test_a_hole_without_a_slope_gets_a_warning():
-    with pytest.warns(FitWarning, match="has no slope"):
+    with pytest.warns(FitWarning, match="explains only"), pytest.warns(FitWarning, match="has no slope"):
         fit(np.sign(S * U - 1), "sign(?)")
 
 

@@ -46,7 +46,7 @@ def loses_to_linear(
             "loses-to-linear",
             f"Linear regression predicts {name!r} with an RMSE of {rival:.3g} on rows that it has not seen, "
             f"where the model has {error:.3g} on its own rows.",
-            "Give the search more generations or max_time, or add the missing linear terms to the template "
-            "or to required_terms.",
+            "Give the search more generations or max_time, add the missing linear terms to the template "
+            "or to required_terms, or widen the bounds of its parameters.",
         )
     ]
