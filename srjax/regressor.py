@@ -172,7 +172,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         fit = self._fitting(data, template, left_sides, is_prelude=False)
         rounds = Rounds(data, Loss.of(self.loss), fit, self.max_time, together=bool(template), checks=checks)
         self._keep(data, rounds.searched, rounds.results)
-        self.model_ = self.model_._diagnosed(rounds.diagnoses)
+        self.model_ = rounds.results.model._diagnosed(rounds.diagnoses)
         report(rounds.diagnoses)
         return rounds.searched
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.stats import gmean
 
 from srjax.experiments.benchmarks.reference_tasks import TASKS, srjax_for
@@ -25,7 +25,9 @@ _LEAST, _MOST = 1e-6, 1e3  # errors, as they count in a geometric mean
 _ROWS, _NEW_ROWS = (100, 200, 240, 500), 2000
 _SOUND_PER_TROUBLED = 5
 
-_Inputs, _Column = Float[np.ndarray, "rows inputs"], Float[np.ndarray, " rows"]
+_Inputs = Float[np.ndarray, "rows inputs"]
+_Column = Float[np.ndarray, " rows"]
+_Rows = Int[np.ndarray, " faulty"]
 
 
 class Law(NamedTuple):
@@ -71,28 +73,28 @@ class Problem(NamedTuple):
     y_new: _Column
 
 
-def _spikes(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+def _spikes(rng: np.random.Generator, X: _Inputs, y: _Column, rows: _Rows) -> None:
     signs = rng.choice([-1, 1], len(rows)) if rng.random() < 0.5 else 1
     y[rows] += signs * y.std() * 10 ** rng.uniform(0.5, 2) * rng.uniform(0.5, 1.5, len(rows))
 
 
-def _drops(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+def _drops(rng: np.random.Generator, X: _Inputs, y: _Column, rows: _Rows) -> None:
     y[rows] = 0
 
 
-def _spikes_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+def _spikes_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: _Rows) -> None:
     _spikes(rng, X, X[: len(y), 0], rows)
 
 
-def _drops_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+def _drops_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: _Rows) -> None:
     X[rows, 0] = 0
 
 
-def _marker_in_y(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+def _marker_in_y(rng: np.random.Generator, X: _Inputs, y: _Column, rows: _Rows) -> None:
     y[rows] = rng.choice([-999, -9999, 9999, -99.9, 32767])
 
 
-def _marker_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: np.ndarray) -> None:
+def _marker_in_X(rng: np.random.Generator, X: _Inputs, y: _Column, rows: _Rows) -> None:
     X[rows, 0] = rng.choice([-999, -9999, 9999, 65535])
 
 
@@ -112,7 +114,7 @@ def generate(kind: str, seed: int, number: int) -> Problem:
     rng = np.random.default_rng([seed, number, zlib.crc32(kind.encode())])
     laws = _SHARP if kind == FEATURES else _SMOOTH
     law = laws[(number + seed) % len(laws)]
-    rows = rng.choice(_ROWS[1:] if kind == FEATURES else _ROWS)
+    rows = int(rng.choice(_ROWS[1:] if kind == FEATURES else _ROWS))
     X = rng.uniform(law.low, law.high, (rows + _NEW_ROWS, law.inputs + rng.integers(2))).round(law.decimals)
     clean = law.function(*X.T[: law.inputs]) * 10.0 ** rng.integers(-3, 4)
     X *= 10.0 ** rng.integers(-1, 2, X.shape[1])
@@ -121,9 +123,8 @@ def generate(kind: str, seed: int, number: int) -> Problem:
     noise = rng.standard_t(3, rows) if kind == TAILS else rng.normal(size=rows)
     y = y + level * (y if is_relative else y.std()) * noise
     if kind in FAULTS:
-        FAULTS[kind](
-            rng, X, y, rng.choice(rows, int(np.ceil(rows * rng.uniform(0.005, 0.06))), replace=False)
-        )
+        count = int(np.ceil(rows * rng.uniform(0.005, 0.06)))
+        FAULTS[kind](rng, X, y, rng.choice(rows, count, replace=False))
     return Problem(X[:rows], y, X[rows:], clean[rows:])
 
 

@@ -17,7 +17,7 @@ def check_numbers(estimator: Any) -> None:
         if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**31:
             raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
     if estimator.max_time is not None and not (
-        isinstance(estimator.max_time, Real) and estimator.max_time > 0
+        isinstance(estimator.max_time, Real) and float(estimator.max_time) > 0
     ):
         raise ValueError(
             f"max_time must be a positive number of seconds or None, but got {estimator.max_time!r}."
