@@ -113,9 +113,9 @@ class Fitting(BaseEstimator, ABC):
                 outcomes = self._simulation_fit(regressor, task)
                 predictor = predictor_of(outcomes.best.model)
             else:
-                rows, weights = (each(task.recordings, task.lags) for each in (task.rows, task.weights))
-                columns = task.columns(task.lags)
-                regressor, predictor = fit_regression(regressor, *rows, columns, task.bases, weights)  # type: ignore[misc,arg-type]
+                X, targets = task.rows(task.recordings, task.lags)
+                columns, weights = task.columns(task.lags), task.weights(task.recordings, task.lags)
+                regressor, predictor = fit_regression(regressor, X, targets, columns, task.bases, weights)
         return Trial(task, regressor, predictor, outcomes, found, partial(self._twin, data.output_names))
 
     def _twin(self, outputs: tuple[str, ...], trial: Trial) -> Self:

@@ -99,7 +99,7 @@ class NARX(DiscreteModel):
         `t` is as for `StateSpace.fit`.
         """
         template = getattr(self.regressor, "template", None)
-        names = {"output_names": output_names, "input_names": input_names, "number_single": False}
+        names: dict[str, Any] = {"output_names": output_names, "input_names": input_names}
         is_direct = (
             mentions_zero(self.delay)
             or (self.nu is None and 0 in written_lags(template))
@@ -108,8 +108,15 @@ class NARX(DiscreteModel):
 
         def fit(examines: bool) -> None:
             data = read_recordings(
-                y, u, letter="y", needs_last_input=is_direct, t=t, bridges=examines, **names
-            )  # type: ignore[arg-type]
+                y,
+                u,
+                letter="y",
+                needs_last_input=is_direct,
+                t=t,
+                bridges=examines,
+                number_single=False,
+                **names,
+            )
             data = self._in_steps(data, examines)
             chooses = examines and self.nu is None and self._is_auto and not names_lags(self.regressor)
             self._fit_lags(replace(data, onsets=chosen_onsets(data)) if chooses else data)

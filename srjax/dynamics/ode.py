@@ -106,10 +106,10 @@ class ODE(StateModel):
             raise ValueError(f'input_hold must be "auto", "zero" or "linear", but got {self.input_hold!r}.')
 
         def fit(examines: bool) -> None:
-            names = {"output_names": state_names, "input_names": input_names}
+            names: dict[str, Any] = {"output_names": state_names, "input_names": input_names}
             data = read_recordings(
                 x, u, letter="x", t=_given(t), y_dot=x_dot, continuous=True, bridges=examines, **names
-            )  # type: ignore[arg-type]
+            )
             self._fit(data, examines)
 
         return self._fit_and_warn(fit)

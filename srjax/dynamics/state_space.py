@@ -89,8 +89,8 @@ class StateSpace(StateModel, DiscreteModel):
         """
 
         def fit(examines: bool) -> None:
-            names = {"output_names": state_names, "input_names": input_names}
-            data = self._in_steps(read_recordings(x, u, letter="x", t=t, bridges=examines, **names), examines)  # type: ignore[arg-type]
+            names: dict[str, Any] = {"output_names": state_names, "input_names": input_names}
+            data = self._in_steps(read_recordings(x, u, letter="x", t=t, bridges=examines, **names), examines)
             lags, columns = _layout(data)
             self._fit(data, data.recordings, lags, lambda _: columns)
 

@@ -11,7 +11,7 @@ _SLOW = 1.8  # an error over its noise
 
 
 def is_no_remedy(by_prediction: Trial, by_simulation: Trial) -> bool:
-    """Resisting a disturbance sheds false terms. More terms that simulate worse have fitted something else."""
+    """Resisting a disturbance sheds false terms. More terms that simulate worse fit something else."""
     is_longer = by_prediction.model.size > _MORE * by_simulation.model.size
     return is_longer and by_prediction.misfit.error.mean() > _MORE * by_simulation.misfit.error.mean()
 

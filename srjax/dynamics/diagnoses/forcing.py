@@ -13,7 +13,7 @@ from srjax.dynamics.identification.task import Task
 from srjax.dynamics.recordings.holds import beside_time
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.regression import standardised
-from srjax.expressions.tree import Constant, Variable, call
+from srjax.expressions.tree import Constant, Expression, Variable, call
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.equation import Equation
 from srjax.model.model import Model
@@ -73,7 +73,7 @@ def with_time(trial: Trial, regressor: Any, wave: Wave) -> tuple[Any, Task]:
         return regressor, timed
     phase = (wave.phase - (function == "cos") * np.pi / 2) % np.pi
     term = call(function, call("+", call("*", Constant(wave.frequency), time), Constant(phase)))
-    linear = tuple(map(Variable, range(len(old.names))))
+    linear: tuple[Expression, ...] = tuple(map(Variable, range(len(old.names))))
     features = [(*linear, term) if k == wave.output else linear for k in range(len(old.outputs))]
     start = Model([Equation(0.0, (1.0,) * len(each), each) for each in features], names, old.outputs)
     return copy.copy(regressor).set_params(warm_start=start), timed

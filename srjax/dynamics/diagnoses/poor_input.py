@@ -53,7 +53,7 @@ def _steps_between_two_levels(parts: Sequence[Float[np.ndarray, " _"]]) -> float
     if is_high.all() or not is_high.any():  # They differ by rounding alone.
         return 0
     levels = np.where(is_high, values[is_high].mean(), values[~is_high].mean())
-    return np.count_nonzero(np.diff(is_high)) if levels.var() > _TWO_LEVELS * values.var() else np.inf
+    return int(np.diff(is_high).sum()) if levels.var() > _TWO_LEVELS * values.var() else np.inf
 
 
 def _is_one_wave(values: Float[np.ndarray, " samples"]) -> bool:

@@ -28,7 +28,7 @@ def at_rates(recordings: Sequence[Recording], values: Sequence[np.ndarray]) -> n
 def _measured(recordings: Sequence[Recording]) -> np.ndarray | slice:
     parts = []
     for each in recordings:
-        is_whole = each.present.all(1)
+        is_whole = np.asarray(each.present.all(1))
         parts.append((is_whole if each.y_dot is not None else is_whole & np.roll(is_whole, -1))[_rows(each)])
     return if_enough(np.concatenate(parts))
 

@@ -33,7 +33,8 @@ class Recording:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Recording":
         arrays: list[Any] = [getattr(self, each.name) for each in fields(self)]
-        return Recording(*(each if each is None else each[rows] for each in arrays))
+        parts: list[Any] = [each if each is None else each[rows] for each in arrays]
+        return Recording(*parts)
 
     @property
     def emphasis(self) -> np.ndarray:

@@ -73,7 +73,7 @@ class Trajectory(NamedTuple):
     most_drift: Float[Array, ""]  # the largest share of an error that may be put down to the one before
 
     @property
-    def present(self) -> Bool[Array, "steps states strands"]:
+    def present(self) -> Bool[Array | np.ndarray, "steps states strands"]:
         return self.emphasis > 0
 
     @property
