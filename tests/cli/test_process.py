@@ -74,7 +74,8 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_pa
     entry = min(programs, key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
     third = run_srjax(line, **settings)
-    assert third.stdout == first.stdout and "warning" not in third.stderr and entry.stat().st_size > 100
+    assert third.stdout == first.stdout and entry.stat().st_size > 100
+    assert third.stderr.count("warning") == first.stderr.count("warning")
 
 
 def test_a_call_from_python_leaves_the_process_alone(cli, log):

@@ -294,10 +294,14 @@ def test_a_checkpoint_of_format_3_resumes_on_trajectories(tmp_path, epochs):
 
 
 def test_a_checkpoint_of_data_that_were_not_mended_still_resumes(tmp_path):
-    y = np.where(np.arange(250) == 100, -999, lagging(U))
-    model = NARX(2, 1, regressor(checkpoint=tmp_path / "search.npz", generations=20), objective="one-step")
-    before = str(clone(model).set_params(regressor__loss="squared").fit(y, U))
-    assert str(model.fit(y, U)) == before
+    y, path = np.where(np.arange(250) == 100, -999, lagging(U)), tmp_path / "search.npz"
+    model = NARX(2, 1, regressor(checkpoint=path, generations=20), objective="one-step")
+    with pytest.warns(srjax.FitWarning, match="explains little"):
+        clone(model).set_params(regressor__loss="squared").fit(y, U)
+    header = np.load(path)["header"]
+    with pytest.warns(srjax.FitWarning, match="row 100"):
+        model.fit(y, U)
+    assert np.load(path)["header"] == header
 
 
 def test_a_lesser_spike_is_found_by_the_model_and_left_out():

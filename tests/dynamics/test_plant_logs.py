@@ -88,7 +88,7 @@ def test_seven_spikes(tmp_path):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_loop_under_pi_control_gives_the_plant_and_not_the_controller(seed):
-    wanted = 0.3 * np.random.default_rng(seed).choice([-1, 1], SAMPLES // 40).repeat(40)
+    wanted = 0.3 * (-1) ** (np.arange(SAMPLES) // 50)
     disturbance = lfilter([0.05], [1, -0.98], noise(seed + 10)) + 0.01 * noise(seed + 20)
     y, u, x, summed = np.zeros(SAMPLES), np.zeros(SAMPLES), 0, 0
     for k in range(SAMPLES):

@@ -13,7 +13,7 @@ from srjax.dynamics.identification.task import Task
 from srjax.dynamics.recordings.holds import beside_time
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.regression import standardised
-from srjax.expressions.tree import Constant, Expression, Variable, call
+from srjax.expressions.tree import Constant, Expression, Variable, call, variables_of
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.equation import Equation
 from srjax.model.model import Model
@@ -85,7 +85,10 @@ def time_name(taken: tuple[str, ...]) -> str:
 
 def needs_time(timed: Trial, plain: Trial) -> bool:
     """Time can stand in for anything in a single recording, so it must leave nothing but noise."""
-    return not timed.leaves_a_pattern and timed.misfit.error.max() < _BETTER * plain.misfit.error.max()
+    time = len(timed.model.input_names) - 1
+    reads_it = any(time in variables_of(each.expression()) for each in timed.model.equations)
+    is_better = timed.misfit.error.max() < _BETTER * plain.misfit.error.max()
+    return reads_it and is_better and not timed.leaves_a_pattern
 
 
 def forcing(wave: Wave, trial: Trial, *, reads_time: bool) -> list[Diagnosis]:

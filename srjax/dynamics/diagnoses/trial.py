@@ -87,10 +87,9 @@ class Trial:
     @cached_property
     def misfit(self) -> Misfit:
         """The same, unless the fit's own long runs, which bear a noisy start, do better."""
-        is_long = self.horizon > _SHORT_HORIZON and (
-            self.task.integrators or self.free_run.error.max() > POOR
-        )
-        own = self.outcomes.best.misfit(self.horizon) if self.outcomes and is_long else None
+        length = self.horizon if self.lags.lead > 1 or self.has_hidden_states else len(self.longest)
+        is_long = length > _SHORT_HORIZON and (self.task.integrators or self.free_run.error.max() > POOR)
+        own = self.outcomes.best.misfit(length) if self.outcomes and is_long else None
         return min(filter(None, [self.free_run, own]), key=lambda each: each.error.max())
 
     @property

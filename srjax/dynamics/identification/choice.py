@@ -22,7 +22,7 @@ FINAL_VALUES = 2**14  # that the final fit sees at most
 _VALIDATION_WEIGHT = 0.7  # beside the training part. It is shorter, but no model was chosen by it
 _COST_WEIGHT = 1.5  # to match the two errors together
 # Lags leave room to fit a disturbance. So a nonlinear model with lags may have only this share of a linear
-# one's error, and on few samples size weighs double.
+# one's error, and on few samples size weighs double, as it does under a known disturbance.
 _NONLINEAR_SHARE = 0.86
 _OTHER_STARTS = 0.62  # of the horizon, so that runs start at other samples than in tuning
 _TOLERATED = 1.1  # growth of the error from those starts, in the final fit
@@ -123,7 +123,8 @@ class Judge:
         if self.system.flow.depth > 1:
             handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(_NONLINEAR_SHARE)
             losses += [0 if each.is_linear else handicap for each in findings]
-            weight *= 1 if self.system.samples >= AMPLE else 2
+        if (self.system.flow.depth > 1 or self.system.is_disturbed) and self.system.samples < AMPLE:
+            weight *= 2
         scores = count * losses + weight * np.array([each.cost for each in findings])
         return list(map(Candidate, findings, checked, scores.tolist()))
 

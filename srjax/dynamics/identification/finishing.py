@@ -31,6 +31,7 @@ from srjax.search.runtime.fitter import final_grammar
 NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
 _FEWEST_ERRORS = 30
 MOST_ERRORS_OF_AN_ODE = 200  # Its starts are estimates, and a spare number gains by making up for them.
+_NEEDLESS = 0.5  # of what a number may cost, so that snapping has the rest
 _TURNS = 2  # of an equation, at most
 
 
@@ -140,6 +141,11 @@ class Finisher:
         fitted = self._fitted(solution, None, count)
         estimate = Estimate(fitted, ())
         allowance = affordable_error(fitted, estimate)
+        # Doubt at the probes is relative, so on data in few places it favours a needless intercept.
+        for k in range(1, 1 if self.system.template else fitted.linear):
+            is_intercept = fitted.prefix.code[fitted.node[k]] == ONE and estimate.is_open[k]
+            if is_intercept and abs(estimate.values[k]) < estimate.reach(allowance * _NEEDLESS)[k]:
+                estimate.fix(k, 0.0)
         snap(estimate, allowance, fitted.kind)
         prefix = fitted.with_constants(estimate.values[fitted.linear :]).prefix
         prefix.scale[fitted.node[1 : fitted.linear]] = estimate.values[1 : fitted.linear]
