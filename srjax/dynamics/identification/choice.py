@@ -22,8 +22,9 @@ FINAL_VALUES = 2**14  # that the final fit sees at most
 _VALIDATION_WEIGHT = 0.7  # beside the training part. It is shorter, but no model was chosen by it
 _COST_WEIGHT = 1.5  # to match the two errors together
 # Lags leave room to fit a disturbance. So a nonlinear model with lags may have only this share of a linear
-# one's error, and on few samples size weighs double, as it does under a known disturbance.
+# one's error, and on few samples size weighs double.
 _NONLINEAR_SHARE = 0.86
+_NONLINEAR_SHARE_IF_DISTURBED = 0.98  # likewise with no lags, of errors that are mostly the disturbance's
 _OTHER_STARTS = 0.62  # of the horizon, so that runs start at other samples than in tuning
 _TOLERATED = 1.1  # growth of the error from those starts, in the final fit
 _BOUNDED, _FAR_OFF = 1e3, 10.0  # relative errors: of a run that has not diverged, and of a useless one
@@ -120,11 +121,11 @@ class Judge:
         floor = NEGLIGIBLE[self.system.flow.continuous] ** 2
         losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
         weight = _COST_WEIGHT
-        if self.system.flow.depth > 1:
-            handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(_NONLINEAR_SHARE)
+        if self.system.flow.depth > 1 or self.system.is_disturbed:
+            share = _NONLINEAR_SHARE if self.system.flow.depth > 1 else _NONLINEAR_SHARE_IF_DISTURBED
+            handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(share)
             losses += [0 if each.is_linear else handicap for each in findings]
-        if (self.system.flow.depth > 1 or self.system.is_disturbed) and self.system.samples < AMPLE:
-            weight *= 2
+            weight *= 1 if self.system.samples >= AMPLE else 2
         scores = count * losses + weight * np.array([each.cost for each in findings])
         return list(map(Candidate, findings, checked, scores.tolist()))
 
