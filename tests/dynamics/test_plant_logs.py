@@ -121,6 +121,22 @@ def test_an_integrator_around_a_level_of_50():
     assert found == {"y[k-1]": 1, "u[k-1]": pytest.approx(0.05, rel=0.01)}
 
 
+def test_an_integrator_behind_a_lag_keeps_its_order_and_says_what_a_noisy_start_does():
+    y = 50 + lfilter([0.05], [1, -1], lag(steps())) + 0.02 * noise()
+    y[:10] += 0.03 * (-1) ** np.arange(10)
+    model = fitted(NARX(regressor=regressor()), y, steps(), causes=["integrator"])
+    found = terms(model)
+    assert found == pytest.approx({"y[k-1]": 1.9, "y[k-2]": -0.9, "u[k-1]": 0.01}, rel=0.01)
+    assert found["y[k-1]"] + found["y[k-2]"] == pytest.approx(1, abs=1e-14)
+
+
+def test_a_drifting_disturbance_adds_no_term():
+    y = lag(steps()) + lfilter([0.03], [1, -0.99], noise()) + 0.01 * noise(2)
+    found = terms(fitted(NARX(regressor=regressor()), y, steps(), causes=["drift"]))
+    found.pop("1", None)  # the disturbance's mean
+    assert found == pytest.approx(LAG, rel=0.05)
+
+
 def test_one_step_cannot_show_nonlinearity():
     u = 1.0 * (np.arange(SAMPLES) >= 100)
     model = fitted(NARX(regressor=regressor()), lag(u) + 0.01 * noise(), u, causes=["poor-input"])
@@ -170,7 +186,8 @@ def test_a_loss_of_ones_own_moves_a_simulation_to_its_quantile():
 
 def test_a_robust_loss_bears_heavy_tails():
     y = lag(steps()) + 0.05 * np.random.default_rng(0).standard_cauchy(SAMPLES)
-    assert terms(NARX(1, 1, regressor(loss="robust")).fit(y, steps())) == pytest.approx(LAG, rel=0.02)
+    model = fitted(NARX(1, 1, regressor(loss="robust")), y, steps(), causes=["wild-rows"])
+    assert terms(model) == pytest.approx(LAG, rel=0.02)
 
 
 def test_a_relative_loss_follows_a_decay_through_its_decades():

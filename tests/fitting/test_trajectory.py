@@ -167,7 +167,7 @@ def test_each_recordings_hidden_start_is_solved_for(schedule):
             np.array, zip(*(encoded(each, GRAMMAR.operators, 64) for each in models), strict=True)
         )
         batch = Systems(code, np.stack(constants, 1), np.zeros((2, 3, 64), bool), np.ones((2, 2), bool))
-        as_guessed, solved = (np.asarray(program(batch, 2, data, horizon))[:, 0] for horizon in (0, 1000))
+        as_guessed, solved = (np.asarray(program(batch, 2, data, horizon))[:, 0, 0] for horizon in (0, 1000))
     assert solved[0] < 1e-12 and min(as_guessed[0], solved[1]) > 0.1
 
 
@@ -215,7 +215,7 @@ def test_an_ode_follows_scipy_over_uneven_intervals_and_has_its_slopes(hold):
 
 def test_a_value_that_is_missing_is_neither_scored_nor_fed_back():
     data = swung("zero")
-    data.present[1:, 1], data.signals[1:, 1] = False, 1e6
+    data.emphasis[1:, 1], data.signals[1:, 1] = 0, 1e6
     errors, _, scored = run(CONTINUOUS, PENDULUM, data, horizon=3)
     assert scored.sum(0).tolist() == [29, 0] and np.abs(errors).max() < 1e-6
 

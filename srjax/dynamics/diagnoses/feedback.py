@@ -11,7 +11,7 @@ from srjax.model.diagnosis import Diagnosis, listed
 
 _OWN_LAGS, _OUTPUT_LAGS, _LAW_LAGS = 12, 3, 2
 _ROWS_PER_COLUMN = 4
-_FORETOLD = 0.06, 35.0  # a gain, and that times the rows
+_FORETOLD = 0.15, 35.0  # a gain, and that times the rows. Weaker feedback biases a fit little
 _PREDICTABLE = 1e-6  # a share of an input's variance. The rest is rounding, or a smooth signal's tail
 _OBEYED = 0.2  # the usual error of a control law, over that of the input's own past
 _SET_POINT = 4.0  # times the usual error, which the RMS passes where a set point steps

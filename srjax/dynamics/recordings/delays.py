@@ -36,7 +36,7 @@ def chosen_onsets(data: Dataset) -> tuple[tuple[int, ...], ...]:
     for k, onsets in enumerate(responses.onsets):
         # The choice of orders reaches a short delay by itself, also where a linear test misses its first lag.
         onsets = _distinct([1 if each <= _WINDOW else each for each in onsets])
-        if not data.fed_back and responses.acts_at_once(k):
+        if k not in data.fed_back and responses.acts_at_once(k):
             onsets = _distinct([0, *onsets])
         chosen.append(onsets)
     return tuple(chosen)
