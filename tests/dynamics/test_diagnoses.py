@@ -127,6 +127,11 @@ def test_an_angle_is_unwrapped(turn, below):
     np.testing.assert_allclose(model.simulate([0], U[:-1])[:, 0], angle, atol=1e-6)
 
 
+def test_a_spike_that_is_a_turn_high_is_no_wrap():
+    data, (found,) = screen(lag(U) + NOISE + 2 * np.pi * np.isin(np.arange(680), [99, 400]), U)
+    assert data.turns == (None,) and found.rows == (99, 400)
+
+
 def test_a_switch_between_levels_a_turn_apart_is_no_angle():
     assert "wrapping" not in causes(StateSpace(LinearRegression()).fit(360.0 * (np.roll(U, 1) > 0), U))
 

@@ -87,10 +87,12 @@ def wrapping(recordings: Sequence[Recording], turns: Turns, names: Sequence[str]
 
 def _wraps(parts: Sequence[Float[np.ndarray, " _"]], turn: float) -> bool:
     """It lies within a turn from 0 or about 0, and each jump continues its motion."""
-    values = np.concatenate(parts) / turn
-    if not any((np.abs(values - centre) > 0.5 + _SLACK).mean() <= _STRAY for centre in (0, 0.5)):
+    values, reach = np.concatenate(parts), (0.5 + _SLACK) * turn
+    stray, centre = min(((np.abs(values - each) > reach).mean(), each) for each in (0, turn / 2))
+    if stray > _STRAY:
         return False
-    changes = np.concatenate([np.diff(each) for each in parts]) / turn
+    # A spike may happen to be a turn high, but then it leaves the range.
+    changes = np.concatenate([np.diff(each[np.abs(each - centre) <= reach]) for each in parts]) / turn
     whole = np.round(changes)
     changes, at = changes - whole, np.flatnonzero(whole)
     if not len(at) or (np.abs(changes) > _FASTEST).mean() > _STRAY:
