@@ -10,10 +10,13 @@ _MORE = 1.1  # a ratio of sizes, or of errors
 _SLOW = 1.8  # an error over its noise
 
 
-def is_no_remedy(by_prediction: Trial, by_simulation: Trial) -> bool:
-    """Resisting a disturbance sheds false terms. More terms that simulate worse fit something else."""
-    is_longer = by_prediction.model.size > _MORE * by_simulation.model.size
-    return is_longer and by_prediction.misfit.error.mean() > _MORE * by_simulation.misfit.error.mean()
+def is_no_remedy(by_prediction: Trial, by_simulation: Trial, *, has_feedback: bool) -> bool:
+    """A slow error may be the model's own, and then a fit that discounts it just simulates worse.
+
+    Under feedback the plant itself does that, so there it counts only beside more terms.
+    """
+    is_worse = by_prediction.misfit.error.mean() > _MORE * by_simulation.misfit.error.mean()
+    return is_worse and (not has_feedback or by_prediction.model.size > _MORE * by_simulation.model.size)
 
 
 def drift(trial: Trial) -> list[Diagnosis]:

@@ -175,4 +175,5 @@ class Review:
         plain = self.trial
         if plain.outcomes and not (plain.has_hidden_states or plain.task.template):
             tried = self._refit(self._regressor, replace(plain.task, is_disturbed=True))
-            self.trial = plain if is_no_remedy(tried, plain) else tried
+            if not is_no_remedy(tried, plain, has_feedback=bool(self._data.fed_back)):
+                self.trial = tried
