@@ -293,6 +293,7 @@ def test_a_checkpoint_of_format_3_resumes_on_trajectories(tmp_path, epochs):
     assert epochs[0] == 40 and resumed.score(lagging(U_TEST), U_TEST) > 0.95
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_data_that_were_not_mended_still_resumes(tmp_path):
     y, path = np.where(np.arange(250) == 100, -999, lagging(U)), tmp_path / "search.npz"
     model = NARX(2, 1, regressor(checkpoint=path, generations=20), objective="one-step")
@@ -312,17 +313,20 @@ def test_a_lesser_spike_is_found_by_the_model_and_left_out():
     assert model.validate(lagging(U_TEST), U_TEST).free_run.rmse[0] < 0.002
 
 
+@pytest.mark.slow
 def test_an_output_that_its_input_does_not_explain_is_named():
     with pytest.warns(srjax.FitWarning, match="explains little of 'y'"):
         NARX(2, 1, regressor()).fit(NOISE[1:, 0], U)
 
 
+@pytest.mark.slow
 def test_a_model_that_loses_to_least_squares_is_named():
     y = lfilter([0, 0.1], [1, -1.6, 0.7], U) + 0.002 * NOISE[1:, 0]
     with pytest.warns(srjax.FitWarning, match="A linear model simulates the fitted data better"):
         NARX(2, 1, regressor(allowed_variables=["y[k-1]", "u"]), objective="one-step").fit(y, U)
 
 
+@pytest.mark.slow
 def test_a_model_that_runs_away_on_its_own_data_is_named():
     y, u = np.zeros(250), np.zeros(250)
     for k in range(249):
