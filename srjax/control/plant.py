@@ -6,13 +6,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.problem import Step, is_x64
+from srjax.control.arguments import Step, is_x64, magnitudes
 from srjax.expressions.precision import enable_x64
 
 
 @runtime_checkable
 class Plant(Protocol):
-    """Any object with these two methods. If it also has `stop()`, that is called however a run ends."""
+    """Any object with these two methods. The runners also use three more members, where it has them.
+
+    `stop()` is called however a run ends. `nearest_input(u)` gives the input that the plant can take in place
+    of u, which is then the one applied and recorded. A run ends early once `episode_ended` is true.
+    """
 
     def reset(self) -> ArrayLike:
         """Bring the system to its starting state, and return the measured state."""
@@ -77,13 +81,3 @@ class SimulatedPlant:
         counted = self._resolution > 0
         reading[counted] = np.round(reading[counted] / self._resolution[counted]) * self._resolution[counted]
         return reading
-
-
-def magnitudes(name: str, values: ArrayLike, count: int, each: str) -> np.ndarray:
-    """`values` as `count` numbers that are zero or positive."""
-    array = np.asarray(values, float)
-    if array.shape not in ((), (count,)) or not (np.isfinite(array) & (array >= 0)).all():
-        raise ValueError(
-            f"{name} must be one number, or one for each {each} ({count}), at least 0, not {values!r}"
-        )
-    return np.broadcast_to(array, count)

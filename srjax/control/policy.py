@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from srjax.control.arguments import range_of
 from srjax.control.grid import Grid
 from srjax.control.problem import Problem
 from srjax.expressions.precision import enable_x64
@@ -45,6 +46,7 @@ class Policy:
         self.values = values  #: V at the grid's nodes, with one axis for each state.
         self.grid = problem.grid.axes
         self.actions = problem.actions
+        self.limits = range_of(self.actions)
         self.convergence = convergence
         self._problem = problem
         self._compiled_choice = jax.jit(jnp.vectorize(self._choose, signature="(n)->()"))

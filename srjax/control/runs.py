@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.plant import Plant, magnitudes
+from srjax.control.arguments import input_limits, magnitudes, whole_number
+from srjax.control.observer import Observer
+from srjax.control.plant import Plant
 from srjax.control.policy import Policy
-
-if TYPE_CHECKING:
-    from srjax.dynamics.narx import NARX
+from srjax.control.predictive.mpc import MPC
+from srjax.model.model import Model
 
 History = list[np.ndarray]
 
@@ -83,7 +84,8 @@ def run_closed_loop(
     *,
     exploration: ArrayLike = 0.0,
     limits: ArrayLike | None = None,
-    narx: NARX | None = None,
+    observer: Any = None,
+    narx: Any = None,
     seed: int | np.random.Generator | None = None,
 ) -> Run:
     """Reset `plant`, then `steps` times apply the policy's input for the latest measurement.
@@ -93,13 +95,15 @@ def run_closed_loop(
 
     Args:
         plant: The system, which keeps the time: its `apply` returns after one sampling period.
-        policy: A `Policy`, or any function from a measured state to an input.
+        policy: A `Policy`, an `MPC`, which is reset first, a `Model`, or any function from a state to
+            an input.
         steps: The number of inputs to apply.
         exploration: The standard deviation of Gaussian noise added to the input, or one for each input.
-        limits: A (low, high) pair for each input, which is clipped to it. By default, a `Policy`'s range
-            of actions.
-        narx: The model, if the policy was planned on `narx.step`. The plant then measures outputs, and the
-            policy gets the model's state. Before the run, outputs count as at rest and inputs as zero.
+        limits: A (low, high) pair for each input, which is clipped to it. By default, those of a
+            `Policy` or an `MPC`.
+        observer: A NARX or hidden-state model, or its `Observer`. The plant then measures outputs, and the
+            policy gets the model's state. An `MPC` of fitted models brings its own.
+        narx: The same as `observer`.
         seed: Seeds the exploration.
 
     >>> from srjax.control import SimulatedPlant
@@ -107,24 +111,32 @@ def run_closed_loop(
     >>> run_closed_loop(plant, lambda x: -x / 2, 3).x[:, 0]
     array([8., 4., 2., 1.])
     """
-    if not isinstance(steps, int | np.integer) or steps < 1:
-        raise ValueError(f"steps must be a whole number of at least 1, not {steps!r}")
-    if narx is not None and narx.decimate != 1:
-        raise ValueError(
-            "narx steps over several samples: fit it with decimate=1, at the controller's period"
-        )
-    if isinstance(policy, Policy):
+    whole_number("steps", steps)
+    if narx is not None and observer is not None:
+        raise ValueError("narx is an older name of observer: pass one of them")
+    given = observer if narx is None else narx
+    own = policy.observer if isinstance(policy, MPC) else None
+    # Only the controller's own observer knows the state that several models share.
+    used = own or (given if isinstance(given, Observer | None) else Observer(given))
+    if isinstance(policy, Policy | MPC):
         policy.compile()  # now, not in the plant's first sampling period
-        if limits is None:
-            limits = np.column_stack([policy.actions.min(axis=0), policy.actions.max(axis=0)])
-    bounds = np.array((-np.inf, np.inf) if limits is None else limits, float, ndmin=2)
-    if bounds.shape[1:] != (2,) or not (bounds[:, 0] <= bounds[:, 1]).all():
-        raise ValueError(f"limits must be a (low, high) pair for each input, not {limits!r}")
+        limits = policy.limits if limits is None else limits
+    if isinstance(policy, MPC):
+        policy.reset()
+    if used:
+        used._prepare_for_a_run()
+    bounds = input_limits((-np.inf, np.inf) if limits is None else limits, finite=False)
+    act = policy.predict if isinstance(policy, Model) else policy
     random = np.random.default_rng(seed)
+    states: History = []
 
     def choose(measured: History, applied: History) -> np.ndarray:
-        state = measured[-1].copy() if narx is None else _narx_state(narx, measured, applied)
-        u = _finite_vector(policy(state), applied, "the policy's input")
+        y = measured[-1]
+        if used is None or (given is None and len(y) == len(used.state_names) != len(used._outputs)):
+            states.append(y)
+        else:
+            states.append(used.update(states.pop(), applied[-1], y) if applied else used.start(y))
+        u = _finite_vector(act(states[-1].copy()), applied, "the policy's input")
         if len(bounds) not in (1, len(u)):
             raise ValueError(f"limits has {len(bounds)} pairs, but the policy gives {len(u)} inputs")
         noise = magnitudes("exploration", exploration, len(u), "input") * random.standard_normal(len(u))
@@ -143,8 +155,10 @@ def _drive(plant: Plant, choose: Callable[[History, History], np.ndarray], steps
     try:
         try:
             measured.append(_finite_vector(plant.reset(), measured, "the plant's measurement"))
-            while len(applied) < steps:
+            while len(applied) < steps and not getattr(plant, "episode_ended", False):
                 u = choose(measured, applied)
+                if callable(nearest := getattr(plant, "nearest_input", None)):
+                    u = _finite_vector(nearest(u), applied, "the plant's nearest input")
                 measured.append(_finite_vector(plant.apply(u.copy()), measured, "the plant's measurement"))
                 applied.append(u)
         finally:
@@ -166,13 +180,3 @@ def _finite_vector(values: Any, earlier: History, what: str) -> np.ndarray:
             f"{what} at step {len(earlier)} is {values!r}: it must be a finite vector of fixed length"
         )
     return vector
-
-
-def _narx_state(narx: NARX, measured: History, applied: History) -> np.ndarray:
-    count = narx.window_ + 1
-    idle = np.zeros(len(narx.input_names_))
-    y = ([measured[0]] * count + measured[-count:])[-count:]
-    # A model with no delay pairs each input with the output after it; otherwise the newest is still to come.
-    pending = [] if any(0 in lags for lags in narx.input_lags_) else [idle]
-    u = ([idle] * count + applied[-count:] + pending)[-count:]
-    return narx.initial_state(np.array(y), np.array(u))

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from srjax.control.arguments import Reward, Step, whole_number
 from srjax.control.grid import Cells, Grid, make_grid
 from srjax.control.policy import Convergence, Policy
-from srjax.control.problem import Problem, Reward, Step
+from srjax.control.problem import Problem
 from srjax.expressions.precision import enable_x64
 
 _TRANSITIONS_PER_BATCH = 2**16
@@ -60,8 +61,7 @@ def fuzzy_v_iteration(
     """
     if not 0 < tolerance < np.inf:
         raise ValueError(f"tolerance must be a positive number, not {tolerance!r}")
-    if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
-        raise ValueError(f"max_iterations must be a whole number of at least 1, not {max_iterations!r}")
+    whole_number("max_iterations", max_iterations)
     problem = Problem(step, reward, make_grid(grid, periodic), actions, discount)
     _check_memory(problem, max_memory)
     with enable_x64(True):

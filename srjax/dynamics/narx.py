@@ -61,6 +61,7 @@ class NARX(DiscreteModel):
     _exported_as = "predict"
     _chooses = False, False  # the lags of outputs and of inputs
     _paths: Paths | None = None
+    _fellow_lags: tuple[Lags, ...] = ()  # of other models, with which this one shares its state
 
     def __init__(
         self,
@@ -268,13 +269,24 @@ class NARX(DiscreteModel):
     @property
     def _state(self) -> list[tuple[int, int]]:
         """The signal and lag of each entry of the state, counted from the sample that `step` predicts."""
-        outputs = [range(1, max((1, *lags)) + 1) for lags in self._lags.outputs]
-        inputs = [range(self._newest_input + 1, max((0, *lags)) + 1) for lags in self._lags.inputs]
-        return [(signal, lag) for signal, lags in enumerate(outputs + inputs) for lag in lags]
+        columns = [column for lags in (self._lags, *self._fellow_lags) for column in lags.columns]
+        outputs = len(self.output_names_)
+        entries = []
+        for signal in range(outputs + len(self.input_names_)):
+            longest = max([int(signal < outputs), *(lag for each, lag in columns if each == signal)])
+            first = 1 if signal < outputs else self._newest_input + 1
+            entries += [(signal, lag) for lag in range(first, longest + 1)]
+        return entries
 
     @property
     def _newest_input(self) -> int:
-        return 0 if any(0 in lags for lags in self._lags.inputs) else 1
+        return 0 if any(0 in lags for each in (self._lags, *self._fellow_lags) for lags in each.inputs) else 1
+
+    def _sharing_state_with(self, others: Sequence["NARX"]) -> Self:
+        """The same model, with a state that also holds all that the `others` read."""
+        twin = copy.copy(self)
+        twin._fellow_lags = tuple(each._lags for each in others)
+        return twin
 
     @property
     def state_names_(self) -> tuple[str, ...]:
@@ -296,14 +308,20 @@ class NARX(DiscreteModel):
         u is u[k]. If the model has a delay of zero, it is u[k+1].
         """
         known = join_state_and_input(state, u, self.state_names_, self.input_names_, jnp)
+        y = self._predictor(known[..., self._places(self._lags.columns)])
+        return jnp.concatenate([known, y], axis=-1)[..., self._shift]
+
+    def _places(self, wanted: Sequence[tuple[int, int]]) -> np.ndarray:
+        """Where these signals and lags are, in the state followed by the input and the next outputs."""
         count = len(self.output_names_)
-        entries = self._state + [
-            (count + index, self._newest_input) for index in range(len(self.input_names_))
-        ]
-        y = self._predictor(known[..., np.array([entries.index(each) for each in self._lags.columns])])
-        entries += [(output, 0) for output in range(count)]
-        shifted = np.array([entries.index((signal, lag - 1)) for signal, lag in self._state])
-        return jnp.concatenate([known, y], axis=-1)[..., shifted]
+        inputs = [(count + index, self._newest_input) for index in range(len(self.input_names_))]
+        entries = self._state + inputs + [(output, 0) for output in range(count)]
+        return np.array([entries.index(each) for each in wanted])
+
+    @property
+    def _shift(self) -> np.ndarray:
+        """The places of the next state's entries."""
+        return self._places([(signal, lag - 1) for signal, lag in self._state])
 
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         names = self._lags.names(self.output_names_ + self.input_names_)

@@ -87,6 +87,11 @@ class Observer:
         guesses = np.c_[recording.y, np.tile(self.mean[len(self.noise) :], (len(states), 1))]
         return np.where(is_sound[:, None], states, guesses)
 
+    def gain_at(self, period: float | None) -> Float[np.ndarray, "states outputs"]:
+        """At another rate than in training a smaller gain is the safe one."""
+        rate = period / self.period if self.period and period else 1
+        return self.gain * min(rate, 1 / rate)
+
     def _shooter(self, model: Model, recording: Recording, hold: str | None, substeps: int) -> Shooter:
         """With one more sample, so that the last real one has a step that begins at it."""
         outputs, longer = (
@@ -101,9 +106,9 @@ class Observer:
     ) -> tuple[Float[np.ndarray, "starts samples states"], Float[np.ndarray, "starts samples outputs"]]:
         """The states, and the errors of their predictions."""
         data, (samples,), (recording,) = shooter.steps(WHOLE), shooter.lengths, shooter.recordings
-        # At another rate than in training a smaller gain is the safe one.
-        rate = np.median(data.periods[: samples - 1]) / self.period if self.period and samples > 1 else 1
-        data = data._replace(gain=self.gain * min(rate, 1 / rate))
+        data = data._replace(
+            gain=self.gain_at(np.median(data.periods[: samples - 1]) if samples > 1 else None)
+        )
         point = Point(np.zeros((len(first), 0)), first[:, None].repeat(len(data.first), 1))
         states, errors = shooter.run("path", point, data)
         at_first = (recording.y[0] - first[:, None, : len(self.noise)]) * recording.emphasis[0]

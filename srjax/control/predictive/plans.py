@@ -1,0 +1,119 @@
+"""A plan with its feedback, and what it earns on every model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from srjax.control.arguments import nearest_action
+
+# A forbidden step weighs half as much as the one before, unless that would underflow within the horizon.
+_MOST_HALVINGS = 100
+
+
+class Plan(NamedTuple):
+    """``u[k] = inputs[k] + gains[k] @ (x[k] - states[k])``.
+
+    Without the gains, a plan for an unstable plant would fit only the state and the model it was made for.
+    """
+
+    inputs: Float[Array, "horizon inputs"]
+    states: Float[Array, "horizon states"]
+    gains: Float[Array, "horizon inputs states"]
+
+    def shifted(self) -> "Plan":
+        """For the next period, with the last step held."""
+        return Plan(*(jnp.concatenate([each[1:], each[-1:]]) for each in self))
+
+
+class Outcome(NamedTuple):
+    """A plan, followed on every model. It may have a leading axis of plans."""
+
+    states: Float[Array, "*plans horizon models states"]  # before each step
+    inputs: Float[Array, "*plans horizon models inputs"]
+    violation: Float[Array, "*plans"]  # forbidden steps, of which earlier ones weigh more
+    total: Float[Array, "*plans"]  # of the other steps' rewards
+    begins_well: Bool[Array, "*plans"]  # whether the first step is allowed
+
+    def ranking(self) -> Int[Array, " plans"]:
+        """The best first. Equal plans keep their order."""
+        return jnp.lexsort((-self.total, self.violation))
+
+    def take(self, index: Int[Array, ""] | int) -> "Outcome":
+        return Outcome(*(each[index] for each in self))
+
+    def beats(self, other: "Outcome") -> Bool[Array, ""]:
+        is_level = self.violation == other.violation
+        return (self.violation < other.violation) | (is_level & (self.total > other.total))
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The models, which share one state, and the reward. Every function takes single vectors."""
+
+    steps: tuple[Callable[..., Array], ...]
+    shares: Float[np.ndarray, " models"]
+    reward: Callable[..., Array]
+    terminal: Callable[..., Array] | None
+    limits: Float[np.ndarray, "inputs 2"]
+    actions: Float[np.ndarray, "choices inputs"] | None
+    horizon: int
+    discount: float
+
+    @property
+    def reach(self) -> Float[np.ndarray, " inputs"]:
+        """Half of each input's range."""
+        return (self.limits[:, 1] - self.limits[:, 0]) / 2
+
+    def admissible(self, u: Float[Array, "... inputs"]) -> Float[Array, "... inputs"]:
+        """The nearest input that is allowed. For NaN, that is the one nearest to zero."""
+        u = jnp.clip(jnp.where(jnp.isnan(u), 0, u), *self.limits.T)
+        return u if self.actions is None else nearest_action(jnp.asarray(self.actions), u)
+
+    def follow(
+        self,
+        x: Float[Array, " states"],
+        plan: Plan,
+        inputs: Float[Array, "plans horizon inputs"],
+        feedback: Bool[Array, " plans"],
+    ) -> Outcome:
+        """Variants of a plan, in one batch: each with inputs of its own, and with the gains or without."""
+
+        def advance(x: Array, now: Plan) -> tuple[Array, tuple[Array, Array, Array]]:
+            correction = (now.gains * (x - now.states)[..., None, :]).sum(-1)
+            u = self.admissible(now.inputs[:, None] + jnp.where(feedback[:, None, None], correction, 0))
+            x_next = jnp.stack([jax.vmap(step)(x[:, k], u[:, k]) for k, step in enumerate(self.steps)], 1)
+            reward = jax.vmap(jax.vmap(self.reward))(x, u, x_next)
+            return x_next, (x, u, jnp.where(jnp.isfinite(x_next).all(-1), reward, jnp.nan))
+
+        start = jnp.broadcast_to(x, (len(inputs), len(self.steps), len(x)))
+        last, (states, applied, rewards) = jax.lax.scan(
+            advance, start, plan._replace(inputs=inputs.swapaxes(0, 1))
+        )
+        if self.terminal is not None:
+            rewards = jnp.concatenate([rewards, jax.vmap(jax.vmap(self.terminal))(last)[None]])
+        times, allowed = np.arange(len(rewards))[:, None, None], jnp.isfinite(rewards)
+        urgency = 0.5 ** (times * min(1, _MOST_HALVINGS / self.horizon))
+        violation = jnp.where(allowed, 0, urgency * self.shares).sum((0, 2))
+        total = (jnp.where(allowed, rewards, 0) * (self.discount**times * self.shares)).sum((0, 2))
+        return Outcome(states.swapaxes(0, 1), applied.swapaxes(0, 1), violation, total, allowed[0].all(-1))
+
+    def weights(self, outcome: Outcome) -> Float[Array, "horizon models"]:
+        """The models' shares at each step, without those that have blown up."""
+        shares = jnp.isfinite(outcome.states).all(-1) * self.shares
+        return shares / jnp.maximum(shares.sum(-1, keepdims=True), self.shares.min())
+
+    def plan_of(self, outcome: Outcome, gains: Float[Array, "horizon inputs states"]) -> Plan:
+        """The plan through the mean of the models' runs."""
+        weights = self.weights(outcome)[..., None]
+        inputs, states = ((weights * finite(each)).sum(1) for each in (outcome.inputs, outcome.states))
+        return Plan(inputs, states, gains)
+
+
+def finite(values: Array) -> Array:
+    """With zero for NaN and infinity."""
+    return jnp.where(jnp.isfinite(values), values, 0)
