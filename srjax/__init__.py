@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from srjax.data import read
     from srjax.dynamics import NARX, ODE, StateSpace
-    from srjax.dynamics.loading import load
     from srjax.expressions.operators import Operator
     from srjax.fitting.warning import FitWarning
+    from srjax.loading import load
     from srjax.model.model import Model
     from srjax.regressor import SymbolicRegressor
     from srjax.search.mggp.settings import MGGPSettings
@@ -43,7 +43,7 @@ _HOMES = {
     "SNGPSettings": "search.sngp.settings",
     "StateSpace": "dynamics",
     "SymbolicRegressor": "regressor",
-    "load": "dynamics.loading",
+    "load": "loading",
     "read": "data",
 }
 _SUBPACKAGES = ("baselines", "control", "experiments", "systems")

@@ -19,6 +19,7 @@ LAYERS = [
     "regressor",
     "dynamics",
     "control",
+    "loading",
     "cli",
 ]
 MAY_USE = {layer: set(LAYERS[: k + 1]) for k, layer in enumerate(LAYERS)}

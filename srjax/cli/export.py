@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from srjax.cli.output import as_json, check_destination, deliver
-from srjax.dynamics.loading import load
+from srjax.dynamics.loading import load_model
 from srjax.model.export import is_identifier, languages, module_of
 
 
@@ -16,7 +16,7 @@ def run(args: Namespace) -> None:
         check_destination(args.output, [args.model])
         if getattr(module_of(language), "NAMED_AFTER_FILE", False):
             name = _name_for_file(Path(args.output), name, language)
-    source = load(args.model).export(language, name=name, digits=args.digits)
+    source = load_model(args.model).export(language, name=name, digits=args.digits)
     deliver(as_json({"language": language, "source": source}) if args.json else source, args.output)
 
 

@@ -9,14 +9,14 @@ from srjax.cli.samples import collect, periods_of
 from srjax.cli.scoring import save_figures, score
 from srjax.cli.tables import open_tables
 from srjax.cli.transitions import require_one_target
-from srjax.dynamics.loading import load
+from srjax.dynamics.loading import load_model
 from srjax.model.diagnosis import as_lines
 
 
 def run(args: Namespace) -> None:
     if not args.test and (args.plot is not None or args.test_rows):
         raise ValueError("--plot and --test-rows need measurements. Name them with --test FILE.")
-    model = load(args.model)
+    model = load_model(args.model)
     tables = open_tables(args.test or [], args, args.test_rows)
     roles = roles_of_model(model, args, tables[0] if tables else None)
     document, text = describe(model, roles), str(model)

@@ -12,13 +12,13 @@ from srjax.cli.roles import Roles, roles_of_model
 from srjax.cli.samples import clock_of, find_stretches
 from srjax.cli.tables import Table, open_tables
 from srjax.data.formulas import csv_text
-from srjax.dynamics.loading import load
+from srjax.dynamics.loading import load_model
 
 
 def run(args: Namespace) -> None:
     if args.output is not None:
         check_destination(args.output, [args.model, args.file])
-    model = load(args.model)
+    model = load_model(args.model)
     table = open_tables([args.file], args, args.rows)[0] if args.file else None
     roles = roles_of_model(model, args, table)
     if table is not None and args.steps is not None:

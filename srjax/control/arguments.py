@@ -64,10 +64,14 @@ def range_of(actions: Float[np.ndarray, "choices inputs"]) -> Float[np.ndarray, 
     return np.column_stack([actions.min(axis=0), actions.max(axis=0)])
 
 
-def nearest_action(actions: Any, u: Any) -> Any:
-    """The row of `actions` that is closest to each u, in shares of each input's range. NumPy or JAX."""
+def action_distances(actions: Any, u: Any) -> Any:
+    """From each u to each row of `actions`: squared, in shares of each input's range. NumPy or JAX."""
     span = actions.max(axis=0) - actions.min(axis=0)
-    return actions[(((u[..., None, :] - actions) / (span + (span == 0))) ** 2).sum(-1).argmin(-1)]
+    return (((u[..., None, :] - actions) / (span + (span == 0))) ** 2).sum(-1)
+
+
+def nearest_action(actions: Any, u: Any) -> Any:
+    return actions[action_distances(actions, u).argmin(-1)]
 
 
 def input_limits(limits: ArrayLike, *, finite: bool = True) -> Float[np.ndarray, "inputs 2"]:

@@ -48,6 +48,11 @@ class Grid:
             columns[state] = low + jnp.mod(columns[state] - low, high - low)
         return jnp.stack(columns, axis=-1)
 
+    @jax.jit
+    def confine(self, x: jax.Array) -> jax.Array:
+        """`x` wrapped, or else moved to the grid's boundary."""
+        return jnp.clip(self.wrap(x), *(jnp.stack([axis[end] for axis in self.axes]) for end in (0, -1)))
+
     def locate(self, x: jax.Array) -> Cells:
         """The lowest node of each wrapped state's cell, and how far it lies along each edge of the cell.
 

@@ -1,6 +1,7 @@
 """The policy that a value function implies: try every action on the model and take the best."""
 
-import dataclasses
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -8,51 +9,48 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import range_of
+from srjax.control.arguments import Reward, Step, action_distances, range_of
+from srjax.control.convergence import Convergence
 from srjax.control.grid import Grid
-from srjax.control.problem import Problem
+from srjax.control.problem import TRANSITIONS_PER_BATCH, Problem, best_row
+from srjax.control.storage import Saved, read_policy, write_policy
+from srjax.expressions.operators import Operator
 from srjax.expressions.precision import enable_x64
+from srjax.files import File
 from srjax.model.inputs import is_traced
+from srjax.model.model import Model
 
-
-@dataclasses.dataclass(frozen=True)
-class Convergence:
-    """How value iteration ended."""
-
-    converged: bool
-    iterations: int
-    residual: float  #: The largest change of a value in the last iteration.
-    error_bound: float  #: No value is further than this from the iteration's fixed point.
-    outside_grid: float  #: The share of transitions that end beyond the grid.
-    not_finite: float  #: The share of transitions whose next state or reward is NaN or infinite.
-
-    def __str__(self) -> str:
-        return (
-            f"{'converged' if self.converged else 'did not converge'} in {self.iterations} iterations; "
-            f"values within {self.error_bound:.1e} of the fixed point; "
-            f"{self.outside_grid:.1%} of transitions leave the grid"
-        )
+_CHECKED_NODES = 256
+_TIES = 0.05  # the share of nodes at which rounding may tip the choice
 
 
 class Policy:
     """`u = argmax [reward(x, u, f(x, u)) + discount · V(f(x, u))]` over the listed actions.
 
-    Made by `fuzzy_v_iteration`. Call it with one state or a batch. Plain arrays give NumPy arrays;
-    under `jit` and `vmap` it is pure JAX, and gives NaN where it would raise.
+    Made by `fuzzy_v_iteration` or `symbolic_v_iteration`. Call it with one state or a batch. Plain arrays give
+    NumPy arrays; under `jit` and `vmap` it is pure JAX, and gives NaN where it would raise.
     """
 
-    def __init__(self, problem: Problem, values: np.ndarray, convergence: Convergence) -> None:
+    def __init__(
+        self, problem: Problem, values: np.ndarray, convergence: Convergence, model: Model | None = None
+    ) -> None:
         values.flags.writeable = False
         self.values = values  #: V at the grid's nodes, with one axis for each state.
         self.grid = problem.grid.axes
         self.actions = problem.actions
         self.limits = range_of(self.actions)
         self.convergence = convergence
+        self.model_ = model  #: V as an equation, or None if it is a blend of `values`.
         self._problem = problem
-        self._compiled_choice = jax.jit(jnp.vectorize(self._choose, signature="(n)->()"))
+        self._choices: np.ndarray | None = (
+            None  # at the nodes, for a policy that has no step to try actions on
+        )
+        self._compiled_choice = jax.jit(self._choose)
 
     def __repr__(self) -> str:
         shape = " x ".join(map(str, self.values.shape))
+        if self.model_ is not None:
+            return f"Policy({len(self.actions)} actions, and a value function of {self.model_.size} nodes)"
         return f"Policy({shape} states, {len(self.actions)} actions: {self.convergence})"
 
     def __call__(self, x: ArrayLike) -> Any:
@@ -78,9 +76,9 @@ class Policy:
     def value(self, x: ArrayLike) -> Any:
         """The discounted return that the model expects from `x` on."""
         if is_traced(x):
-            return _value(*_fresh((self._problem.grid, self.values)), self._states(x))
+            return self._value(*_fresh((self._problem.grid, self.values)), self._states(x))
         with enable_x64(True):
-            return np.array(_value(self._problem.grid, self.values, self._states(x).copy()))[()]
+            return np.array(self._value(self._problem.grid, self.values, self._states(x).copy()))[()]
 
     def discounted_return(self, x: ArrayLike, u: ArrayLike) -> float:
         """The discounted sum of rewards along a run of T inputs and T + 1 states."""
@@ -97,17 +95,85 @@ class Policy:
             rewards = self._problem.rewards(wrapped[:-1], inputs, wrapped[1:])
         return float(np.asarray(rewards) @ self._problem.discount ** np.arange(len(inputs)))
 
+    def save(self, path: File) -> None:
+        """Write a JSON file for `Policy.load`. If that is interrupted, an earlier file stays whole."""
+        problem = self._problem
+        choices = self._at_nodes(np.arange(problem.grid.size)) if self._choices is None else self._choices
+        contents = (
+            problem.grid,
+            self.actions,
+            problem.discount,
+            self.values,
+            choices,
+            self.convergence,
+            self.model_,
+        )
+        write_policy(path, Saved(*contents))
+
+    @classmethod
+    def load(
+        cls,
+        path: File,
+        step: Step | None = None,
+        reward: Reward | None = None,
+        *,
+        operators: Iterable[str | Operator] = (),
+    ) -> "Policy":
+        """The policy that `save` wrote. A file holds no code, so it lacks `step` and `reward`.
+
+        Given those again, the policy acts exactly as before. Without them it is a look-up table: it takes the
+        same action at every node of the grid, and between nodes the action nearest to a blend of theirs.
+        """
+        if (step is None) != (reward is None):
+            raise ValueError("Pass both step and reward, or neither for a look-up table")
+        saved = read_policy(path, operators)
+        problem = Problem(step, reward, saved.grid, saved.actions, saved.discount)
+        policy = cls(problem, saved.values, saved.convergence, saved.model)
+        if step is None:
+            policy._choices = saved.choices
+            return policy
+        nodes = np.random.default_rng(0).permutation(saved.grid.size)[:_CHECKED_NODES]
+        if (share := (policy._at_nodes(nodes) != saved.choices[nodes]).mean()) > _TIES:
+            warnings.warn(
+                f"With this step and reward, the policy acts otherwise than the saved one at {share:.0%} of its "
+                "nodes. Pass those that it was planned with, or plan again.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return policy
+
+    def _at_nodes(self, numbers: np.ndarray) -> np.ndarray:
+        """The row of the action at these nodes."""
+        problem = self._problem
+        size = min(len(numbers), max(TRANSITIONS_PER_BATCH // len(self.actions), 1))
+        batches = np.resize(numbers, (-(-len(numbers) // size), size))  # of one shape
+        with enable_x64(problem.x64):
+            rows = [self._compiled_choice(problem.grid.nodes(each).astype(problem.dtype)) for each in batches]
+        return np.concatenate(rows)[: len(numbers)]
+
     def _choose(self, x: jax.Array) -> jax.Array:
         """The row of the best action, or -1 if none is usable."""
-        problem, grid = self._problem, self._problem.rounded_grid
-        x_next, rewards = problem.transitions(jnp.tile(grid.wrap(x), (len(self.actions), 1)), self.actions)
+        grid = self._problem.rounded_grid
+        rows = grid.wrap(x.reshape(-1, x.shape[-1]))
+        if self._choices is None:
+            return best_row(self._problem.scores(rows, self._value_in_choice)).reshape(x.shape[:-1])
+        cells, actions = grid.locate(rows), _fresh(self.actions)
+        known = _fresh(self._choices >= 0)
+        share = grid.interpolate(known, cells)
+        blend = jnp.stack(
+            [grid.interpolate(known * each[self._choices], cells) / share for each in actions.T], -1
+        )
+        return jnp.where(share > 0, best_row(-action_distances(actions, blend).T), -1).reshape(x.shape[:-1])
+
+    def _value_in_choice(self, x: jax.Array) -> jax.Array:
+        grid = self._problem.rounded_grid
+        if self.model_ is not None:
+            return self.model_(grid.confine(x))
         # Only differences between values matter, and a large common part would cost float32 its digits.
-        values = _fresh(self.values.ravel() - self.values.max())
-        scores = rewards + problem.discount * grid.interpolate(values, grid.locate(x_next))
-        usable = jnp.isfinite(rewards) & jnp.isfinite(x_next).all(axis=-1)
-        # Not argmax, which cannot be compiled in float64 inside a caller's float32 program.
-        best = usable & (scores >= jnp.where(usable, scores, -jnp.inf).max())
-        return jnp.where(best, jnp.arange(len(best), dtype=jnp.int32), -1).max()
+        return grid.interpolate(_fresh(self.values.ravel() - self.values.max()), grid.locate(x))
+
+    def _value(self, grid: Grid, values: Any, x: Any) -> jax.Array:
+        return _blend(grid, values, x) if self.model_ is None else self.model_(grid.confine(x))
 
     def _states(self, x: Any) -> Any:
         states = jnp.asarray(x, float) if is_traced(x) else np.asarray(x, float)
@@ -126,5 +192,5 @@ def _fresh(arrays: Any) -> Any:
 
 
 @jax.jit
-def _value(grid: Grid, values: jax.Array, x: jax.Array) -> jax.Array:
+def _blend(grid: Grid, values: jax.Array, x: jax.Array) -> jax.Array:
     return grid.interpolate(values.ravel(), grid.locate(grid.wrap(x)))

@@ -14,6 +14,7 @@ from srjax.expressions.precision import enable_x64
 
 Rows = np.ndarray | jax.Array
 
+TRANSITIONS_PER_BATCH = 2**16
 # With cells narrower than this share of a state's size, float32 cannot place a state to 1/1000 of a cell.
 _FLOAT32_CELL = 1e-4
 
@@ -26,7 +27,9 @@ class Problem:
     Call the methods inside `with enable_x64(problem.x64)`.
     """
 
-    def __init__(self, step: Step, reward: Reward, grid: Grid, actions: ArrayLike, discount: float) -> None:
+    def __init__(
+        self, step: Step | None, reward: Reward | None, grid: Grid, actions: ArrayLike, discount: float
+    ) -> None:
         if not 0 <= discount < 1:
             raise ValueError(f"discount must be at least 0 and below 1, not {discount!r}")
         self.grid, self.actions, self.discount = grid, action_table(actions), float(discount)
@@ -36,6 +39,9 @@ class Problem:
         self.dtype = np.dtype(np.float64 if self.x64 else np.float32)
         self.rounded_grid = jax.tree.map(lambda axis: axis.astype(self.dtype), grid)
         n_states, n_inputs = len(grid.axes), self.actions.shape[1]
+        self._step = self._reward = _missing
+        if step is None or reward is None:
+            return
         with enable_x64(self.x64):
             self._step = traced("step(x, u)", step, (n_states, n_inputs), (n_states,))
             self._reward = traced("reward(x, u, x_next)", reward, (n_states, n_inputs, n_states), ())
@@ -48,5 +54,27 @@ class Problem:
     def rewards(self, x: Rows, u: Rows, x_next: Rows) -> jax.Array:
         return self._apply(self._reward, x, u, x_next)
 
+    def scores(self, x: jax.Array, value: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """The return after each action, (actions, rows), for rows of wrapped states. NaN where there is none.
+
+        `value` takes next states of shape (actions, rows, states).
+        """
+        count = len(self.actions)
+        x_next, rewards = self.transitions(jnp.tile(x, (count, 1)), jnp.repeat(self.actions, len(x), axis=0))
+        x_next = x_next.reshape(count, *x.shape)
+        scores = rewards.reshape(count, -1) + self.discount * value(x_next)
+        return jnp.where(jnp.isfinite(x_next).all(axis=-1), scores, jnp.nan)
+
     def _apply(self, function: Callable[..., Any], *rows: Rows) -> jax.Array:
         return jax.vmap(function)(*(jnp.asarray(array.astype(self.dtype)) for array in rows))
+
+
+def best_row(scores: jax.Array) -> jax.Array:
+    """Of each column, or -1 if none is finite. argmax cannot compile in float64 inside a float32 program."""
+    usable = jnp.isfinite(scores)
+    best = usable & (scores >= jnp.where(usable, scores, -jnp.inf).max(axis=0))
+    return jnp.where(best, jnp.arange(len(scores), dtype=jnp.int32)[:, None], -1).max(axis=0)
+
+
+def _missing(*_: Any) -> jax.Array:
+    raise ValueError("This policy was loaded without its step and reward: pass them to Policy.load")

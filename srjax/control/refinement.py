@@ -1,4 +1,4 @@
-"""Collect, fit and plan in turn, so that the model is right where its controller goes (Derner et al., 2020)."""
+"""Collect, fit and plan in turn, so that the model is right where its controller goes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -65,7 +65,7 @@ def refine(
         plan: `plan(model)` gives a policy, such as an `MPC`, a `Policy` or a law.
         limits: A (low, high) pair for each input. By default, a `GymPlant`'s.
         learn: An unfitted `StateSpace` or `NARX`, or a function from the list of runs to a model. By default,
-            a `StateSpace` with the default search.
+            a `StateSpace` fitted one step ahead, since a free run cannot follow a plant that is held unstable.
         rounds: How many models are fitted.
         steps: The steps that a round records.
         episode_steps: The plant is reset after so many. By default, once in a round.
@@ -118,7 +118,7 @@ def refine(
 
 def _learner(learn: Any, seed: int | None) -> Callable[[list[Run]], Any]:
     if learn is None:
-        learn = StateSpace(SymbolicRegressor(random_state=seed, verbose=False))
+        learn = StateSpace(SymbolicRegressor(random_state=seed, verbose=False), objective="one-step")
     if isinstance(learn, DynamicModel) and not isinstance(learn, ODE):
         return partial(_fitted, learn)
     if not callable(learn):

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srjax.control.arguments import Reward, Step, whole_number
+from srjax.control.convergence import Convergence
 from srjax.control.grid import Cells, Grid, make_grid
-from srjax.control.policy import Convergence, Policy
-from srjax.control.problem import Problem
+from srjax.control.policy import Policy
+from srjax.control.problem import TRANSITIONS_PER_BATCH, Problem
 from srjax.expressions.precision import enable_x64
 
-_TRANSITIONS_PER_BATCH = 2**16
 # Python, and so Ctrl-C, gets a turn after this many corners of cells have been read.
 _CORNERS_PER_CALL = 2**28
 _GIB = 2**30
@@ -122,7 +122,7 @@ def _tabulate(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     grid, actions = problem.grid, problem.actions
     total = len(actions) * grid.size
     x_next, rewards = np.empty((total, len(grid.axes))), np.empty(total)
-    batch = min(total, _TRANSITIONS_PER_BATCH)
+    batch = min(total, TRANSITIONS_PER_BATCH)
     for start in range(0, total, batch):
         first = min(start, total - batch)  # the last batch overlaps, to keep one shape
         action, node = np.divmod(np.arange(first, first + batch), grid.size)

@@ -61,13 +61,16 @@ class DiscreteModel(DynamicModel):
         lags: Lags,
         columns: Callable[[Lags], Columns],
         widest: Lags | None = None,
+        angles: int = 0,
     ) -> None:
         """`recordings` are those of `data`, with their inputs shifted by any dead time."""
         self._check_settings()
         recordings, period = _long_enough(recordings, lags.depth), common_period(data.periods)
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         latest = [lags.latest(output) for output in range(len(lags.outputs))]
-        bases = choose_bases(self.increments, regressor, *lags.table(recordings), columns(lags), latest)
+        bases = choose_bases(
+            self.increments, regressor, *lags.table(recordings), columns(lags), latest, angles
+        )
         task = Task(recordings, lags, columns, bases, self.horizon, self.validation_fraction, widest)
         self._fit_recordings(data, regressor, replace(task, period=period and period * int(self.decimate)))
         self._factor, self._period = int(self.decimate), period

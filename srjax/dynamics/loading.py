@@ -22,12 +22,8 @@ from srjax.model.model import Model
 _LONGEST_WINDOW = 1_000_000
 
 
-def load(path: str | os.PathLike[str], operators: Iterable[str | Operator] = ()) -> Any:
-    """The `Model`, `StateSpace`, `NARX` or `ODE` that ``save`` wrote. Loading never runs code from the file.
-
-    Args:
-        operators: The custom operators that the equations use, if any.
-    """
+def load_model(path: str | os.PathLike[str], operators: Iterable[str | Operator] = ()) -> Any:
+    """A `Model`, `StateSpace`, `NARX` or `ODE`. `operators` supplies any custom ones."""
     kind, model, details = read_document(path, operators)
     if kind == "model":
         return model

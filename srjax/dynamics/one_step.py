@@ -82,6 +82,12 @@ def is_symbolic(regressor: Any) -> bool:
     return regressor is None or hasattr(regressor, "required_terms")
 
 
+def has_knowledge(regressor: Any) -> bool:
+    """Whether the user has told a symbolic regressor something of the equations' form."""
+    settings = "template", "required_terms", "suggested_terms", "allowed_variables", "warm_start"
+    return any(getattr(regressor, each) for each in settings)
+
+
 def fresh_copy(regressor: Any, earlier: Any = None) -> Any:
     """A regressor to fit, so that the user's stays as it is. `earlier` is the one from the last fit."""
     if regressor is None:
@@ -226,8 +232,12 @@ def choose_bases(
     targets: np.ndarray,
     columns: Columns,
     latest: Sequence[int | None],
+    angles: int = 0,
 ) -> tuple[int | None, ...]:
-    """For each output, the column to fit increments of: "auto" takes it where the output moves slowly."""
+    """For each output, the column to fit increments of: "auto" takes it where the output moves slowly.
+
+    The first outputs may be `angles`, of which only the change has a meaning.
+    """
     if increments not in ("auto", True, False):
         raise ValueError(f'increments must be "auto", True or False, but got {increments!r}.')
     if getattr(regressor, "template", None) is not None:  # It gives the next value itself.
@@ -236,7 +246,7 @@ def choose_bases(
     def wanted(output: int, column: int) -> bool:
         slow = np.std(targets[:, output] - X[:, column]) < 0.3 * np.std(targets[:, output])
         chosen = slow and is_symbolic(regressor) if increments == "auto" else increments
-        return bool(chosen) and column in columns.allowed(regressor, output)
+        return output < angles or bool(chosen) and column in columns.allowed(regressor, output)
 
     return tuple(
         column if column is not None and wanted(i, column) else None for i, column in enumerate(latest)

@@ -1,14 +1,25 @@
 """Discrete-time state-space models: x[k+1] = f(x[k], u[k])."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.dynamics.circles import Circles
 from srjax.dynamics.discrete import DiscreteModel
-from srjax.dynamics.one_step import Columns, choose_bases, fit_regression, fresh_copy, is_symbolic
+from srjax.dynamics.identification.outcomes import Outcome
+from srjax.dynamics.one_step import (
+    Columns,
+    choose_bases,
+    fit_regression,
+    fresh_copy,
+    is_symbolic,
+    predictor_of,
+)
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import Dataset, Recording
@@ -23,8 +34,9 @@ from srjax.dynamics.recordings.signals import (
     require_finite,
 )
 from srjax.dynamics.recordings.times import period_of
-from srjax.dynamics.simulation import finish_runs
+from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.dynamics.states import StateModel
+from srjax.model.model import Model
 
 
 class StateSpace(StateModel, DiscreteModel):
@@ -54,6 +66,7 @@ class StateSpace(StateModel, DiscreteModel):
     _letter = "x"
     _title = "state-space"
     _exported_as = "step"
+    _circles: Circles | None = None  # then the outcomes are in angles
 
     def __init__(
         self,
@@ -91,8 +104,14 @@ class StateSpace(StateModel, DiscreteModel):
         def fit(examines: bool) -> None:
             names: dict[str, Any] = {"output_names": state_names, "input_names": input_names}
             data = self._in_steps(read_recordings(x, u, letter="x", t=t, bridges=examines, **names), examines)
+            states = np.vstack([each.y[each.present.all(1)] for each in data.recordings])
+            self._fit_on_circles(data, states if examines else None, fit_recordings)
+
+        def fit_recordings(model: Self, data: Dataset, circles: Circles | None) -> None:
             lags, columns = _layout(data)
-            self._fit(data, data.recordings, lags, lambda _: columns)
+            model._fit(
+                data, data.recordings, lags, lambda _: columns, angles=len(circles.pairs) if circles else 0
+            )
 
         return self._fit_and_warn(fit)
 
@@ -137,19 +156,53 @@ class StateSpace(StateModel, DiscreteModel):
             (targets, names, "x_next"),
         ):
             require_finite(values, labels, what)
-        lags, columns = _layout(data)
-        X = np.hstack([states, inputs])
-        regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
-        increments = False if self.increments == "auto" else self.increments
-        bases = choose_bases(increments, regressor, X, targets, columns, range(len(names)))
 
-        def fit(_: bool) -> None:
-            fitted, predictor = fit_regression(regressor, X, targets, columns, bases, independent=True)
-            self._adopt(data, fitted, lags, predictor)
-            self._layout, self._of_this_run = (columns, bases) if is_symbolic(fitted) else None, ()
-            self._factor, self._period = 1, period
+        def fit_rows(model: Self, data: Dataset, circles: Circles | None) -> None:
+            (lags, columns), angles = _layout(data), len(circles.pairs) if circles else 0
+            now, then = circles.transitions(states, targets) if circles else (states, targets)
+            X = np.hstack([now, inputs])
+            regressor = fresh_copy(model.regressor, getattr(model, "regressor_", None))
+            increments = False if self.increments == "auto" else self.increments
+            bases = choose_bases(increments, regressor, X, then, columns, range(now.shape[1]), angles)
+            fitted, predictor = fit_regression(regressor, X, then, columns, bases, independent=True)
+            model._adopt(data, fitted, lags, predictor)
+            model._layout, model._of_this_run = (columns, bases) if is_symbolic(fitted) else None, ()
+            model._factor, model._period = 1, period
 
-        return self._fit_and_warn(fit)
+        both = np.vstack([states, targets])
+        return self._fit_and_warn(
+            lambda examines: self._fit_on_circles(data, both if examines else None, fit_rows)
+        )
+
+    def _fit_on_circles(
+        self, data: Dataset, states: np.ndarray | None, fit: Callable[[Self, Dataset, Circles | None], None]
+    ) -> None:
+        """Where `states` hold the cosine and the sine of an angle, `fit` gets a twin and that angle."""
+        regressor = fresh_copy(self.regressor)
+        is_plain = states is None or self.hidden not in (0, None, [], ())
+        circles = None if is_plain else Circles.of(states, data.output_names, regressor)
+        if circles is None:
+            return fit(self, data, None)
+        twin, in_angles = copy.copy(self), circles.dataset(data)
+        twin.regressor = circles.search(regressor, _layout(in_angles)[1])
+        fit(twin, in_angles, circles)
+        self._adopt(
+            replace(data, circles=circles), twin.regressor_, _layout(data)[0], twin._predictor, twin._outcomes
+        )
+        for name in ("_layout", "_of_this_run", "_factor", "_period", "interrupted_"):
+            setattr(self, name, getattr(twin, name))
+        return None
+
+    def _prepare(self, data: Dataset) -> None:
+        self._circles = data.circles
+
+    def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
+        super()._take(predictor, outcome)
+        if self._circles:
+            self._predictor, self._lags = predictor_of(self._equations()), self._offered_lags
+
+    def _named(self, model: Model) -> Model:
+        return self._circles.turning(model) if self._circles else model
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""

@@ -74,7 +74,7 @@ def test_a_linear_quadratic_problem_approaches_the_riccati_solution():
 
 
 def test_two_inputs_and_a_table_built_in_batches(monkeypatch):
-    monkeypatch.setattr(value_iteration, "_TRANSITIONS_PER_BATCH", 50)
+    monkeypatch.setattr(value_iteration, "TRANSITIONS_PER_BATCH", 50)
     monkeypatch.setattr(value_iteration, "_CORNERS_PER_CALL", 1)
     moves = [(a, b) for a in MOVES for b in MOVES]
     policy = fuzzy_v_iteration(move, lambda x, u, _: -1.0 * (x != 0).any(), [range(4), range(3)], moves, 0.5)

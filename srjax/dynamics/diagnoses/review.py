@@ -21,7 +21,7 @@ from srjax.dynamics.diagnoses.trial import Trial
 from srjax.dynamics.diagnoses.wild_rows import wild_rows, without_mispredicted
 from srjax.dynamics.diagnoses.wrapping import waves_of
 from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import is_symbolic, loss_of
+from srjax.dynamics.one_step import has_knowledge, is_symbolic, loss_of
 from srjax.dynamics.recordings.recording import Dataset
 from srjax.model.diagnosis import Diagnosis
 
@@ -29,7 +29,6 @@ _TIME_OF_A_REFIT = 0.25  # of `max_time`
 _ROUNDS_FOR_WILD, _ROUNDS_FOR_WEIGHTS = 2, 4
 _SETTLED = 0.05  # the mean change of the weights, whose mean is 1
 _CLEARLY_BETTER = 0.8  # a ratio of errors
-_KNOWLEDGE = ("template", "required_terms", "suggested_terms", "allowed_variables", "warm_start")
 
 
 class Review:
@@ -70,7 +69,7 @@ class Review:
     @property
     def _is_free(self) -> bool:
         """Whether the user has left the equations' form to a search on trajectories."""
-        return bool(self.trial.outcomes) and not any(getattr(self._regressor, each) for each in _KNOWLEDGE)
+        return bool(self.trial.outcomes) and not has_knowledge(self._regressor)
 
     def _refit(self, regressor: Any, task: Task) -> Trial:
         self._refits += 1

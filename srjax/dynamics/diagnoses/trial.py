@@ -14,7 +14,7 @@ from srjax.dynamics.identification.outcomes import Deferred, Outcomes
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Recording, spread_of
+from srjax.dynamics.recordings.recording import Recording, rounding_of, spread_of
 from srjax.dynamics.simulation import Predictor
 from srjax.fitting.runge_kutta import STAGES
 from srjax.model.diagnosis import Diagnosis
@@ -75,9 +75,10 @@ class Trial:
     def is_exact(self) -> bool:
         """One step ahead, where the samples are all that was fitted."""
         errors = np.array(self.model.rmse or np.inf)
-        return not (self.task.holds or self.has_hidden_states) and bool(
-            (errors <= _EXACT * self.spread).all()
-        )
+        if self.task.holds or self.has_hidden_states:
+            return False
+        rounding = rounding_of(np.vstack([each.y for each in self.task.recordings]))
+        return bool((errors <= _EXACT * self.spread + rounding).all())
 
     @cached_property
     def free_run(self) -> Misfit:

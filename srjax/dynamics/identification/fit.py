@@ -10,7 +10,7 @@ from srjax.dynamics.identification.outcomes import Outcomes, one_step_errors
 from srjax.dynamics.identification.search import TrajectorySearch
 from srjax.dynamics.identification.task import Rows, Task
 from srjax.dynamics.one_step import search_rows, with_bases
-from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.recordings.recording import Recording, rounding_of
 from srjax.fitting.blas import single_threaded_blas
 from srjax.model.model import Model
 from srjax.search.run import Searched
@@ -58,5 +58,6 @@ def fit_by_simulation(regressor: Any, task: Task) -> Outcomes:
 
 
 def _is_exact(model: Model, X: np.ndarray, targets: np.ndarray) -> bool:
-    rounding = 1e-14 * np.abs(targets).max(axis=0)
-    return bool(np.all(one_step_errors(model, X, targets) <= _EXACT * targets.std(axis=0) + rounding))
+    return bool(
+        np.all(one_step_errors(model, X, targets) <= _EXACT * targets.std(axis=0) + rounding_of(targets))
+    )

@@ -57,6 +57,7 @@ class Dataset:
     periods: tuple[float, ...] = ()  # of the user's recordings that tell theirs
     count: int = 1  # of the user's recordings
     turns: tuple[float | None, ...] = ()  # within which each output was logged, if it is an angle that wraps
+    circles: Any = None  # the pairs of outputs that were fitted as an angle
     wild: frozenset[tuple[int, int, int]] = frozenset()  # the user's recording and row, and the signal
     fed_back: tuple[int, ...] = ()  # the inputs that follow the outputs
     onsets: tuple[tuple[int, ...], ...] | None = None  # the first lags of each input, if the data chose them
@@ -74,6 +75,17 @@ def split_at_pauses(recordings: list[Recording]) -> list[Recording]:
         for each, sampling in zip(recordings, samplings, strict=True)
         for start, stop in pairwise([0, *sampling.pauses, len(each)])
     ]
+
+
+def is_single(values: np.ndarray) -> bool:
+    """Whether they were computed or stored in float32."""
+    with np.errstate(over="ignore"):
+        return bool((values.astype(np.float32) == values).all())
+
+
+def rounding_of(values: np.ndarray) -> np.ndarray:
+    """For each column, the error that even the true law leaves after a step."""
+    return (1e-7 if is_single(values) else 1e-14) * np.abs(values).max(axis=0)
 
 
 def timed_in_seconds(recordings: list[Recording]) -> list[Recording]:

@@ -1,0 +1,27 @@
+"""Opening any file that `save` wrote."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from srjax.control.policy import Policy
+from srjax.control.storage import FORMAT
+from srjax.dynamics.loading import load_model
+from srjax.expressions.operators import Operator
+
+
+def load(path: str | os.PathLike[str], operators: Iterable[str | Operator] = ()) -> Any:
+    """The `Model`, `StateSpace`, `NARX` or `ODE` that ``save`` wrote. Loading never runs code from the file.
+
+    A policy opens as a look-up table: see `srjax.control.Policy.load`.
+
+    Args:
+        operators: The custom operators that the equations use, if any.
+    """
+    file = Path(path).expanduser()
+    if file.is_file():  # A pipe can be read only once.
+        with open(file, "rb") as stream:
+            if stream.read(100).translate(None, b" \t\r\n").startswith(f'{{"format":"{FORMAT}"'.encode()):
+                return Policy.load(path, operators=operators)
+    return load_model(path, operators)
