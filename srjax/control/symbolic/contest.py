@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from srjax.control.symbolic.formula import Formula, Numbers
+from srjax.control.symbolic.formula import Formula, Numbers, Trials
 from srjax.control.symbolic.roles import Role
 from srjax.control.symbolic.teacher import LANES, States
 from srjax.control.symbolic.tuning import POPULATION, Tuner
 from srjax.expressions.tree import evaluate_jax
 
 _NODE_COST = 2e-4  # the share of the returns' range that a node must earn
+_CHATTER_COST = 0.02  # the same for an input that never stops jumping between its limits
 _PARENTS = 3  # the best formulas, whose neighbours enter the next contest
 _ROOM = 5  # nodes that the first contest leaves for a term that a later one adds
 _GAINS = np.geomspace(0.7, 20, POPULATION)
 
 
 class Placing(NamedTuple):
-    score: float  # the mean return, less the cost of the nodes
+    score: float  # the mean return, less the costs of size, chatter and drift
     mean_return: float
     formula: Formula
 
@@ -62,14 +63,16 @@ class _Contest:
                 X = jnp.stack([evaluate_jax(each, jnp.unstack(x, axis=-1)) for each in role.columns], -1)
                 return jax.lax.switch(index, [each.__call__ for each in formulas], X, numbers)
 
-            return role.teacher.run(role.controller(equation), x).returns
+            runs = role.teacher.run(role.controller(equation), x)
+            return jnp.stack([runs.returns, runs.chatter])
 
         self._compiled = jax.jit(returns)
 
     def best_gain(self, formula: Formula) -> Numbers:
         """A fit blurs the switches between a law's limits, and a gain makes them sharp again."""
-        trials = np.array([formula.amplified(gain, self._role.centre).numbers for gain in _GAINS])
-        return trials[self._returns(formula, self._teacher.starts(LANES // POPULATION), trials).argmax()]
+        centre = self._teacher.table.limits.mean(1)
+        trials = np.array([formula.amplified(gain, centre).numbers for gain in _GAINS])
+        return trials[self._scores(formula, self._teacher.starts(LANES // POPULATION), trials).argmax()]
 
     def held(self, numbers: Sequence[Numbers], effort: float) -> list[Placing]:
         """Successive halving, from these numbers of each formula, which keeps the best that it has had."""
@@ -83,31 +86,30 @@ class _Contest:
             for _ in range(ceil(generations * effort)):
                 starts = self._teacher.starts(LANES // POPULATION)
                 for each in leaders:
-                    tuners[each].advance(partial(self._returns, each, starts), self._teacher.random)
+                    tuners[each].advance(partial(self._scores, each, starts), self._teacher.random)
             best = {
                 each: _best_first([best[each], self._placing(each, tuners[each].mean)])[0] for each in leaders
             }
         return _best_first(list(best.values()))
 
     def _placing(self, formula: Formula, numbers: Numbers) -> Placing:
-        tuned, (mean_return,) = (
-            formula.with_numbers(numbers),
-            self._returns(formula, self._starts, numbers[None]),
-        )
+        tuned = formula.with_numbers(numbers)
+        (score,), (mean_return,) = self._tried(formula, self._starts, numbers[None])
         cost = _NODE_COST * self._teacher.value_range * self._role.written(tuned).size
-        return Placing(mean_return - cost if self._role.fits(tuned) else -np.inf, mean_return, tuned)
+        return Placing(score - cost if self._role.fits(tuned) else -np.inf, mean_return, tuned)
 
-    def _returns(
-        self, formula: Formula, starts: States, numbers: Float[np.ndarray, "trials numbers"]
-    ) -> Float[np.ndarray, " trials"]:
-        """The mean of each trial over the starts. Together they fill the lanes."""
+    def _scores(self, formula: Formula, starts: States, numbers: Trials) -> Float[np.ndarray, " trials"]:
+        return self._tried(formula, starts, numbers)[0]
+
+    def _tried(self, formula: Formula, starts: States, numbers: Trials) -> tuple[np.ndarray, np.ndarray]:
+        """The score and the mean return of each trial. Trials times starts fill the lanes."""
         padded = np.pad(numbers, ((0, 0), (0, self._room - numbers.shape[1])))
         lanes = padded.repeat(len(starts), 0), np.tile(starts, (len(numbers), 1))
         index, dtype = np.int32(self._formulas.index(formula)), self._teacher.problem.dtype
-        returns = self._compiled(index, *(each.astype(dtype) for each in lanes))
-        return np.asarray(returns, float).reshape(len(numbers), -1).mean(1) - self._role.drift(
-            formula, numbers
-        )
+        results = self._compiled(index, *(each.astype(dtype) for each in lanes))
+        returns, chatter = np.array(results, float).reshape(2, len(numbers), -1).mean(2)
+        costs = _CHATTER_COST * self._teacher.value_range * chatter + self._role.drift(formula, numbers)
+        return returns - costs, returns
 
 
 def _best_first(placings: Sequence[Placing]) -> list[Placing]:

@@ -22,6 +22,7 @@ from srjax.expressions.tree import (
 from srjax.model.equation import Equation
 
 Numbers = Float[np.ndarray, " numbers"]
+Trials = Float[np.ndarray, "trials numbers"]
 
 IDLE = 1e-30  # stands for a number that is 0 so far, but free
 
@@ -128,7 +129,7 @@ class Formula:
         return Formula(list(map(_equation, kept)), self._width)
 
     def values(
-        self, X: Float[np.ndarray, "rows columns"], trials: Float[np.ndarray, "trials numbers"]
+        self, X: Float[np.ndarray, "rows columns"], trials: Trials
     ) -> Float[np.ndarray, "trials rows outputs"]:
         blank = np.zeros((len(trials), len(X), 1))
         return table_of(self._forms, np.concatenate([X + blank, trials[:, None] + blank], -1))

@@ -138,7 +138,7 @@ def _proposals(role: Role, regressor: SymbolicRegressor, number: int) -> list[Fo
     formulas = [
         Formula(list(map(as_equation, model._simplified)), len(role.columns)) for model in search.front_
     ]
-    return [each.amplified(1.0, role.centre) for each in formulas]
+    return [each.amplified(1.0, np.zeros(y.shape[1])) for each in formulas]  # which frees each intercept
 
 
 def _check_settings(max_size: int, regressor: Any, effort: float) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import softmax
 
-from srjax.control.symbolic.formula import Formula, Numbers, columns_of, table_of
+from srjax.control.symbolic.formula import Formula, Numbers, Trials, columns_of, table_of
 from srjax.control.symbolic.teacher import Controller, Mix, States, Teacher
 from srjax.expressions.tree import Constant, call, substitute
 from srjax.model.equation import Equation
@@ -42,7 +42,7 @@ class Role(ABC):
         self, teacher: Teacher, states: Sequence[str], outputs: Sequence[str], max_size: int
     ) -> None:
         self.teacher, self.states, self.outputs, self.max_size = teacher, states, outputs, max_size
-        self.columns, self.centre = columns_of(teacher.problem.grid), teacher.table.limits.mean(1)
+        self.columns = columns_of(teacher.problem.grid)
         periodic = teacher.problem.grid.periodic
         self.column_names = [
             each
@@ -74,7 +74,7 @@ class Role(ABC):
         ]
         return Model(self._finished(equations), self.states, self.outputs)
 
-    def drift(self, formula: Formula, trials: Float[np.ndarray, "trials numbers"]) -> np.ndarray | float:
+    def drift(self, formula: Formula, trials: Trials) -> np.ndarray | float:
         """What each trial loses by leaving its meaning, in units of the return."""
         return 0.0
 
@@ -99,7 +99,7 @@ class ValueFunction(Role):
     def controller(self, equation: Callable[[Array], Array]) -> Controller:
         return self.teacher.greedy(lambda x: equation(self.teacher.problem.rounded_grid.confine(x))[..., 0])
 
-    def drift(self, formula: Formula, trials: Float[np.ndarray, "trials numbers"]) -> np.ndarray | float:
+    def drift(self, formula: Formula, trials: Trials) -> np.ndarray | float:
         """Many functions choose the same actions, and of those it should be one that gives the values."""
         errors = formula.values(self._X, trials) - self.typical.y
         return _FIDELITY * np.nan_to_num(errors.std((1, 2)), nan=np.inf)

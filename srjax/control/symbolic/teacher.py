@@ -20,6 +20,7 @@ LANES = 512  # closed loops in one batch
 _LAST_WEIGHT, _RUN_STEPS = 0.05, (10, 200)  # a run ends where the discount has fallen so far, within these
 _STILL = 0.01  # cells in a step
 _JITTER = 0.02  # cells, so that nothing is tuned to one start's rounding
+_ENOUGH = 0.05  # of the runs stay on the grid, or else it is just a window on a plant that drifts
 _MOST_NODES, _ROWS = 20_000, 1024
 
 
@@ -34,6 +35,7 @@ class Mix(NamedTuple):
 class Runs(NamedTuple):
     states: Float[Array | np.ndarray, "steps lanes states"]
     returns: Float[Array | np.ndarray, " lanes"]
+    chatter: Float[Array | np.ndarray, " lanes"]  # the mean change of the inputs late in a run, in ranges
     is_sound: Bool[Array | np.ndarray, " lanes"]  # whether it took no forbidden step
 
 
@@ -49,15 +51,17 @@ class Teacher:
         self.worst = float(table.values.min() - np.ptp(table.values))
         self._run_table = jax.jit(lambda x: self.run(self.greedy(table._value_in_choice), x))
         self._scores = jax.jit(lambda x: self.problem.scores(x, table._value_in_choice))
-        # No equation is judged where the table itself runs into a forbidden state.
+        # No equation is judged where the table itself runs into a forbidden state, or off its grid.
         self._nodes = grid.nodes(numbers)
         runs = self.own_runs(self._nodes[np.resize(np.arange(len(numbers)), LANES)])
         if not runs.is_sound.any():
             raise ValueError(
                 "The table meets a forbidden or NaN step from every state: check step and reward"
             )
-        self._from_anywhere = runs.states[:, runs.is_sound]
-        self.value_range = float(np.ptp(runs.returns[runs.is_sound])) or 1.0
+        stays = (np.abs(self.near(runs.states, 0) - runs.states) < self.cell).all((0, 2))
+        judged = runs.is_sound & stays if (runs.is_sound & stays).mean() > _ENOUGH else runs.is_sound
+        self._from_anywhere = runs.states[:, judged]
+        self.value_range = float(np.ptp(np.quantile(runs.returns[judged], [0.05, 0.95]))) or 1.0
         self._homes = self._at_rest() if starts is None else table._states(starts).reshape(-1, len(grid.axes))
         if not len(self._homes):
             raise ValueError("starts is empty: give at least one state, or None")
@@ -116,23 +120,23 @@ class Teacher:
         return lambda x: jnp.asarray(actions, x.dtype)[best_row(self.problem.scores(x, value))]
 
     def run(self, controller: Controller, x: Float[Array, "lanes states"]) -> Runs:
-        """The table vouches for the return after the last step. A forbidden step ends a run at the worst value."""
+        """The table vouches for what follows the last step. A forbidden step ends a run at the worst value."""
         problem = self.problem
 
-        def advance(
-            carry: tuple[Array, Array, Array], weight: Array
-        ) -> tuple[tuple[Array, Array, Array], Array]:
+        def advance(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
             x, total, was_sound = carry
             u = controller(x)
             x_next, reward = problem.transitions(x, u)
             is_sound = was_sound & jnp.isfinite(reward) & jnp.isfinite(jnp.hstack([x_next, u])).all(-1)
             total += weight * was_sound * jnp.where(is_sound, reward, self.worst)
-            return (jnp.where(is_sound[:, None], x_next, x), total, is_sound), x
+            return (jnp.where(is_sound[:, None], x_next, x), total, is_sound), (x, jnp.nan_to_num(u))
 
         weights = problem.discount ** np.arange(self.steps + 1, dtype=problem.dtype)
         start = problem.rounded_grid.wrap(x), jnp.zeros(len(x), x.dtype), jnp.ones(len(x), bool)
-        (last, total, is_sound), states = jax.lax.scan(advance, start, weights[:-1])
-        return Runs(states, total + weights[-1] * is_sound * self.table.value(last), is_sound)
+        (last, total, is_sound), (states, inputs) = jax.lax.scan(advance, start, weights[:-1])
+        span = np.ptp(self.table.limits, axis=1)
+        chatter = (jnp.abs(jnp.diff(inputs[self.steps // 2 :], axis=0)) / (span + (span == 0))).mean((0, 2))
+        return Runs(states, total + weights[-1] * is_sound * self.table.value(last), chatter, is_sound)
 
     def _at_rest(self) -> States:
         """The nodes that move least under the smallest action."""
