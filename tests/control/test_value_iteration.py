@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from srjax.control import SimulatedPlant, fuzzy_v_iteration, run_closed_loop, value_iteration
-from srjax.experiments.benchmarks.control import iterate_with_scipy
+from srjax.experiments.benchmarks.control.speed import iterate_with_scipy
 from srjax.experiments.swing_up_task import ACTIONS, GRID, plan
 from srjax.systems import Pendulum
 

@@ -9,7 +9,7 @@ import srjax
 from srjax.control import stack_transitions
 from srjax.experiments import swing_up
 from srjax.experiments import swing_up_task as task
-from srjax.experiments.benchmarks.control_learning import real_runs, table
+from srjax.experiments.benchmarks.control.refinement import real_runs, table
 from srjax.systems import Pendulum
 
 

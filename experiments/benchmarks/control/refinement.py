@@ -1,6 +1,6 @@
 """How reliably policies planned on learned models swing the simulated rig up.
 
-Run as `python -m srjax.experiments.benchmarks.control_learning [--data DIR]`. With the authors' data it
+Run as `python -m srjax.experiments.benchmarks.control.refinement [--data DIR]`. With the authors' data it
 also plans on models of their real measurements.
 """
 

@@ -1,6 +1,6 @@
 """Planning on the true pendulum: the return, and speed against the same iteration in SciPy.
 
-Run as `python -m srjax.experiments.benchmarks.control`, with nothing else running.
+Run as `python -m srjax.experiments.benchmarks.control.speed`, with nothing else running.
 """
 
 from __future__ import annotations
