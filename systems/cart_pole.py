@@ -15,8 +15,8 @@ from srjax.systems.continuous import ContinuousSystem, Method
 class CartPole(ContinuousSystem):
     """A cart of mass M on a level track, pushed by a force F, with a point mass m on a rod of length l.
 
-    `(M + m sin²θ) x'' = F − b x' + m sin θ (l θ'² + g cos θ)` and `l θ'' = −g sin θ − x'' cos θ`, in SI units,
-    with θ = 0 hanging down and θ = π upright. The track has no ends.
+    `(M + m sin²θ) x'' = F − b x' + m sin θ (l θ'² + g cos θ)` and `l θ'' = −g sin θ − x'' cos θ`, in SI
+    units, with θ = 0 hanging down and θ = π upright. The track has no ends.
 
     >>> CartPole().derivative([0.0, 0.0, 0.0, 0.0], [2.0]).tolist()
     [0.0, 2.0, 0.0, -4.0]

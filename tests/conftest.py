@@ -50,3 +50,33 @@ def fill_disk(monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     return lambda: monkeypatch.setattr(os, "fsync", refuse)
+
+
+@pytest.fixture(scope="session")
+def written():
+    """A Model from the text of its equations."""
+    from srjax.model.equation import Equation
+    from srjax.model.model import Model
+    from srjax.model.terms import parse_term
+
+    def model_of(texts, columns, outputs):
+        return Model(
+            [Equation(0.0, (1.0,), (parse_term(text, columns),)) for text in texts], columns, outputs
+        )
+
+    return model_of
+
+
+@pytest.fixture(scope="session")
+def known(tmp_path_factory, written):
+    """A dynamic model with given equations, made without a search."""
+    import srjax
+    from srjax.model.storage import write_document
+
+    def make(kind, texts, columns, outputs, **details):
+        path = tmp_path_factory.mktemp("known") / "model.json"
+        defaults = {"input_hold": "zero", "max_step": 0.01} if kind == "ode" else {"decimate": 1}
+        write_document(path, kind, written(texts, columns, outputs), {"inputs": [], **defaults, **details})
+        return srjax.load(path)
+
+    return make

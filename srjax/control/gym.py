@@ -83,9 +83,9 @@ class GymPlant:
         wanted = np.array(u, float, ndmin=1)
         if wanted.shape != (len(self.limits),) or not np.isfinite(wanted).all():
             raise ValueError(f"The environment takes {len(self.limits)} finite input(s), not {u!r}")
-        return (
-            np.clip(wanted, *self.limits.T) if self.actions is None else nearest_action(self.actions, wanted)
-        )
+        if self.actions is not None:
+            return nearest_action(self.actions, wanted)
+        return np.clip(wanted, *self.limits.T).astype(self.env.action_space.dtype).astype(float)
 
     def apply(self, u: ArrayLike) -> np.ndarray:
         if self.episode_ended or not self._has_begun:
@@ -115,8 +115,8 @@ class ModelEnv(Env):
         start: The first state, rows to draw it from, or a function of a NumPy `Generator` that gives it.
         limits: A (low, high) pair for each input. Actions are clipped to them.
         steps: The episode is truncated after so many.
-        failure_reward: Of a step that fails. By default it is the episode's worst reward, if that is negative,
-            for each step that was left, so that an agent gains nothing by ending a costly episode.
+        failure_reward: Of a step that fails. By default it is the episode's worst reward, if negative, for
+            each step that was left, so that an agent gains nothing by ending a costly episode.
         period: The sampling period, for an `ODE`.
     """
 

@@ -27,8 +27,8 @@ _TIES = 0.05  # the share of nodes at which rounding may tip the choice
 class Policy:
     """`u = argmax [reward(x, u, f(x, u)) + discount · V(f(x, u))]` over the listed actions.
 
-    Made by `fuzzy_v_iteration` or `symbolic_v_iteration`. Call it with one state or a batch. Plain arrays give
-    NumPy arrays; under `jit` and `vmap` it is pure JAX, and gives NaN where it would raise.
+    Made by `fuzzy_v_iteration` or `symbolic_v_iteration`. Call it with one state or a batch. Plain arrays
+    give NumPy arrays; under `jit` and `vmap` it is pure JAX, and gives NaN where it would raise.
     """
 
     def __init__(
@@ -42,9 +42,7 @@ class Policy:
         self.convergence = convergence
         self.model_ = model  #: V as an equation, or None if it is a blend of `values`.
         self._problem = problem
-        self._choices: np.ndarray | None = (
-            None  # at the nodes, for a policy that has no step to try actions on
-        )
+        self._choices: np.ndarray | None = None  # at the nodes, if it has no step to try actions on
         self._compiled_choice = jax.jit(self._choose)
 
     def __repr__(self) -> str:
@@ -135,8 +133,8 @@ class Policy:
         nodes = np.random.default_rng(0).permutation(saved.grid.size)[:_CHECKED_NODES]
         if (share := (policy._at_nodes(nodes) != saved.choices[nodes]).mean()) > _TIES:
             warnings.warn(
-                f"With this step and reward, the policy acts otherwise than the saved one at {share:.0%} of its "
-                "nodes. Pass those that it was planned with, or plan again.",
+                f"With this step and reward, the policy acts otherwise than the saved one at {share:.0%} of "
+                "its nodes. Pass those that it was planned with, or plan again.",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -65,7 +65,7 @@ def refine(
         plan: `plan(model)` gives a policy, such as an `MPC`, a `Policy` or a law.
         limits: A (low, high) pair for each input. By default, a `GymPlant`'s.
         learn: An unfitted `StateSpace` or `NARX`, or a function from the list of runs to a model. By default,
-            a `StateSpace` fitted one step ahead, since a free run cannot follow a plant that is held unstable.
+            a `StateSpace` fitted one step ahead, since no free run follows a plant that is held unstable.
         rounds: How many models are fitted.
         steps: The steps that a round records.
         episode_steps: The plant is reset after so many. By default, once in a round.

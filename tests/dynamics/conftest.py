@@ -2,36 +2,6 @@ import numpy as np
 import pytest
 from scipy.integrate import odeint
 
-import srjax
-from srjax.model.equation import Equation
-from srjax.model.model import Model
-from srjax.model.storage import write_document
-from srjax.model.terms import parse_term
-
-
-def model_of(texts, columns, outputs):
-    equations = [Equation(0.0, (1.0,), (parse_term(text, columns),)) for text in texts]
-    return Model(equations, columns, outputs)
-
-
-@pytest.fixture(scope="session")
-def written():
-    """A Model from the text of its equations."""
-    return model_of
-
-
-@pytest.fixture(scope="session")
-def known(tmp_path_factory):
-    """A dynamic model with given equations, made without a search."""
-
-    def make(kind, texts, columns, outputs, **details):
-        path = tmp_path_factory.mktemp("known") / "model.json"
-        defaults = {"input_hold": "zero", "max_step": 0.01} if kind == "ode" else {"decimate": 1}
-        write_document(path, kind, model_of(texts, columns, outputs), {"inputs": [], **defaults, **details})
-        return srjax.load(path)
-
-    return make
-
 
 @pytest.fixture(scope="session")
 def swing():

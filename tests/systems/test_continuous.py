@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 from srjax.experiments.datasets import load
 from srjax.expressions.precision import enable_x64
-from srjax.systems import MobileRobot, Pendulum
+from srjax.systems import CartPole, MobileRobot, Pendulum
 
 
 @pytest.mark.parametrize(
@@ -80,3 +80,15 @@ def test_the_pendulum_grid_spans_the_limits_and_holds_exact_rest():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_cart_and_pole_keeps_its_energy_and_its_momentum_follows_the_force():
+    system = CartPole(viscous_friction=0, substeps=20)
+
+    def energy_and_momentum(force):
+        _, v, angle, rate = system.simulate([0, 0.3, 2.0, 1.0], np.full(40, force)).T
+        across, up = v + 0.5 * rate * np.cos(angle), 0.5 * rate * np.sin(angle)
+        return v**2 / 2 + 0.2 * ((across**2 + up**2) / 2 - 9.81 * 0.5 * np.cos(angle)), v + 0.2 * across
+
+    assert np.ptp(energy_and_momentum(0)[0]) < 1e-6
+    np.testing.assert_allclose(np.diff(energy_and_momentum(3)[1]), 3 * 0.05, atol=1e-6)

@@ -1,4 +1,4 @@
-"""Planning on the true pendulum: the return, and speed against the same iteration in SciPy.
+"""Planning on true models: value iteration against SciPy, and MPC against its period and against LQR.
 
 Run as `python -m srjax.experiments.benchmarks.control.speed`, with nothing else running.
 """
@@ -9,11 +9,23 @@ import argparse
 import time
 from collections.abc import Callable, Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
+from scipy.linalg import solve_discrete_are
 
-from srjax.control import SimulatedPlant
-from srjax.experiments.swing_up_task import ACTIONS, DISCOUNT, GRID, PERIOD, evaluate, plan
+from srjax.control import MPC, SimulatedPlant, run_closed_loop
+from srjax.experiments.swing_up_task import (
+    ACTIONS,
+    DISCOUNT,
+    GRID,
+    PERIOD,
+    evaluate,
+    plan,
+    reward,
+    true_policy,
+)
 from srjax.systems import Pendulum
 
 
@@ -36,6 +48,44 @@ def _seconds(function: Callable[..., object], *arguments: object) -> float:
     start = time.perf_counter()
     function(*arguments)
     return time.perf_counter() - start
+
+
+def cost_against_lqr(seed: int) -> float:
+    """MPC's cost over LQR's, on a random linear plant with 2 to 8 states and a pole of size 0.9 to 1.3."""
+    random = np.random.default_rng(seed)
+    n, m = random.integers(2, 9), random.integers(1, 4)
+    A, B, start = random.normal(size=(n, n)), random.normal(size=(n, m)), random.normal(size=n)
+    A *= random.uniform(0.9, 1.3) / np.abs(np.linalg.eigvals(A)).max()
+
+    def step(x: jax.Array, u: jax.Array) -> jax.Array:
+        return A @ x + B @ u
+
+    mpc = MPC(step, lambda x, u, _: -x @ x - u @ u, [(-100, 100)] * m, seed=seed)
+    x, u = run_closed_loop(SimulatedPlant(step, start), mpc, 200)
+    return float(
+        ((x**2).sum() + (u**2).sum()) / (start @ solve_discrete_are(A, B, np.eye(n), np.eye(m)) @ start)
+    )
+
+
+def time_mpc(seeds: int) -> None:
+    def periodic_reward(x: jax.Array, u: jax.Array, x_next: jax.Array) -> jax.Array:
+        return reward(x.at[0].set(jnp.mod(x[0], 2 * np.pi)), u, x_next)
+
+    step = Pendulum().step
+    mpc = MPC(step, periodic_reward, [(-2, 2)], discount=DISCOUNT)
+    print(f"Compiling MPC: {_seconds(mpc.compile):.1f} s")
+    x, times, paths = np.zeros((seeds, 2)), [], []
+    for _ in range(100):
+        times.append(_seconds(lambda: paths.append((x, mpc(x)))))  # noqa: B023
+        x = Pendulum().predict(*paths[-1])
+    states, inputs = np.array([*(each for each, _ in paths), x]), np.array([each for _, each in paths])
+    returns = [true_policy().discounted_return(states[:, k], inputs[:, k]) for k in range(seeds)]
+    print(f"MPC's return in {seeds} loops at once: median {np.median(returns):.2f}, worst {min(returns):.2f}")
+    print(f"A call for all of them: median {np.median(times) * 1e3:.0f} ms")
+    mpc.reset()
+    calls = [_seconds(mpc, each) for loop in states.swapaxes(0, 1)[:10] for each in loop]
+    median, slow = np.quantile(calls, [0.5, 0.99]) * 1e3
+    print(f"MPC call: median {median:.2f} ms, 99th percentile {slow:.2f} ms (target: {PERIOD * 100:.0f} ms)")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -61,6 +111,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"Compiling the policy: {compilation:.2f} s")
     print(f"Policy call: median {median_call * 1e6:.0f} µs, 99th percentile {slow_call * 1e6:.0f} µs")
     print(f"Share of the period: {median_call / PERIOD:.2%} (target: under 2%)")
+    time_mpc(30)
+    worst = max(map(cost_against_lqr, range(10)))
+    print(f"MPC's cost over LQR's, at worst of 10 plants: {worst:.5f} (target: at most 1.02)")
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from srjax.control.predictive.sampling import best_variant
 from srjax.expressions.precision import enable_x64
 from srjax.model.inputs import is_traced
 
-_FIRST_EFFORT = 4  # times the work of a later call, since the first has no plan to start from
+_FIRST_EFFORT = 8  # times the work of a later call, since the first has no plan to start from
 _MOST_GUESSED_STATES = 32
 
 
@@ -130,8 +130,8 @@ class MPC:
         u, self._memory = self.act(states, memory)
         if not np.asarray(self._memory.is_feasible).all():
             warnings.warn(
-                "MPC found no input that the reward allows and for which every model is finite, and gives the "
-                "least bad one. Refit with data from this state, or lengthen the horizon.",
+                "MPC found no input that the reward allows and for which every model is finite, and gives "
+                "the least bad one. Refit with data from this state, or lengthen the horizon.",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -211,29 +211,24 @@ class MPC:
         )
 
     def _act(self, x: Float[Array, "*loops states"], memory: Memory) -> tuple[Array, Memory]:
-        effort = jnp.where(
-            memory.is_first.any(), _FIRST_EFFORT, 1
-        )  # one count, so that a batch needs no mask
+        # One count for a whole batch, whose loops would otherwise mask all that they carry.
+        effort = jnp.where(memory.is_first.any(), _FIRST_EFFORT, 1)
         return (jax.vmap(self._plan, (0, 0, None)) if x.ndim > 1 else self._plan)(x, memory, effort)
 
     def _plan(self, x: Float[Array, " states"], memory: Memory, effort: Array) -> tuple[Array, Memory]:
         task, (key, later) = self._task(len(x)), jax.random.split(memory.key)
 
-        def sample(best: tuple[Plan, Outcome], key: Array) -> tuple[tuple[Plan, Outcome], None]:
-            outcome = best_variant(task, x, best[0], key, self._samples)
-            return (task.plan_of(outcome, best[0].gains), outcome), None
+        def sample(count: Array, best: tuple[Plan, Outcome | None]) -> tuple[Plan, Outcome]:
+            outcome = best_variant(task, x, best[0], jax.random.fold_in(key, count), self._samples)
+            return task.plan_of(outcome, best[0].gains), outcome
 
-        def improve(count: Array, best: tuple[Plan, Outcome]) -> tuple[Plan, Outcome]:
-            best, _ = jax.lax.scan(
-                sample, best, jax.random.split(jax.random.fold_in(key, count), self._rounds)
+        untried = jax.tree.map(jnp.zeros_like, jax.eval_shape(sample, effort, (memory.plan, None))[1])
+        best = jax.lax.fori_loop(0, effort * self._rounds, sample, (memory.plan, untried))
+        if self._gradient_steps:
+            best = jax.lax.fori_loop(
+                0, effort * self._gradient_steps, lambda _, b: descend(task, x, *b), best
             )
-            if not self._gradient_steps:
-                return best
-            return jax.lax.fori_loop(0, self._gradient_steps, lambda _, best: descend(task, x, *best), best)
-
-        shapes = jax.eval_shape(lambda: best_variant(task, x, memory.plan, key, self._samples))
-        untried = jax.tree.map(jnp.zeros_like, shapes)
-        plan, outcome = jax.lax.fori_loop(0, effort, improve, (memory.plan, untried))
+        plan, outcome = best
         u = task.admissible(outcome.inputs[0, 0])
         return u, Memory(plan.shifted(), later, jnp.array(False), outcome.begins_well)
 

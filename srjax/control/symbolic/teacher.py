@@ -120,7 +120,7 @@ class Teacher:
         return lambda x: jnp.asarray(actions, x.dtype)[best_row(self.problem.scores(x, value))]
 
     def run(self, controller: Controller, x: Float[Array, "lanes states"]) -> Runs:
-        """The table vouches for what follows the last step. A forbidden step ends a run at the worst value."""
+        """The table vouches for what follows the last step. A forbidden one ends a run at the worst value."""
         problem = self.problem
 
         def advance(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
