@@ -127,6 +127,12 @@ def test_several_models_get_the_input_that_is_best_on_average():
     assert mpc([0.0])[0] == pytest.approx(gains.sum() / (gains @ gains), abs=1e-3)
 
 
+def test_trimming_leaves_out_a_model_that_blows_up_and_one_that_promises_too_much():
+    steps = [move, lambda x, u: x + 1.1 * u, lambda x, u: x + u + 1e4 * x**5, lambda x, u: 0 * x + 1]
+    mpc = MPC(steps, lambda x, u, n: -((n[0] - 1) ** 2), [(-0.3, 0.3)], 8, samples=16, trim=0.25)
+    assert run_closed_loop(SimulatedPlant(move, [0.0]), mpc, 8).x[-1] == pytest.approx(1, abs=0.01)
+
+
 def test_it_settles_exactly_in_the_kink_of_a_terminal_reward():
     def goal(x):
         return -jnp.abs(x[0] - 0.7)
@@ -166,6 +172,7 @@ def test_the_robot_parks_sideways_in_float64():
         ({"horizon": 0}, "horizon must be"),
         ({"samples": 2}, "at least 4"),
         ({"discount": 1.5}, "at most 1"),
+        ({"trim": 0.5}, "below 0.5"),
         ({"seed": -1}, "seed"),
         ({"actions": [0, 2]}, "within the limits"),
         ({"step": []}, "a fitted model"),

@@ -30,6 +30,7 @@ from srjax.model.inputs import is_traced
 
 _FIRST_EFFORT = 8  # times the work of a later call, since the first has no plan to start from
 _MOST_GUESSED_STATES = 32
+_TRIM_OF_RUNS = 0.25  # Among many seeds, a few models blow up beyond their data.
 
 
 class Memory(NamedTuple):
@@ -49,7 +50,7 @@ class MPC:
 
     Args:
         step: `step(x, u)`, a JAX function from one state and input to the next state, or a fitted model. With
-            a list of either, such as a fit's `runs_`, a plan must do well on all of them.
+            a list of either, such as a fit's `runs_`, every plan is tried on all of them.
         reward: `reward(x, u, x_next)`, a JAX function that gives one number. `-jnp.inf` forbids a step.
         limits: A (low, high) pair for each input.
         horizon: The steps in a plan.
@@ -60,6 +61,8 @@ class MPC:
         discount: The weight of each reward, relative to the one before.
         terminal: `terminal(x)`, the reward that is still to come after the last step, as `policy.value` is.
         actions: The only inputs that are allowed, of shape (choices, inputs).
+        trim: The share of the models that a plan's mean return leaves out at each end, the best and the
+            worst. By default a quarter of fitted models, and none of functions.
         period: The sampling period, for an `ODE`.
 
     Attributes:
@@ -84,6 +87,7 @@ class MPC:
         discount: float = 1.0,
         terminal: Callable[[jax.Array], Any] | None = None,
         actions: ArrayLike | None = None,
+        trim: float | None = None,
         period: float | None = None,
     ) -> None:
         self.limits, self.horizon = input_limits(limits), whole_number("horizon", horizon)
@@ -91,6 +95,9 @@ class MPC:
         if not 0 < discount <= 1:
             raise ValueError(f"discount must be above 0 and at most 1, not {discount!r}")
         models = fitted_models(step)
+        self._trim = (_TRIM_OF_RUNS if models else 0.0) if trim is None else trim
+        if not 0 <= self._trim < 0.5:
+            raise ValueError(f"trim must be at least 0 and below 0.5, not {trim!r}")
         self.observer = Observer(models, period=period) if models else None
         self._steps = list(step) if isinstance(step, Sequence) else [step]
         if not models and not (self._steps and all(map(callable, self._steps)) and period is None):
@@ -208,6 +215,7 @@ class MPC:
             self.actions,
             self.horizon,
             self._discount,
+            self._trim,
         )
 
     def _act(self, x: Float[Array, "*loops states"], memory: Memory) -> tuple[Array, Memory]:

@@ -13,6 +13,7 @@ from srjax.control.arguments import nearest_action
 
 # A forbidden step weighs half as much as the one before, unless that would underflow within the horizon.
 _MOST_HALVINGS = 100
+_ROUNDING = 1e-5  # of a share
 
 
 class Plan(NamedTuple):
@@ -35,6 +36,7 @@ class Outcome(NamedTuple):
 
     states: Float[Array, "*plans horizon models states"]  # before each step
     inputs: Float[Array, "*plans horizon models inputs"]
+    shares: Float[Array, "*plans models"]  # with which they count
     violation: Float[Array, "*plans"]  # forbidden steps, of which earlier ones weigh more
     total: Float[Array, "*plans"]  # of the other steps' rewards
     begins_well: Bool[Array, "*plans"]  # whether the first step is allowed
@@ -63,6 +65,7 @@ class Task:
     actions: Float[np.ndarray, "choices inputs"] | None
     horizon: int
     discount: float
+    trim: float
 
     @property
     def reach(self) -> Float[np.ndarray, " inputs"]:
@@ -98,14 +101,33 @@ class Task:
             rewards = jnp.concatenate([rewards, jax.vmap(jax.vmap(self.terminal))(last)[None]])
         times, allowed = np.arange(len(rewards))[:, None, None], jnp.isfinite(rewards)
         urgency = 0.5 ** (times * min(1, _MOST_HALVINGS / self.horizon))
-        violation = jnp.where(allowed, 0, urgency * self.shares).sum((0, 2))
-        total = (jnp.where(allowed, rewards, 0) * (self.discount**times * self.shares)).sum((0, 2))
-        return Outcome(states.swapaxes(0, 1), applied.swapaxes(0, 1), violation, total, allowed[0].all(-1))
+        violations = jnp.where(allowed, 0, urgency).sum(0)
+        totals = (jnp.where(allowed, rewards, 0) * self.discount**times).sum(0)
+        shares = self._trimmed(violations, totals)
+        # Every model may veto the step that is about to be taken.
+        violation = (violations * shares + ~allowed[0] * self.shares).sum(1)
+        total = jnp.where(shares > 0, totals * shares, 0).sum(1)
+        return Outcome(
+            states.swapaxes(0, 1), applied.swapaxes(0, 1), shares, violation, total, allowed[0].all(-1)
+        )
+
+    def _trimmed(
+        self, violations: Float[Array, "plans models"], totals: Float[Array, "plans models"]
+    ) -> Float[Array, "plans models"]:
+        """The shares, without the best and the worst. One seed that runs away would otherwise decide alone."""
+        if not self.trim or len(self.steps) == 1:
+            return jnp.broadcast_to(self.shares, totals.shape)
+        is_worse = jnp.tri(len(self.steps), k=-1, dtype=bool)
+        for key in (totals, -violations):
+            is_worse = jnp.where(key[:, None] == key[..., None], is_worse, key[:, None] < key[..., None])
+        below = (is_worse * self.shares).sum(-1)
+        kept = jnp.minimum(below + self.shares, 1 - self.trim) - jnp.maximum(below, self.trim)
+        return jnp.where(kept > _ROUNDING, kept, 0) / (1 - 2 * self.trim)
 
     def weights(self, outcome: Outcome) -> Float[Array, "horizon models"]:
         """The models' shares at each step, without those that have blown up."""
-        shares = jnp.isfinite(outcome.states).all(-1) * self.shares
-        return shares / jnp.maximum(shares.sum(-1, keepdims=True), self.shares.min())
+        shares = jnp.isfinite(outcome.states).all(-1) * outcome.shares
+        return shares / jnp.maximum(shares.sum(-1, keepdims=True), _ROUNDING)
 
     def plan_of(self, outcome: Outcome, gains: Float[Array, "horizon inputs states"]) -> Plan:
         """The plan through the mean of the models' runs."""
