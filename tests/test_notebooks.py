@@ -17,7 +17,7 @@ CHECKS = {
     "assert abs(run['upper'] - new['upper']).max() < 0.1",
     "thirty_seeds": "from sklearn.linear_model import LinearRegression\n"
     "assert len(runs) == 30 and runs['test RMSE'].median() < rmse_on_test(LinearRegression().fit(X, y)) / 2",
-    "swing_up": "assert from_upright[0] > 3 and from_upright[-20:].max() < 0.2",
+    "swing_up": "assert [a[0] > 3 and a[-20:].max() < 0.2 for a in from_upright.values()] == [True] * 3",
 }
 
 

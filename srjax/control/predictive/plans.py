@@ -114,7 +114,7 @@ class Task:
     def _trimmed(
         self, violations: Float[Array, "plans models"], totals: Float[Array, "plans models"]
     ) -> Float[Array, "plans models"]:
-        """The shares, without the best and the worst. One seed that runs away would otherwise decide alone."""
+        """The shares without the best and the worst, since one seed that runs away would decide alone."""
         if not self.trim or len(self.steps) == 1:
             return jnp.broadcast_to(self.shares, totals.shape)
         is_worse = jnp.tri(len(self.steps), k=-1, dtype=bool)
