@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.dynamics.circles import Circles
+from srjax.dynamics.recasting.circles import Circles
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.one_step import (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import srjax
-from srjax.dynamics.circles import Circles
+from srjax.dynamics.recasting.circles import Circles
 
 NAMES = ("cos", "rate", "sin")
 
