@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.dynamics.recasting.circles import Circles
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.one_step import (
@@ -20,6 +19,8 @@ from srjax.dynamics.one_step import (
     is_symbolic,
     predictor_of,
 )
+from srjax.dynamics.recasting.recast import Recast
+from srjax.dynamics.recasting.stops import are_free, confirmed
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import Dataset, Recording
@@ -37,6 +38,8 @@ from srjax.dynamics.recordings.times import period_of
 from srjax.dynamics.simulation import Predictor, finish_runs
 from srjax.dynamics.states import StateModel
 from srjax.model.model import Model
+
+Transitions = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows of x, u and x_next
 
 
 class StateSpace(StateModel, DiscreteModel):
@@ -66,7 +69,7 @@ class StateSpace(StateModel, DiscreteModel):
     _letter = "x"
     _title = "state-space"
     _exported_as = "step"
-    _circles: Circles | None = None  # then the outcomes are in angles
+    _recast: Recast | None = None  # then the outcomes are of the recast data
 
     def __init__(
         self,
@@ -104,14 +107,11 @@ class StateSpace(StateModel, DiscreteModel):
         def fit(examines: bool) -> None:
             names: dict[str, Any] = {"output_names": state_names, "input_names": input_names}
             data = self._in_steps(read_recordings(x, u, letter="x", t=t, bridges=examines, **names), examines)
-            states = np.vstack([each.y[each.present.all(1)] for each in data.recordings])
-            self._fit_on_circles(data, states if examines else None, fit_recordings)
+            self._fit_recast(data, _transitions(data) if examines else None, fit_recordings)
 
-        def fit_recordings(model: Self, data: Dataset, circles: Circles | None) -> None:
+        def fit_recordings(model: Self, data: Dataset, recast: Recast) -> None:
             lags, columns = _layout(data)
-            model._fit(
-                data, data.recordings, lags, lambda _: columns, angles=len(circles.pairs) if circles else 0
-            )
+            model._fit(data, data.recordings, lags, lambda _: columns, angles=recast.angles)
 
         return self._fit_and_warn(fit)
 
@@ -157,52 +157,56 @@ class StateSpace(StateModel, DiscreteModel):
         ):
             require_finite(values, labels, what)
 
-        def fit_rows(model: Self, data: Dataset, circles: Circles | None) -> None:
-            (lags, columns), angles = _layout(data), len(circles.pairs) if circles else 0
-            now, then = circles.transitions(states, targets) if circles else (states, targets)
-            X = np.hstack([now, inputs])
+        def fit_rows(model: Self, data: Dataset, recast: Recast) -> None:
+            (lags, columns), kept = _layout(data), are_free(recast.stops, targets)
+            now, then = recast.circles.transitions(states, targets) if recast.circles else (states, targets)
+            X, then = np.hstack([now, inputs])[kept], then[kept]
             regressor = fresh_copy(model.regressor, getattr(model, "regressor_", None))
             increments = False if self.increments == "auto" else self.increments
-            bases = choose_bases(increments, regressor, X, then, columns, range(now.shape[1]), angles)
+            bases = choose_bases(increments, regressor, X, then, columns, range(now.shape[1]), recast.angles)
             fitted, predictor = fit_regression(regressor, X, then, columns, bases, independent=True)
             model._adopt(data, fitted, lags, predictor)
             model._layout, model._of_this_run = (columns, bases) if is_symbolic(fitted) else None, ()
             model._factor, model._period = 1, period
 
-        both = np.vstack([states, targets])
+        rows = states, inputs, targets
         return self._fit_and_warn(
-            lambda examines: self._fit_on_circles(data, both if examines else None, fit_rows)
+            lambda examines: self._fit_recast(data, rows if examines else None, fit_rows)
         )
 
-    def _fit_on_circles(
-        self, data: Dataset, states: np.ndarray | None, fit: Callable[[Self, Dataset, Circles | None], None]
+    def _fit_recast(
+        self, data: Dataset, rows: Transitions | None, fit: Callable[[Self, Dataset, Recast], None]
     ) -> None:
-        """Where `states` hold the cosine and the sine of an angle, `fit` gets a twin and that angle."""
-        regressor = fresh_copy(self.regressor)
-        is_plain = states is None or self.hidden not in (0, None, [], ())
-        circles = None if is_plain else Circles.of(states, data.output_names, regressor)
-        if circles is None:
-            return fit(self, data, None)
-        twin, in_angles = copy.copy(self), circles.dataset(data)
-        twin.regressor = circles.search(regressor, _layout(in_angles)[1])
-        fit(twin, in_angles, circles)
+        """Where the rows show an angle or a hard limit, `fit` gets a twin and data without that."""
+        if rows is None or self.hidden not in (0, None, [], ()):
+            return fit(self, data, Recast())
+        (x, u, x_next), regressor = rows, fresh_copy(self.regressor)
+        if not any(recast := Recast.of(x, x_next, data.output_names, regressor)):
+            return fit(self, data, recast)
+        twin, simpler = copy.copy(self), recast.dataset(data)
+        twin.regressor = (
+            recast.circles.search(regressor, _layout(simpler)[1]) if recast.circles else regressor
+        )
+        fit(twin, simpler, recast)
+        unbounded = recast._replace(stops=()).restored(twin._equations()).predict(np.hstack([x, u]))
+        recast = recast._replace(stops=confirmed(recast.stops, unbounded.reshape(x.shape), x_next))
         self._adopt(
-            replace(data, circles=circles), twin.regressor_, _layout(data)[0], twin._predictor, twin._outcomes
+            replace(data, recast=recast), twin.regressor_, _layout(data)[0], twin._predictor, twin._outcomes
         )
         for name in ("_layout", "_of_this_run", "_factor", "_period", "interrupted_"):
             setattr(self, name, getattr(twin, name))
         return None
 
     def _prepare(self, data: Dataset) -> None:
-        self._circles = data.circles
+        self._recast = data.recast
 
     def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
         super()._take(predictor, outcome)
-        if self._circles:
+        if self._recast:
             self._predictor, self._lags = predictor_of(self._equations()), self._offered_lags
 
     def _named(self, model: Model) -> Model:
-        return self._circles.turning(model) if self._circles else model
+        return self._recast.restored(model) if self._recast else model
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""
@@ -257,6 +261,17 @@ def _layout(data: Dataset) -> tuple[Lags, Columns]:
     lags = Lags.of_state_space(len(data.output_names), len(data.input_names))
     change, spellings = "{0}[k+1] - {0}[k]", ("{0}[k]", "{0}[k+1]")
     return lags, Columns(names, names, data.output_names, change, spellings=spellings)
+
+
+def _transitions(data: Dataset) -> Transitions:
+    """Those with no missing state."""
+    steps = [
+        (each, np.flatnonzero((each.present[:-1] & each.present[1:]).all(1))) for each in data.recordings
+    ]
+    x, u, x_next = map(
+        np.vstack, zip(*((each.y[k], each.u[k], each.y[k + 1]) for each, k in steps), strict=True)
+    )
+    return x, u, x_next
 
 
 def _rows(values: Any, what: str) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import srjax
-from srjax.dynamics.recasting.circles import Circles
+from srjax.dynamics.recasting.recast import Recast
+from srjax.dynamics.recasting.stops import confirmed, stops_of
 
 NAMES = ("cos", "rate", "sin")
 
@@ -51,7 +52,7 @@ def test_only_a_true_pair_is_taken_for_an_angle():
     pair, noise = np.column_stack([np.cos(angle), np.sin(angle)]), random.normal(0, 0.01, (200, 2))
 
     def pairs(x, **settings):
-        circles = Circles.of(x, tuple("abcde"[: x.shape[1]]), search(**settings))
+        circles = Recast.of(x[:-1], x[1:], tuple("abcde"[: x.shape[1]]), search(**settings)).circles
         return circles and circles.pairs
 
     assert pairs(np.column_stack([angle, pair + noise, pair[::-1]])) == ((1, 2), (3, 4))
@@ -60,3 +61,24 @@ def test_only_a_true_pair_is_taken_for_an_angle():
     assert pairs(np.eye(2)[random.integers(2, size=200)]) is None  # a switch
     for settings in ({"operators": ["+", "*"]}, {"required_terms": ["a"]}, {"algorithm": "sngp"}):
         assert pairs(pair, **settings) is None
+
+
+@pytest.mark.parametrize("rows", [False, True])
+def test_a_limit_that_is_seldom_reached_leaves_the_law_whole(rows):
+    u, x = np.random.default_rng(0).uniform(-1, 1, (200, 1)), [0.0]
+    for each in u[:, 0]:
+        x.append(min(0.8 * x[-1] + each, 1.7))
+    model = srjax.StateSpace(search())
+    model.fit_transitions(x[:-1], u, x[1:]) if rows else model.fit(x, u)
+    assert 2 <= x.count(1.7) < 15 and model.model_.size == 7
+    np.testing.assert_allclose(
+        model.runs_[0].predict([[1], [2], [-9]], [[0], [1], [0]])[:, 0], [0.8, 1.7, -7.2]
+    )
+
+
+def test_rest_a_coarse_sensor_and_a_tie_by_chance_are_no_limit():
+    rising = np.r_[np.zeros(5), np.random.default_rng(0).uniform(1, 2, 200)][:, None]
+    assert stops_of(rising[:-1], rising[1:]) == stops_of(rising[5:-1].round(2), rising[6:].round(2)) == ()
+    rising[[50, 90]] = 2
+    (stop,) = stops_of(rising[:-1], rising[1:])
+    assert (stop.side, stop.level) == (1, 2) and confirmed((stop,), rising + 0.01, rising) == ()

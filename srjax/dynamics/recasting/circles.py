@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from srjax.dynamics.one_step import Columns, has_knowledge, is_symbolic
+from srjax.dynamics.one_step import Columns
 from srjax.dynamics.recordings.recording import Dataset, Recording, is_single
 from srjax.expressions.tree import Call, Expression, Variable, call
 from srjax.fitting.priors import WholeTerm
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.model.simplify import simplify
-from srjax.search.run import declares, operators_for, planner
 
 _EXACT, _MOST_NOISE = 1e-5, 0.05  # of the radius
 _LEAST_MOTION = 5.0  # of each of the two, over that noise
@@ -35,15 +34,13 @@ class Circles:
     names: tuple[str, ...]
 
     @classmethod
-    def of(
-        cls, x: Float[np.ndarray, "rows states"], names: tuple[str, ...], regressor: Any
-    ) -> "Circles | None":
-        """None if there is no such pair, or if the user has said what the equations are made of."""
+    def of(cls, x: np.ndarray, x_next: np.ndarray, names: tuple[str, ...]) -> "Circles | None":
+        """Those of some transitions, if there are any."""
         pairs: list[tuple[int, int]] = []
         for pair in combinations(range(x.shape[1]), 2):
-            if all({*pair}.isdisjoint(each) for each in pairs) and _is_on_circle(x[:, pair]):
+            if all({*pair}.isdisjoint(each) for each in pairs) and _is_on_circle(x[:, pair], x_next[:, pair]):
                 pairs.append(pair)
-        return cls(tuple(pairs), names) if pairs and _may_turn(regressor) else None
+        return cls(tuple(pairs), names) if pairs else None
 
     @property
     def _others(self) -> list[int]:
@@ -122,22 +119,10 @@ class Circles:
         return Model([equations[k] for k in order], self.names + inputs, self.names, rmse=rmse)
 
 
-def _is_on_circle(pair: Float[np.ndarray, "rows 2"]) -> bool:
-    off = np.hypot(*pair.T) - 1
-    noise = np.sqrt(np.square(np.clip(off, -1, 1)).mean())
-    if (
-        len(pair) < _FEWEST_ROWS
-        or noise > _MOST_NOISE
-        or len(np.unique(pair.round(6), axis=0)) < _FEWEST_ROWS
-    ):
+def _is_on_circle(pair: Float[np.ndarray, "rows 2"], later: Float[np.ndarray, "rows 2"]) -> bool:
+    off, off_later = (np.clip(np.hypot(*each.T) - 1, -1, 1) for each in (pair, later))
+    noise = np.sqrt(np.square(off).mean())
+    if noise > _MOST_NOISE or len(np.unique(pair.round(6), axis=0)) < _FEWEST_ROWS:
         return False
-    is_noise = noise < _EXACT or (off[1:] * off[:-1]).mean() < _MOST_MEMORY * noise**2
+    is_noise = noise < _EXACT or (off * off_later).mean() < _MOST_MEMORY * noise**2
     return bool(is_noise and pair.std(0).min() > _LEAST_MOTION * noise)
-
-
-def _may_turn(regressor: Any) -> bool:
-    if not is_symbolic(regressor) or has_knowledge(regressor):
-        return False
-    planner(regressor.algorithm)  # which refuses an unknown one
-    names = {each.name for each in operators_for(regressor.algorithm, regressor.operators)}
-    return declares(regressor.algorithm, "RESHAPES", False) and {"*", "sin", "cos"} <= names

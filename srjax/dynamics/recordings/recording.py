@@ -57,7 +57,7 @@ class Dataset:
     periods: tuple[float, ...] = ()  # of the user's recordings that tell theirs
     count: int = 1  # of the user's recordings
     turns: tuple[float | None, ...] = ()  # within which each output was logged, if it is an angle that wraps
-    circles: Any = None  # the pairs of outputs that were fitted as an angle
+    recast: Any = None  # the angles and hard limits that the fit was spared, and the equations get back
     wild: frozenset[tuple[int, int, int]] = frozenset()  # the user's recording and row, and the signal
     fed_back: tuple[int, ...] = ()  # the inputs that follow the outputs
     onsets: tuple[tuple[int, ...], ...] | None = None  # the first lags of each input, if the data chose them
