@@ -27,7 +27,7 @@ def move(x, u):
 
 @pytest.fixture(scope="module")
 def regulator():
-    return MPC(linear, quadratic, [(-50, 50), (-3, 3)], horizon=20, samples=16, gradient_steps=3)
+    return MPC(linear, quadratic, [(-50, 50), (-3, 3)], horizon=20, samples=16, gradient_steps=3, tail=0)
 
 
 def test_an_unstable_linear_plant_costs_what_lqr_does_and_comes_to_rest(regulator):
@@ -131,6 +131,17 @@ def test_trimming_leaves_out_a_model_that_blows_up_and_one_that_promises_too_muc
     steps = [move, lambda x, u: x + 1.1 * u, lambda x, u: x + u + 1e4 * x**5, lambda x, u: 0 * x + 1]
     mpc = MPC(steps, lambda x, u, n: -((n[0] - 1) ** 2), [(-0.3, 0.3)], 8, samples=16, trim=0.25)
     assert run_closed_loop(SimulatedPlant(move, [0.0]), mpc, 8).x[-1] == pytest.approx(1, abs=0.01)
+
+
+def test_the_tail_makes_a_goal_at_the_horizon_worth_its_cost():
+    def second_input(tail):
+        def reward(x, u, x_next):
+            return (x_next[0] > 2.5) - 0.5 * u[0]
+
+        mpc = MPC(move, reward, [(0, 1)], 3, actions=[0, 1], samples=32, gradient_steps=0, tail=tail)
+        return [mpc([0.0]), mpc([0.0])][1]
+
+    assert (second_input(0), second_input(None)) == (0, 1)
 
 
 def test_it_settles_exactly_in_the_kink_of_a_terminal_reward():

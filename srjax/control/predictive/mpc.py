@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -60,6 +61,8 @@ class MPC:
         gradient_steps: The Gauss-Newton steps after them. Use 0 for a `step` that JAX cannot differentiate.
         discount: The weight of each reward, relative to the one before.
         terminal: `terminal(x)`, the reward that is still to come after the last step, as `policy.value` is.
+        tail: After the first call, the last reward counts for so many more steps, so that a plan does not
+            give up on a distant goal. By default two thirds of the horizon, or none with a `terminal`.
         actions: The only inputs that are allowed, of shape (choices, inputs).
         trim: The share of the models that a plan's mean return leaves out at each end, the best and the
             worst. By default a quarter of fitted models, and none of functions.
@@ -86,6 +89,7 @@ class MPC:
         gradient_steps: int | None = None,
         discount: float = 1.0,
         terminal: Callable[[jax.Array], Any] | None = None,
+        tail: int | None = None,
         actions: ArrayLike | None = None,
         trim: float | None = None,
         period: float | None = None,
@@ -109,6 +113,7 @@ class MPC:
             raise ValueError(f"limits needs one pair for each of the inputs {list(models[0].input_names_)}")
         if gradient_steps is None:
             gradient_steps = 2 if all(each._predictor.function for each in models) else 0
+        self._tail = whole_number("tail", (0 if terminal else 2 * horizon // 3) if tail is None else tail, 0)
         self._samples, self._rounds = whole_number("samples", samples, 4), whole_number("rounds", rounds)
         self._gradient_steps = whole_number("gradient_steps", gradient_steps, 0)
         self._reward, self._terminal, self._discount = reward, terminal, float(discount)
@@ -216,6 +221,7 @@ class MPC:
             self.horizon,
             self._discount,
             self._trim,
+            float((self._discount ** np.arange(1, self._tail + 1)).sum()),
         )
 
     def _act(self, x: Float[Array, "*loops states"], memory: Memory) -> tuple[Array, Memory]:
@@ -225,6 +231,8 @@ class MPC:
 
     def _plan(self, x: Float[Array, " states"], memory: Memory, effort: Array) -> tuple[Array, Memory]:
         task, (key, later) = self._task(len(x)), jax.random.split(memory.key)
+        # Random plans seldom end well, so a tail would make the first choice among them a matter of luck.
+        task = replace(task, tail=jnp.where(memory.is_first, 0, task.tail))
 
         def sample(count: Array, best: tuple[Plan, Outcome | None]) -> tuple[Plan, Outcome]:
             outcome = best_variant(task, x, best[0], jax.random.fold_in(key, count), self._samples)

@@ -66,11 +66,17 @@ class Task:
     horizon: int
     discount: float
     trim: float
+    tail: float | Float[Array, ""]  # how many more times the last reward counts
 
     @property
     def reach(self) -> Float[np.ndarray, " inputs"]:
         """Half of each input's range."""
         return (self.limits[:, 1] - self.limits[:, 0]) / 2
+
+    @property
+    def emphasis(self) -> Float[Array, " horizon"]:
+        """How often each step's reward counts."""
+        return jnp.ones(self.horizon).at[-1].add(self.tail)
 
     def admissible(self, u: Float[Array, "... inputs"]) -> Float[Array, "... inputs"]:
         """The nearest input that is allowed. For NaN, that is the one nearest to zero."""
@@ -97,6 +103,7 @@ class Task:
         last, (states, applied, rewards) = jax.lax.scan(
             advance, start, plan._replace(inputs=inputs.swapaxes(0, 1))
         )
+        rewards *= self.emphasis[:, None, None]
         if self.terminal is not None:
             rewards = jnp.concatenate([rewards, jax.vmap(jax.vmap(self.terminal))(last)[None]])
         times, allowed = np.arange(len(rewards))[:, None, None], jnp.isfinite(rewards)
