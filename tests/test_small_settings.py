@@ -68,7 +68,8 @@ def test_a_fit_to_rows(chosen, target, rows):
             check(model, chosen, X[:rows], chosen["max_features"])
 
 
-@pytest.mark.parametrize("with_terms", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("with_terms", [False, True])
 @given(SMALL, st.sampled_from([srjax.StateSpace, srjax.ODE]), st.sampled_from([None, 1, 4]))
 def test_a_fit_to_a_recording(with_terms, chosen, kind, horizon):
     if not with_terms:  # each set of them has a program of its own

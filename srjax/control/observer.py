@@ -73,7 +73,7 @@ class Observer:
 
 def fitted_models(step: Any) -> list[DynamicModel]:
     """The models that `step` is, lists, or is the `step` method of. Empty if there is any other function."""
-    owners = [
+    owners: list[Any] = [
         getattr(each, "__self__", each) if getattr(each, "__name__", "") == "step" else each
         for each in (step if isinstance(step, Sequence) else [step])
     ]

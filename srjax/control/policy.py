@@ -74,7 +74,7 @@ class Policy:
     def value(self, x: ArrayLike) -> Any:
         """The discounted return that the model expects from `x` on."""
         if is_traced(x):
-            return self._value(*_fresh((self._problem.grid, self.values)), self._states(x))
+            return self._value(_fresh(self._problem.grid), _fresh(self.values), self._states(x))
         with enable_x64(True):
             return np.array(self._value(self._problem.grid, self.values, self._states(x).copy()))[()]
 

@@ -73,7 +73,8 @@ def refine(
         runs: Earlier data, which the first round then takes in place of random inputs.
         seed: Seeds the inputs, the noise and the default search.
     """
-    bounds = input_limits(getattr(plant, "limits", None) if limits is None else limits)
+    given: Any = getattr(plant, "limits", None) if limits is None else limits
+    bounds = input_limits(given)
     spread = _EXPLORATION * np.ptp(bounds, axis=1) if exploration is None else exploration
     noise = magnitudes("exploration", spread, len(bounds), "input")
     for name, count in (("rounds", rounds), ("steps", steps)):
@@ -88,7 +89,7 @@ def refine(
 
     def episode(length: int) -> Run:
         if not done.policies:
-            return run_open_loop(plant, random.uniform(*bounds.T, (length, len(bounds))))
+            return run_open_loop(plant, random.uniform(bounds[:, 0], bounds[:, 1], (length, len(bounds))))
         is_observed = isinstance(done.model, NARX) or getattr(done.model, "_observer", None)
         observer = done.model if is_observed and not isinstance(done.model, ODE) else None
         return run_closed_loop(

@@ -15,6 +15,7 @@ LOGS = Path(__file__).parents[1] / "data" / "logs"
 FIT = "--states position,speed --inputs force --one-step --generations 5 --operators +,-,*"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["modelica_events.csv", "rostopic_ns.csv"])
 def test_the_law_of_a_simulators_log(cli, name):
     shutil.copy(LOGS / name, "log.csv")

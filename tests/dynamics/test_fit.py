@@ -112,6 +112,7 @@ def test_chosen_orders_shrink_to_the_lags_in_the_equations():
     np.testing.assert_allclose(model.simulate([0, 0], U_TEST), lagging(U_TEST), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_chaotic_map_keeps_its_equation():
     y = [0.3]
     for _ in range(249):
@@ -138,6 +139,7 @@ def test_oversampled_data_at_an_awkward_scale():
     assert model.score(slow(other), other) > 0.97
 
 
+@pytest.mark.slow
 def test_prior_knowledge_binds_the_whole_fit(swing):
     allowed = {"angle": ["rate", "torque"], "rate": ["rate", "torque"]}
     model = StateSpace(regressor(allowed_variables=allowed)).fit(swing(U) + 0.01 * NOISE, U, **NAMES)
@@ -170,6 +172,7 @@ def test_a_constant_state_and_a_constant_input_do_no_harm():
     np.testing.assert_allclose(model.simulate([0, 7], u_test[:-1]), expected, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [5, 12])
 def test_a_handful_of_samples_gives_a_finite_model(swing, samples):
     x, u = (swing(U) + 0.01 * NOISE)[:samples], U[:samples]

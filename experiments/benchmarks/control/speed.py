@@ -53,12 +53,12 @@ def _seconds(function: Callable[..., object], *arguments: object) -> float:
 def cost_against_lqr(seed: int) -> float:
     """MPC's cost over LQR's, on a random linear plant with 2 to 8 states and a pole of size 0.9 to 1.3."""
     random = np.random.default_rng(seed)
-    n, m = random.integers(2, 9), random.integers(1, 4)
+    n, m = int(random.integers(2, 9)), int(random.integers(1, 4))
     A, B, start = random.normal(size=(n, n)), random.normal(size=(n, m)), random.normal(size=n)
     A *= random.uniform(0.9, 1.3) / np.abs(np.linalg.eigvals(A)).max()
 
     def step(x: jax.Array, u: jax.Array) -> jax.Array:
-        return A @ x + B @ u
+        return x @ A.T + u @ B.T
 
     mpc = MPC(step, lambda x, u, _: -x @ x - u @ u, [(-100, 100)] * m, seed=seed)
     x, u = run_closed_loop(SimulatedPlant(step, start), mpc, 200)
@@ -74,11 +74,12 @@ def time_mpc(seeds: int) -> None:
     step = Pendulum().step
     mpc = MPC(step, periodic_reward, [(-2, 2)], discount=DISCOUNT)
     print(f"Compiling MPC: {_seconds(mpc.compile):.1f} s")
-    x, times, paths = np.zeros((seeds, 2)), [], []
-    for _ in range(100):
-        times.append(_seconds(lambda: paths.append((x, mpc(x)))))  # noqa: B023
-        x = Pendulum().predict(*paths[-1])
-    states, inputs = np.array([*(each for each, _ in paths), x]), np.array([each for _, each in paths])
+    states, inputs, times = np.zeros((101, seeds, 2)), np.zeros((100, seeds, 1)), []
+    for k in range(100):
+        started = time.perf_counter()
+        inputs[k] = mpc(states[k])
+        times.append(time.perf_counter() - started)
+        states[k + 1] = Pendulum().predict(states[k], inputs[k])
     returns = [true_policy().discounted_return(states[:, k], inputs[:, k]) for k in range(seeds)]
     print(f"MPC's return in {seeds} loops at once: median {np.median(returns):.2f}, worst {min(returns):.2f}")
     print(f"A call for all of them: median {np.median(times) * 1e3:.0f} ms")

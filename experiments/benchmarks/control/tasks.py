@@ -63,7 +63,8 @@ def _classic(name: str, reward: Reward, horizon: int, rounds: int, steps: int, s
     plan = partial(MPC, reward=reward, limits=plant.limits, horizon=horizon, seed=seed, actions=plant.actions)
     done = refine(plant, plan, rounds=rounds, steps=steps, seed=seed)
     score, run = _episodes(name, done.policy, seed)
-    return Result(rounds * steps, score, score >= plant.env.spec.reward_threshold, done.model, run)
+    spec: Any = plant.env.spec
+    return Result(rounds * steps, score, score >= spec.reward_threshold, done.model, run)
 
 
 def _balancing(_: jax.Array, u: jax.Array, x: jax.Array) -> jax.Array:
@@ -112,9 +113,8 @@ def _robot(seed: int) -> Result:
         *recorded, state_names=robot.state_names, input_names=robot.input_names
     )
     mpc, misses = MPC(model, reward, robot.input_limits, seed=seed), []
-    for start in np.random.default_rng(seed + _UNSEEN).uniform(
-        *np.transpose(robot.state_limits), (STARTS, 3)
-    ):
+    low, high = np.transpose(robot.state_limits)
+    for start in np.random.default_rng(seed + _UNSEEN).uniform(low, high, (STARTS, 3)):
         plant = SimulatedPlant(robot.step, start, noise=noise, seed=seed)
         run, (x, y, heading) = run_closed_loop(plant, mpc, 200), plant.true_states[-1]
         misses.append((np.hypot(x, y), abs(np.angle(np.exp(1j * heading)))))

@@ -58,7 +58,7 @@ class MPC:
         seed: Seeds the sampling.
         samples: The plans that a round tries in one batch.
         rounds: The rounds of sampling in a call.
-        gradient_steps: The Gauss-Newton steps after them. Use 0 for a `step` that JAX cannot differentiate.
+        gradient_steps: The Gauss-Newton steps after them. They are left out if JAX cannot differentiate.
         discount: The weight of each reward, relative to the one before.
         terminal: `terminal(x)`, the reward that is still to come after the last step, as `policy.value` is.
         tail: After the first call, the last reward counts for so many more steps, so that a plan does not
@@ -86,7 +86,7 @@ class MPC:
         *,
         samples: int = 128,
         rounds: int = 2,
-        gradient_steps: int | None = None,
+        gradient_steps: int = 2,
         discount: float = 1.0,
         terminal: Callable[[jax.Array], Any] | None = None,
         tail: int | None = None,
@@ -111,8 +111,6 @@ class MPC:
             )
         if models and len(self.limits) != len(models[0].input_names_):
             raise ValueError(f"limits needs one pair for each of the inputs {list(models[0].input_names_)}")
-        if gradient_steps is None:
-            gradient_steps = 2 if all(each._predictor.function for each in models) else 0
         self._tail = whole_number("tail", (0 if terminal else 2 * horizon // 3) if tail is None else tail, 0)
         self._samples, self._rounds = whole_number("samples", samples, 4), whole_number("rounds", rounds)
         self._gradient_steps = whole_number("gradient_steps", gradient_steps, 0)
@@ -171,7 +169,7 @@ class MPC:
     def compile(self, x: ArrayLike | None = None) -> None:
         """Compile now what the first call would, which takes seconds. x is a state like those to come."""
         for size in range(1, _MOST_GUESSED_STATES + 1) if x is None and not self._tasks else ():
-            with suppress(ValueError), enable_x64(self._x64):  # A plain function does not tell its size.
+            with suppress(Exception), enable_x64(self._x64):  # A plain function does not tell its size.
                 self._task(len(self.observer.state_names) if self.observer else size)
                 break
         for states in [np.zeros(size) for size in self._tasks] if x is None else [x]:
@@ -240,7 +238,7 @@ class MPC:
 
         untried = jax.tree.map(jnp.zeros_like, jax.eval_shape(sample, effort, (memory.plan, None))[1])
         best = jax.lax.fori_loop(0, effort * self._rounds, sample, (memory.plan, untried))
-        if self._gradient_steps:
+        if self._gradient_steps and task.is_differentiable(x):
             best = jax.lax.fori_loop(
                 0, effort * self._gradient_steps, lambda _, b: descend(task, x, *b), best
             )

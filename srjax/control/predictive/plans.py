@@ -78,6 +78,17 @@ class Task:
         """How often each step's reward counts."""
         return jnp.ones(self.horizon).at[-1].add(self.tail)
 
+    def is_differentiable(self, x: Float[Array, " states"]) -> bool:
+        """Not if a function calls back into Python, as a model of another library does."""
+        u = jnp.zeros(len(self.limits), x.dtype)
+        try:
+            jax.eval_shape(
+                jax.jacfwd(lambda x, u: [self.reward(x, u, f(x, u)) for f in self.steps], (0, 1)), x, u
+            )
+        except (ValueError, TypeError, NotImplementedError):
+            return False
+        return True
+
     def admissible(self, u: Float[Array, "... inputs"]) -> Float[Array, "... inputs"]:
         """The nearest input that is allowed. For NaN, that is the one nearest to zero."""
         u = jnp.clip(jnp.where(jnp.isnan(u), 0, u), *self.limits.T)
@@ -92,17 +103,16 @@ class Task:
     ) -> Outcome:
         """Variants of a plan, in one batch: each with inputs of its own, and with the gains or without."""
 
-        def advance(x: Array, now: Plan) -> tuple[Array, tuple[Array, Array, Array]]:
+        def advance(x: Array, now: Plan) -> tuple[Array, list[Array]]:
             correction = (now.gains * (x - now.states)[..., None, :]).sum(-1)
             u = self.admissible(now.inputs[:, None] + jnp.where(feedback[:, None, None], correction, 0))
             x_next = jnp.stack([jax.vmap(step)(x[:, k], u[:, k]) for k, step in enumerate(self.steps)], 1)
             reward = jax.vmap(jax.vmap(self.reward))(x, u, x_next)
-            return x_next, (x, u, jnp.where(jnp.isfinite(x_next).all(-1), reward, jnp.nan))
+            return x_next, [x, u, jnp.where(jnp.isfinite(x_next).all(-1), reward, jnp.nan)]
 
         start = jnp.broadcast_to(x, (len(inputs), len(self.steps), len(x)))
-        last, (states, applied, rewards) = jax.lax.scan(
-            advance, start, plan._replace(inputs=inputs.swapaxes(0, 1))
-        )
+        last, path = jax.lax.scan(advance, start, plan._replace(inputs=inputs.swapaxes(0, 1)))
+        states, applied, rewards = path
         rewards *= self.emphasis[:, None, None]
         if self.terminal is not None:
             rewards = jnp.concatenate([rewards, jax.vmap(jax.vmap(self.terminal))(last)[None]])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,10 +50,13 @@ class Formula:
         self.equations, self._width = tuple(equations), width
         numbers: list[float] = []
 
+        def slot(number: float) -> Variable:
+            numbers.append(number)
+            return Variable(width + len(numbers) - 1)
+
         def freed(node: Expression) -> Expression:
             if isinstance(node, Constant):
-                numbers.append(node.value)
-                return Variable(width + len(numbers) - 1)
+                return slot(node.value)
             if not isinstance(node, Call):
                 return node
             first, *others = node.operands  # A whole exponent must stay whole.
@@ -62,8 +66,7 @@ class Formula:
 
         # Each term is a coefficient times a feature, and an intercept's feature is None.
         self._terms = [
-            [(freed(Constant(c)), feature and freed(feature)) for c, feature in _terms(each)]
-            for each in equations
+            [(slot(c), feature and freed(feature)) for c, feature in _terms(each)] for each in equations
         ]
         self.numbers = np.array(numbers)
 
@@ -85,17 +88,12 @@ class Formula:
         return jnp.stack([jnp.broadcast_to(each, X.shape[:-1]) for each in values], -1)
 
     def with_numbers(self, numbers: Numbers) -> "Formula":
-        leaves = [*map(Variable, range(self._width)), *map(Constant, numbers.tolist())]
-        equations = [
-            _equation(
-                [
-                    (substitute(c, leaves).value, feature and substitute(feature, leaves))
-                    for c, feature in terms
-                ]
-            )  # type: ignore[union-attr]
-            for terms in self._terms
-        ]
-        return Formula(equations, self._width)
+        leaves: list[Any] = [*map(Variable, range(self._width)), *map(Constant, numbers.tolist())]
+        terms = (
+            [(leaves[c.column].value, feature and substitute(feature, leaves)) for c, feature in own]
+            for own in self._terms
+        )
+        return Formula(list(map(_equation, terms)), self._width)
 
     def amplified(self, gain: float, centre: Float[np.ndarray, " outputs"]) -> "Formula":
         """With as many numbers, and values that lie `gain` times as far from `centre`."""

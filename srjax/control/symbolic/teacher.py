@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,10 +33,12 @@ class Mix(NamedTuple):
 
 
 class Runs(NamedTuple):
-    states: Float[Array | np.ndarray, "steps lanes states"]
-    returns: Float[Array | np.ndarray, " lanes"]
-    chatter: Float[Array | np.ndarray, " lanes"]  # the mean change of the inputs late in a run, in ranges
-    is_sound: Bool[Array | np.ndarray, " lanes"]  # whether it took no forbidden step
+    """In JAX or in NumPy."""
+
+    states: Float[Any, "steps lanes states"]
+    returns: Float[Any, " lanes"]
+    chatter: Float[Any, " lanes"]  # the mean change of the inputs late in a run, in ranges
+    is_sound: Bool[Any, " lanes"]  # whether it took no forbidden step
 
 
 class Teacher:
@@ -110,7 +112,7 @@ class Teacher:
             ]
         )
 
-    def near(self, x: States, cells: ArrayLike) -> States:
+    def near(self, x: States, cells: float | np.ndarray) -> States:
         moved = x + cells * self.cell * self.random.standard_normal(x.shape)
         return np.asarray(self.problem.rounded_grid.confine(moved.astype(self.problem.dtype)), float)
 
@@ -123,7 +125,7 @@ class Teacher:
         """The table vouches for what follows the last step. A forbidden one ends a run at the worst value."""
         problem = self.problem
 
-        def advance(carry: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        def advance(carry: Any, weight: Array) -> tuple[Any, tuple[Array, Array]]:
             x, total, was_sound = carry
             u = controller(x)
             x_next, reward = problem.transitions(x, u)

@@ -106,9 +106,8 @@ class Observer:
     ) -> tuple[Float[np.ndarray, "starts samples states"], Float[np.ndarray, "starts samples outputs"]]:
         """The states, and the errors of their predictions."""
         data, (samples,), (recording,) = shooter.steps(WHOLE), shooter.lengths, shooter.recordings
-        data = data._replace(
-            gain=self.gain_at(np.median(data.periods[: samples - 1]) if samples > 1 else None)
-        )
+        gain = self.gain_at(np.median(data.periods[: samples - 1]) if samples > 1 else None)
+        data = data._replace(gain=gain)  # type: ignore[arg-type]
         point = Point(np.zeros((len(first), 0)), first[:, None].repeat(len(data.first), 1))
         states, errors = shooter.run("path", point, data)
         at_first = (recording.y[0] - first[:, None, : len(self.noise)]) * recording.emphasis[0]

@@ -17,7 +17,11 @@ from srjax.search.runtime import lanes
 
 pytestmark = pytest.mark.usefixtures("compiled_quickly")
 
-ALGORITHMS = [pytest.param("exchange", marks=pytest.mark.slow), "sngp", "mggp"]
+ALGORITHMS = [
+    pytest.param("exchange", marks=pytest.mark.slow),
+    "sngp",
+    pytest.param("mggp", marks=pytest.mark.slow),
+]
 X = np.random.default_rng(0).uniform(-2, 2, (100, 3))
 y = np.tanh(X @ np.random.default_rng(1).normal(size=(3, 5))).sum(1)  # too long to find, so that seeds differ
 TILE_FUNCTION = functools.cache(lanes.tile_function)  # the same function is traced once
