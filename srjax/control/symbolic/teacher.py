@@ -135,7 +135,7 @@ class Teacher:
 
         weights = problem.discount ** np.arange(self.steps + 1, dtype=problem.dtype)
         start = problem.rounded_grid.wrap(x), jnp.zeros(len(x), x.dtype), jnp.ones(len(x), bool)
-        (last, total, is_sound), (states, inputs) = jax.lax.scan(advance, start, weights[:-1])
+        (last, total, is_sound), (states, inputs) = jax.lax.scan(advance, start, jnp.asarray(weights[:-1]))
         span = np.ptp(self.table.limits, axis=1)
         chatter = (jnp.abs(jnp.diff(inputs[self.steps // 2 :], axis=0)) / (span + (span == 0))).mean((0, 2))
         return Runs(states, total + weights[-1] * is_sound * self.table.value(last), chatter, is_sound)
