@@ -6,7 +6,10 @@ The checker has to be there before srjax is imported, and it slows every call, s
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_compiled_programs_have_the_shapes_that_their_types_state():
     traced = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
     assert traced.returncode == 0, traced.stderr[-4000:]

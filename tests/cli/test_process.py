@@ -51,6 +51,7 @@ def test_wrong_usage_exits_with_2(cli, line):
     assert (code, out) == (2, "") and "error:" in err
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_a_damaged_cache_heals(log, tmp_path):
     log.rename(columns={"speed": "θ"}).to_csv("log.csv", index=False)
     settings = {

@@ -100,6 +100,7 @@ def test_the_generation_loop_lowers_for_cuda_and_never_calls_the_host(as_on_acce
     assert host_calls(module) == []
 
 
+@pytest.mark.slow
 def test_the_search_on_trajectories_lowers_for_cuda_and_never_calls_the_host():
     """It has every step of the default search's generation too."""
     with pytest.MonkeyPatch.context() as patch:
