@@ -26,6 +26,7 @@ from srjax.control.observer import Observer, fitted_models
 from srjax.control.predictive.descent import descend
 from srjax.control.predictive.plans import Outcome, Plan, Task
 from srjax.control.predictive.sampling import best_variant
+from srjax.expressions.kernels import compiler_options
 from srjax.expressions.precision import enable_x64
 from srjax.model.inputs import is_traced
 
@@ -117,7 +118,8 @@ class MPC:
         self._reward, self._terminal, self._discount = reward, terminal, float(discount)
         self._key = _key_of(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)
         self._x64, self._tasks = is_x64(), dict[int, Task]()
-        self._compiled = jax.jit(self._act)
+        self._compiled = jax.jit(self._act, compiler_options=compiler_options(jax.default_backend()))
+        self._nested = jax.jit(self._act)  # Only an outermost program may have compiler options.
         self.reset()
 
     def __repr__(self) -> str:
@@ -164,7 +166,7 @@ class MPC:
             states = self._states(x)
             if states.shape != (expected := memory.plan.states.shape[:-2] + memory.plan.states.shape[-1:]):
                 raise ValueError(f"x has shape {states.shape}, but {expected} before: reset, or start again")
-            return self._compiled(states, memory)
+            return (self._nested if is_traced(states, memory) else self._compiled)(states, memory)
 
     def compile(self, x: ArrayLike | None = None) -> None:
         """Compile now what the first call would, which takes seconds. x is a state like those to come."""
