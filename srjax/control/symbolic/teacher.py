@@ -27,7 +27,7 @@ _MOST_NODES, _ROWS = 20_000, 1024
 class Mix(NamedTuple):
     """Shares of the rows. The rest are on the table's ways from anywhere."""
 
-    from_homes: float  # on its ways from there
+    from_usual: float  # on its ways from the usual starts
     anywhere: float
     spread: float  # cells by which rows lie off those ways
 
@@ -64,18 +64,18 @@ class Teacher:
         judged = runs.is_sound & stays if (runs.is_sound & stays).mean() > _ENOUGH else runs.is_sound
         self._from_anywhere = runs.states[:, judged]
         self.value_range = float(np.ptp(np.quantile(runs.returns[judged], [0.05, 0.95]))) or 1.0
-        self._homes = self._at_rest() if starts is None else table._states(starts).reshape(-1, len(grid.axes))
-        if not len(self._homes):
+        self._usual = self._at_rest() if starts is None else table._states(starts).reshape(-1, len(grid.axes))
+        if not len(self._usual):
             raise ValueError("starts is empty: give at least one state, or None")
-        runs = self.own_runs(self.homes(LANES))
-        self._from_homes = runs.states[:, runs.is_sound] if runs.is_sound.any() else self._from_anywhere
+        runs = self.own_runs(self.usual(LANES))
+        self._from_usual = runs.states[:, runs.is_sound] if runs.is_sound.any() else self._from_anywhere
 
     def own_runs(self, x: States) -> Runs:
         return Runs(*map(np.asarray, self._run_table(x.astype(self.problem.dtype))))
 
-    def homes(self, count: int) -> States:
+    def usual(self, count: int) -> States:
         """Where the plant is likely to start, some of them exactly and some nearly."""
-        x = self._homes[np.resize(self.random.permutation(len(self._homes)), count)]
+        x = self._usual[np.resize(self.random.permutation(len(self._usual)), count)]
         return self.near(x, _JITTER * (self.random.random((count, 1)) < 0.5))
 
     def anywhere(self, count: int) -> States:
@@ -83,10 +83,10 @@ class Teacher:
 
     def rows(self, mix: Mix) -> States:
         """To fit an equation on."""
-        from_homes, anywhere = int(mix.from_homes * _ROWS), int(mix.anywhere * _ROWS)
+        from_usual, anywhere = int(mix.from_usual * _ROWS), int(mix.anywhere * _ROWS)
         ways = (
-            self._on_the_way(self._from_homes, from_homes),
-            self._on_the_way(self._from_anywhere, _ROWS - from_homes - anywhere),
+            self._on_the_way(self._from_usual, from_usual),
+            self._on_the_way(self._from_anywhere, _ROWS - from_usual - anywhere),
         )
         return np.vstack([self.near(np.vstack(ways), mix.spread), self.anywhere(anywhere)])
 
@@ -102,11 +102,11 @@ class Teacher:
         return runs[times, self.random.integers(runs.shape[1], size=count)]
 
     def starts(self, count: int) -> States:
-        """Half are homes. The rest test that a law works everywhere, and that it keeps the goal."""
-        ends = self.random.choice(self._from_homes[-1], count // 8)
+        """Half are usual starts. The rest test that a law works everywhere, and that it keeps the goal."""
+        ends = self.random.choice(self._from_usual[-1], count // 8)
         return np.vstack(
             [
-                self.random.choice(self._from_homes[0], count // 2),
+                self.random.choice(self._from_usual[0], count // 2),
                 self.near(ends, 0.3),
                 self.anywhere(count - count // 2 - len(ends)),
             ]
