@@ -5,10 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from srjax.control.policy import Policy
-from srjax.control.storage import FORMAT
 from srjax.dynamics.loading import load_model
 from srjax.expressions.operators import Operator
+from srjax.model.storage import POLICY_FORMAT
 
 
 def load(path: str | os.PathLike[str], operators: Iterable[str | Operator] = ()) -> Any:
@@ -22,6 +21,9 @@ def load(path: str | os.PathLike[str], operators: Iterable[str | Operator] = ())
     file = Path(path).expanduser()
     if file.is_file():  # A pipe can be read only once.
         with open(file, "rb") as stream:
-            if stream.read(100).translate(None, b" \t\r\n").startswith(f'{{"format":"{FORMAT}"'.encode()):
-                return Policy.load(path, operators=operators)
+            opening = stream.read(100).translate(None, b" \t\r\n")
+        if opening.startswith(f'{{"format":"{POLICY_FORMAT}"'.encode()):
+            from srjax.control.policy import Policy  # which a model need not wait for
+
+            return Policy.load(path, operators=operators)
     return load_model(path, operators)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srjax.dynamics.base import DynamicModel
+from srjax.dynamics.diagnoses.wrapping import whole_turns
 from srjax.dynamics.narx import NARX
 from srjax.dynamics.ode import ODE
 from srjax.dynamics.simulation import run_continuous
@@ -63,12 +64,17 @@ class Observer:
     def _prepare_for_a_run(self) -> None:
         """Check, and compile, before the plant is waiting."""
         for model in (each.model for each in self._members):
-            if model._factor != 1 and (model._observer or isinstance(model, NARX)):
+            if model._factor != 1 and needs_observer(model):
                 raise ValueError(
                     "The model steps over several samples: fit it with decimate=1, at the controller's period"
                 )
         y = np.zeros(len(self._outputs))
         self.update(self.start(y), np.zeros(len(self._inputs)), y)
+
+
+def needs_observer(model: Any) -> bool:
+    """Whether its state is more than what the plant measures."""
+    return isinstance(model, NARX) or bool(getattr(model, "_observer", None))
 
 
 def fitted_models(step: Any) -> list[DynamicModel]:
@@ -83,7 +89,6 @@ def fitted_models(step: Any) -> list[DynamicModel]:
 class _Member:
     def __init__(self, model: Any, period: float | None) -> None:
         self.model, self.period = model, period
-        self._turns = np.array([turn or 0 for turn in model._turns or [0] * len(model.output_names_)])
         self._predicted = jax.jit(self.step)
         if not isinstance(model, ODE):
             if period is not None:
@@ -123,7 +128,7 @@ class _Member:
         outputs, hidden = y.shape[-1], self.model._observer
         if isinstance(self.model, NARX):
             latest = self.model._places([(signal, 1) for signal in range(outputs)])
-            jumps = self.start(self._whole_turns(y - x[..., latest], xp), xp)
+            jumps = self.start(whole_turns(y - x[..., latest], self.model._turns), xp)
             return xp.concatenate([x + jumps, u, y], axis=-1)[..., self.model._shift]
         if hidden is None:
             return y
@@ -131,15 +136,11 @@ class _Member:
             predicted = xp.asarray(self._predicted(x, u))
         with np.errstate(all="ignore"):
             error = y - predicted[..., :outputs]
-            jumps = self._whole_turns(error, xp)
+            jumps = whole_turns(error, self.model._turns)
             correction = (error - jumps) @ hidden.gain_at(self.period).T
             estimate = predicted + jumps @ np.eye(outputs, x.shape[-1]) + correction
         # An estimate that blew up would stay NaN for ever, so it starts again.
         return xp.where(xp.isfinite(estimate).all(axis=-1, keepdims=True), estimate, self.start(y, xp))
-
-    def _whole_turns(self, change: Any, xp: Any) -> Any:
-        """The part of a change of the outputs that is an angle's jump at the end of its range."""
-        return self._turns * xp.round(change / np.where(self._turns, self._turns, np.inf))
 
 
 def _distinct(models: list[Any]) -> list[tuple[Any, float]]:

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from srjax.control.arguments import input_limits, magnitudes, whole_number
+from srjax.control.observer import needs_observer
 from srjax.control.plant import Plant
 from srjax.control.runs import Run, run_closed_loop, run_open_loop
 from srjax.dynamics.base import DynamicModel
-from srjax.dynamics.narx import NARX
 from srjax.dynamics.ode import ODE
 from srjax.dynamics.state_space import StateSpace
 from srjax.regressor import SymbolicRegressor
@@ -90,8 +90,7 @@ def refine(
     def episode(length: int) -> Run:
         if not done.policies:
             return run_open_loop(plant, random.uniform(bounds[:, 0], bounds[:, 1], (length, len(bounds))))
-        is_observed = isinstance(done.model, NARX) or getattr(done.model, "_observer", None)
-        observer = done.model if is_observed and not isinstance(done.model, ODE) else None
+        observer = done.model if needs_observer(done.model) and not isinstance(done.model, ODE) else None
         return run_closed_loop(
             plant, done.policy, length, exploration=noise, limits=bounds, observer=observer, seed=random
         )

@@ -16,8 +16,8 @@ from srjax.expressions.operators import Operator
 from srjax.files import File, write_atomically
 from srjax.model.encoding import MissingOperatorError, decode_model, encode_model
 from srjax.model.model import Model
+from srjax.model.storage import POLICY_FORMAT
 
-FORMAT = "srjax-policy"
 VERSION = 1
 
 
@@ -33,7 +33,7 @@ class Saved(NamedTuple):
 
 def write_policy(path: File, saved: Saved) -> None:
     document = {
-        "format": FORMAT,
+        "format": POLICY_FORMAT,
         "version": VERSION,
         "grid": [axis.tolist() for axis in saved.grid.axes],
         "periodic": list(saved.grid.periodic),
@@ -53,9 +53,9 @@ def read_policy(path: File, operators: Iterable[str | Operator] = ()) -> Saved:
         document = json.loads(Path(path).expanduser().read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is cut short, damaged or no policy file: copy or save it again") from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(document, dict) or document.get("format") != POLICY_FORMAT:
         raise ValueError(
-            f'{path} is not a policy file: it lacks "format": "{FORMAT}". Models open with srjax.load'
+            f'{path} is not a policy file: it lacks "format": "{POLICY_FORMAT}". Models open with srjax.load'
         )
     version = document.get("version")
     if type(version) is int and version > VERSION:

@@ -11,6 +11,7 @@ from srjax.model.encoding import custom_operators, decode_model, encode_model, u
 
 FORMAT = "srjax-model"
 VERSION = 5
+POLICY_FORMAT = "srjax-policy"  # here, so that `load` can tell a policy without importing the planners
 
 
 def write_document(path: File, kind: str, model: Definition, details: dict[str, Any]) -> None:

@@ -50,9 +50,14 @@ def unwrapped_window(y: Any, turns: Turns) -> Any:
     """Of outputs (..., samples, outputs) with no missing value, which may be traced."""
     if not any(turns):
         return y
-    xp, sizes = jnp if is_traced(y) else np, np.array([turn or 0 for turn in turns])
-    jumps = xp.round(xp.diff(y, axis=-2, prepend=y[..., :1, :]) / np.where(sizes, sizes, np.inf))
-    return y - sizes * xp.cumsum(jumps, axis=-2)
+    xp = jnp if is_traced(y) else np
+    return y - xp.cumsum(whole_turns(xp.diff(y, axis=-2, prepend=y[..., :1, :]), turns), axis=-2)
+
+
+def whole_turns(change: Any, turns: Turns) -> Any:
+    """The part of a change of the outputs that is an angle's jump at the end of its range."""
+    sizes = np.array([turn or 0 for turn in turns or [None]])
+    return sizes * (change / np.where(sizes, sizes, np.inf)).round()
 
 
 def waves_of(turns: Turns, lags: Lags, columns: Columns, regressor: Any) -> list[str]:
