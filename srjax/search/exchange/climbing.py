@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import Interpreter, Workspace, fits_levels
@@ -35,6 +36,7 @@ from srjax.search.exchange.scoring import Current
 from srjax.search.exchange.work import Assignment, Climb
 
 _SINGLE_DRAWS = 20
+_ROUNDING = 1e-3  # a fall of the criterion that is too small to be a better model
 _SLACK = 3.0  # by which the loss may come out better than the training error suggests
 # A generation is short, as an accelerator needs, and tuning that is going well takes further ones.
 TUNING, _RESUMPTIONS = LevenbergMarquardt(evaluations=4, tolerance=0.005, retries=2), 2
@@ -43,6 +45,20 @@ TUNING_OF_SYSTEMS = LevenbergMarquardt(
 )
 # The chances that an edited term's scales are tuned, and then also its shifts, and its exponents.
 _LOOSENS, _LOOSENS_SHIFTS, _LOOSENS_EXPONENTS = 0.7, 0.35, 0.7
+
+
+class _GenerationDraws(NamedTuple):
+    breeding: Draws  # one number for each candidate at a time
+    jitter: Float[Array, " moves"]
+    single: Draws
+
+
+class _Trial(NamedTuple):
+    model: Prefix
+    shape: Shape
+    jumps: Bool[Array, ""]  # it was not bred from the current model
+    forced: Bool[Array, ""]  # it is accepted even if it is worse
+    possible: Bool[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -102,72 +118,106 @@ class Climber:
     def generation(
         self, climb: Climb, task: Assignment, number: Int[Array, ""], opens: Bool[Array, ""]
     ) -> Climb:
-        now, current = climb.annealing, climb.current
-        ends = np.cumsum([breeding.DRAWS * self.candidates, self.candidates + self.parameters, _SINGLE_DRAWS])
-        numbers = computed_once(uniform_draws(task.key, number, (int(ends[-1]),)).astype(now.price.dtype))
-        for_breeding, jitter, scalars = jnp.split(numbers, ends[:-1])
-        draws = Draws(scalars)
-        breeding_draws = Draws(for_breeding.reshape(-1, self.candidates))
+        """If it `opens`, it fits `climb.unfinished` and keeps that, however good."""
+        draws = self._draws(task.key, number, climb.annealing.price.dtype)
         resumes = opens | (climb.resumptions > 0)
-        # A simulation's tuning is often resumed, and then nothing need be bred. On rows that is rare.
-        breeds, model = current.fit.run is None or ~resumes, current.fit.prefix
-        nothing = Proposal._make([model, model.code != 0, np.False_, np.int32(-1), np.int32(-1)])
-        arguments = task, self.grammar, self.interpreter.batched, breeding_draws, jitter, draws, breeds
-        climb, proposal = self._if_needed(breeds, lambda old: propose(old[0], *arguments), (climb, nothing))
-
-        lost, cuts = ~opens & ~jnp.isfinite(current.assessment.loss), now.cuts > 0
-        stalls = now.stalled >= self.stall
-        returns = ~resumes & (lost | (stalls & draws.chance(COOLING.returns)))
-        earlier = climb.archive.models.take(climb.archive.fittest(now.price * COOLING.each_stall))
-        jumps = resumes | returns
-        trial = select(jumps, select(resumes, climb.unfinished, earlier), proposal.model)
-        trial, shape = self._prepared(trial, proposal, jumps, cuts, task.problem, draws)
-        forced = opens | returns | (cuts & ~resumes)
-        tried, descent, workspace = self._try(
-            trial, shape, climb, task, jumps=jumps, forced=forced, possible=jumps | proposal.possible
-        )
-
-        change = tried.assessment.loss - current.assessment.loss + now.price * (tried.cost - current.cost)
-        accepted = jnp.isfinite(tried.assessment.loss) & (forced | (change < -1e-3))
-        accepted, progress = computed_once((accepted, accepted & (forced | (change < -COOLING.least_gain))))
-        size = (shape.size > 0).sum(dtype=jnp.int32)
-        schedule, copied, values = tried.structure.schedule, size * accepted, climb.values
-        measure, is_linear = (
-            size + 2 * (tried.structure.parameter_count - 1),
-            tried.cost <= criterion.LINEAR_COST,
-        )
-        error = tried.fit.squared_error / task.objective.count
-        if tried.fit.run is not None:
-            error = tried.fit.run.error
-            measure, is_linear = measure // len(task.problem.allowed), self._is_linear(tried, task.problem)
-            columns = select(accepted, tried, current).fit.run.columns
-            values = self._if_needed(accepted, partial(self._on_trajectory, columns, task.donor), values)
+        climb, proposal = self._proposed(climb, task, draws, resumes)
+        trial = self._trial(climb, proposal, task.problem, draws.single, opens=opens, resumes=resumes)
+        tried, descent, workspace = self._try(trial, climb, task)
+        accepted, progress = _verdict(tried, climb, trial.forced)
+        climb = self._archived(climb, tried, task)
+        climb = self._moved(climb, tried, workspace, task, accepted)
+        label = jnp.where(trial.jumps, -1, proposal.label)
         return climb._replace(
-            current=select(accepted, tried, current),
-            annealing=select(
-                resumes,
-                now._replace(stalled=now.stalled * (opens | ~progress)),
-                annealing.cooled(now, progress, stalls, draws),
-            ),
+            annealing=self._cooled(climb.annealing, progress, draws.single, opens=opens, resumes=resumes),
             unfinished=descent.trial,
             resumptions=(climb.resumptions + 1) * (descent.unfinished & (climb.resumptions < _RESUMPTIONS)),
-            archive=archive.offer(
-                climb.archive,
-                tried.fit.prefix,
-                measure,
-                tried.assessment.loss + tried.cost,
-                tried.cost,
-                error,
-                is_linear,
-            ),
-            failures=jnp.where(
-                progress, -1, jnp.append(climb.failures[1:], jnp.where(jumps, -1, proposal.label))
-            ),
+            failures=jnp.where(progress, -1, jnp.append(climb.failures[1:], label)),
+        )
+
+    def _draws(self, key: PRNGKeyArray, number: Int[Array, ""], dtype: np.dtype) -> _GenerationDraws:
+        ends = np.cumsum([breeding.DRAWS * self.candidates, self.candidates + self.parameters, _SINGLE_DRAWS])
+        numbers = computed_once(uniform_draws(key, number, (int(ends[-1]),)).astype(dtype))
+        for_breeding, jitter, scalars = jnp.split(numbers, ends[:-1])
+        return _GenerationDraws(Draws(for_breeding.reshape(-1, self.candidates)), jitter, Draws(scalars))
+
+    def _proposed(
+        self, climb: Climb, task: Assignment, draws: _GenerationDraws, resumes: Bool[Array, ""]
+    ) -> tuple[Climb, Proposal]:
+        # A simulation's tuning is often resumed, and then nothing need be bred. On rows that is rare.
+        breeds, model = climb.current.fit.run is None or ~resumes, climb.current.fit.prefix
+        nothing = Proposal._make([model, model.code != 0, np.False_, np.int32(-1), np.int32(-1)])
+        arguments = task, self.grammar, self.interpreter.batched, *draws, breeds
+        return self._if_needed(breeds, lambda old: propose(old[0], *arguments), (climb, nothing))
+
+    def _trial(
+        self,
+        climb: Climb,
+        proposal: Proposal,
+        problem: Problem,
+        draws: Draws,
+        *,
+        opens: Bool[Array, ""],
+        resumes: Bool[Array, ""],
+    ) -> _Trial:
+        """The unfinished model, or after a stall one from the archive, or else the proposal."""
+        now = climb.annealing
+        lost, cuts = ~opens & ~jnp.isfinite(climb.current.assessment.loss), now.cuts > 0
+        returns = ~resumes & (lost | ((now.stalled >= self.stall) & draws.chance(COOLING.returns)))
+        earlier = climb.archive.models.take(climb.archive.fittest(now.price * COOLING.each_stall))
+        jumps = resumes | returns
+        model = select(jumps, select(resumes, climb.unfinished, earlier), proposal.model)
+        model, shape = self._prepared(model, proposal, jumps, cuts, problem, draws)
+        return _Trial(model, shape, jumps, opens | returns | (cuts & ~resumes), jumps | proposal.possible)
+
+    def _archived(self, climb: Climb, tried: Current, task: Assignment) -> Climb:
+        """A model may be the best of its size though the member rejects it."""
+        size = _node_count(tried) + 2 * (tried.structure.parameter_count - 1)
+        if tried.fit.run is None:
+            error, is_linear = (
+                tried.fit.squared_error / task.objective.count,
+                tried.cost <= criterion.LINEAR_COST,
+            )
+        else:
+            error, is_linear = tried.fit.run.error, self._is_linear(tried, task.problem)
+            size //= len(task.problem.allowed)
+        score = tried.assessment.loss + tried.cost
+        return climb._replace(
+            archive=archive.offer(climb.archive, tried.fit.prefix, size, score, tried.cost, error, is_linear)
+        )
+
+    def _moved(
+        self, climb: Climb, tried: Current, workspace: Workspace, task: Assignment, accepted: Bool[Array, ""]
+    ) -> Climb:
+        """To the tried model, if it is accepted, with the values and slopes of its nodes."""
+        current, values = select(accepted, tried, climb.current), climb.values
+        if current.fit.run is not None:
+            follow = partial(self._on_trajectory, current.fit.run.columns, task.donor)
+            values = self._if_needed(accepted, follow, values)
+        schedule, copied = tried.structure.schedule, _node_count(tried) * accepted
+        return climb._replace(
+            current=current,
             values=self.interpreter.copy_rows(
                 values, len(task.problem.columns), workspace.values, schedule.value_row, copied
             ),
             slopes=self.interpreter.copy_rows(climb.slopes, 1, workspace.slopes, schedule.slope_row, copied),
             workspace=climb.workspace if self.interpreter.batched else workspace,
+        )
+
+    def _cooled(
+        self,
+        now: Annealing,
+        progress: Bool[Array, ""],
+        draws: Draws,
+        *,
+        opens: Bool[Array, ""],
+        resumes: Bool[Array, ""],
+    ) -> Annealing:
+        """A generation that only goes on tuning does not count towards the schedule."""
+        return select(
+            resumes,
+            now._replace(stalled=now.stalled * (opens | ~progress)),
+            annealing.cooled(now, progress, now.stalled >= self.stall, draws),
         )
 
     def _if_needed(self, needed: Bool[Array, ""] | bool, step: Callable[[Carry], Carry], old: Carry) -> Carry:
@@ -228,28 +278,19 @@ class Climber:
             is_system=problem.trajectory is not None,
         )
 
-    def _try(
-        self,
-        trial: Prefix,
-        shape: Shape,
-        climb: Climb,
-        task: Assignment,
-        *,
-        jumps: Bool[Array, ""],
-        forced: Bool[Array, ""],
-        possible: Bool[Array, ""],
-    ) -> tuple[Current, Descent, Workspace]:
+    def _try(self, trial: _Trial, climb: Climb, task: Assignment) -> tuple[Current, Descent, Workspace]:
         """Tune and assess a model. Its loss is infinite if it is illegal or, unless `forced`, hopeless."""
+        model, shape, jumps, forced, possible = trial
         current, problem, count = climb.current, task.problem, task.objective.count
-        structure = computed_once(self._structure(trial, shape, problem))
+        structure = computed_once(self._structure(model, shape, problem))
         legal = (
             (structure.parameter_count < self.parameters)
-            & _keeps_limits(trial, structure, problem)
+            & _keeps_limits(model, structure, problem)
             & (jnp.where(shape.is_root, shape.height, 0).max() <= problem.max_depth)
-            & fits_levels(trial.code, shape, self.widths)
+            & fits_levels(model.code, shape, self.widths)
         )
         cost, parameters = (
-            criterion.cost(trial, shape, problem.plain, self.grammar, structure.equation),
+            criterion.cost(model, shape, problem.plain, self.grammar, structure.equation),
             current.structure.parameter_count,
         )
         handicap = climb.annealing.price * (cost - current.cost) - _SLACK
@@ -259,14 +300,14 @@ class Climber:
         )
         objective, workspace, tuning, wanted = task.objective, climb.workspace, TUNING, legal & possible
         if isinstance(objective, TrajectoryError):
-            trial, tuning = normalised(trial, structure), TUNING_OF_SYSTEMS
-        descent = tuning.begin(trial, structure, objective, wanted)
+            model, tuning = normalised(model, structure), TUNING_OF_SYSTEMS
+        descent = tuning.begin(model, structure, objective, wanted)
         if isinstance(objective, TrajectoryError):
 
             def borrowed(old: tuple[Descent, Workspace]) -> tuple[Descent, Workspace]:
                 damping = jnp.asarray(tuning.first_damping)
                 guess, coordinates, workspace = objective.transferred(
-                    trial, structure, old[1], self.interpreter, current.fit, damping
+                    model, structure, old[1], self.interpreter, current.fit, damping
                 )
                 start = tuning.begin_from(
                     guess, coordinates, structure, objective, error_to_beat=error_to_beat, wanted=wanted
@@ -286,6 +327,20 @@ class Climber:
             lambda: current.assessment._replace(loss=jnp.full_like(cost, jnp.inf)),
         )
         return Current(fit, structure, assessment, cost), descent, workspace
+
+
+def _verdict(
+    tried: Current, climb: Climb, forced: Bool[Array, ""]
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the tried model is accepted, and whether that counts as progress."""
+    current, price = climb.current, climb.annealing.price
+    change = tried.assessment.loss - current.assessment.loss + price * (tried.cost - current.cost)
+    accepted = jnp.isfinite(tried.assessment.loss) & (forced | (change < -_ROUNDING))
+    return computed_once((accepted, accepted & (forced | (change < -COOLING.least_gain))))
+
+
+def _node_count(tried: Current) -> Int[Array, ""]:
+    return (tried.structure.shape.size > 0).sum(dtype=jnp.int32)
 
 
 def _keeps_limits(trial: Prefix, structure: Structure, problem: Problem) -> Bool[Array, ""]:
