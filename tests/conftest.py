@@ -27,13 +27,13 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="session", autouse=True)
 def quick_compiler():
-    """The many small programs compile in half the time with two of the search's options."""
+    """Small programs run so briefly that optimising them does not pay. The search has its own options."""
     from jax._src import compiler
 
     from srjax.expressions.kernels import compiler_options
 
-    wanted = {"xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"}
-    quick = {name: value for name, value in compiler_options("cpu").items() if name in wanted}
+    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    quick = {name: value for name, value in wanted.items() if name in compiler_options("cpu")}
     usual = compiler.get_compile_options
 
     def options(*arguments, env_options_overrides=None, **others):
@@ -60,7 +60,7 @@ def shared_data():
 
 @pytest.fixture
 def compiled_quickly():
-    """For a short run of a program that no other test uses. It compiles a third faster, and runs slowly."""
+    """For a short run of a program that no other test uses. It compiles in half the time, and runs slowly."""
     import jax  # only after the cache's folder is set
 
     before = jax.config.read("jax_disable_most_optimizations")

@@ -30,13 +30,35 @@ def module_name(path):
     return ".".join(["srjax", *parts])
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+@pytest.fixture
+def run_examples(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for example in examples(page):
-        exec(compile(example, page, "exec"), namespace)
+
+    def run(page):
+        namespace = {"__name__": "example"}
+        for example in examples(page):
+            exec(compile(example, page, "exec"), namespace)
+
+    return run
+
+
+def test_the_readme_shows_what_its_example_prints(run_examples, capsys):
+    run_examples("README.md")
+    readme = PAGES["README.md"].read_text(encoding="utf-8")
+    (shown,) = re.findall(r"^```text\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)
+    # Friction comes out as a sign or as a steep tanh, by rounding, and the other terms do not depend on that.
+    term = r"([\d.]+)\*(voltage|velocity|sin\(angle\))(?!\))"
+    printed, promised = (
+        {name: float(number) for number, name in re.findall(term, text)}
+        for text in (capsys.readouterr().out, shown)
+    )
+    assert len(promised) == 3 and printed == pytest.approx(promised, rel=0.02)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != "README.md"])
+def test_a_pages_examples_run(page, run_examples):
+    run_examples(page)
 
 
 @pytest.mark.parametrize(
@@ -68,17 +90,6 @@ def test_links_lead_to_files_and_headings(page):
     assert broken == []
 
 
-def test_the_readme_lists_every_page_and_shows_what_its_example_prints(capsys, monkeypatch):
+def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text(encoding="utf-8")
     assert [page for page in PAGES if f"(docs/{page})" not in readme] == ["README.md"]
-
-    monkeypatch.chdir(ROOT)
-    exec(examples("README.md")[0], {})
-    (shown,) = re.findall(r"^```text\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)
-    # Friction comes out as a sign or as a steep tanh, by rounding, and the other terms do not depend on that.
-    term = r"([\d.]+)\*(voltage|velocity|sin\(angle\))(?!\))"
-    printed, promised = (
-        {name: float(number) for number, name in re.findall(term, text)}
-        for text in (capsys.readouterr().out, shown)
-    )
-    assert len(promised) == 3 and printed == pytest.approx(promised, rel=0.02)

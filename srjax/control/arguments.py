@@ -10,6 +10,8 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from srjax.dynamics.recordings.signals import require_count
+
 Step = Callable[[jax.Array, jax.Array], Any]
 Reward = Callable[[jax.Array, jax.Array, jax.Array], Any]
 
@@ -91,9 +93,8 @@ def input_limits(limits: ArrayLike, *, finite: bool = True) -> Float[np.ndarray,
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
+    """Planners and runners have always taken a bool as a count, which the dynamic models refuse."""
+    return require_count(int(value) if isinstance(value, bool) else value, name, least)
 
 
 def magnitudes(name: str, values: ArrayLike, count: int, each: str) -> np.ndarray:

@@ -104,6 +104,7 @@ class TestEveryAlgorithm:
         assert error(equation, table) < 1e-8
 
 
+@pytest.mark.usefixtures("compiled_quickly")
 def test_the_papers_constants_are_polished_only_after_a_float32_search():
     table, found = table_of("2*sin(1.7*x + 0.3)/y"), "sin(1.71*x + 0.29)/y"
     assert finished([found], table, default=False).features == parsed(found)

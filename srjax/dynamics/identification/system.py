@@ -328,6 +328,7 @@ def _outer(template: Template) -> tuple[Expression, ...]:
 
 
 def _spread_evenly(tables: list[np.ndarray], room: int, steps: int, lead: int) -> list[np.ndarray]:
+    """Unlike `shooting.excerpts`, this counts an ODE's steps between samples, since those fill the room."""
     total = sum(map(len, tables))
     if total <= room:
         return tables

@@ -207,6 +207,7 @@ def test_a_checkpoint_of_format_1_resumes_from_its_models(tmp_path, chunks):
     assert regressor(generations=40, checkpoint=path).fit(GRID, ON_GRID).model_ == resumed  # now in format 2
 
 
+@pytest.mark.usefixtures("compiled_quickly")
 def test_mggp_resumes_from_format_1_though_its_defaults_have_changed(tmp_path, chunks):
     path = shutil.copy(FIXTURES / "checkpoint-1-mggp.npz", tmp_path)
     resumed = regressor(algorithm="mggp", generations=20, checkpoint=path).fit(GRID, ON_GRID).model_
