@@ -100,6 +100,13 @@ def test_a_formulas_numbers_mean_the_same_in_jax_in_numpy_and_written_out(number
     assert sorted(len(each.numbers) for each in tuned.neighbours()) == [3, 3, 4, 6, 6]
 
 
+def test_an_unused_intercept_or_term_is_dropped_though_the_formula_was_amplified():
+    formula = Formula([as_equation(parse_term("2*tanh(a)", ["a", "b"]))], 2)
+    for longer in list(formula.neighbours())[1:]:
+        louder = longer.amplified(4.0, np.zeros(1)).amplified(4.0, np.zeros(1))
+        assert louder.without_idle_terms().numbers.tolist() == [32.0]
+
+
 def test_the_tuner_climbs_a_slanted_ridge_of_steps():
     def returns(trials):
         a, b, c = trials.T

@@ -97,10 +97,15 @@ class Formula:
 
     def amplified(self, gain: float, centre: Float[np.ndarray, " outputs"]) -> "Formula":
         """With as many numbers, and values that lie `gain` times as far from `centre`."""
+
+        def scaled(number: float, middle: float = 0.0) -> float:
+            """An idle number must stay so, or it would be neither tuned nor dropped."""
+            return middle + gain * (number * (abs(number) > IDLE) - middle) or IDLE
+
         equations = [
             Equation(
-                middle + gain * (each.intercept - middle) or IDLE,
-                tuple(gain * c for c in each.coefficients),
+                scaled(each.intercept, middle),
+                tuple(map(scaled, each.coefficients)),
                 each.features,
             )
             for each, middle in zip(self.equations, centre.tolist(), strict=True)
