@@ -92,7 +92,7 @@ class Network(Baseline):
         progress = self._train(Rows(X[train], Y[train], X[held], Y[held]), keys)
 
         def extract(run: int) -> FittedModel:
-            parameters = jax.tree.map(lambda array: np.array(array)[run], progress.parameters)
+            parameters = jax.tree.map(lambda array: np.asarray(array)[run].copy(), progress.parameters)
             return self._model(parameters, inputs, targets)
 
         self.runs_ = [extract(run) for run in range(self.n_runs)]
