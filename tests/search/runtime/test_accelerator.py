@@ -3,6 +3,7 @@
 import functools
 import re
 import warnings
+from collections import defaultdict
 
 import jax
 import jax.export
@@ -176,9 +177,26 @@ def test_a_dynamic_fit_on_the_accelerators_programs_gives_the_cpus_equations(fir
     assert_is_the_law(fitted, 0.01)
 
 
+@pytest.fixture
+def in_step(first_scores, monkeypatch):
+    """The CPU goes on from the accelerator's states. Rounding would else give later searches other starts."""
+    reached, advance = defaultdict(list), lanes.TileRunner.__call__
+
+    def followed(runner, states, problems, seeds, first, last):
+        states = list(advance(runner, states, problems, seeds, first, last))
+        for k, seed in enumerate(seeds if problems[0].trajectory is not None else ()):
+            if runner.abreast is not None:
+                reached[seed, first].append(states[k])
+            else:
+                states[k] = reached[seed, first].pop(0)
+        return states
+
+    monkeypatch.setattr(lanes.TileRunner, "__call__", followed)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lags", "continuous", "hidden", "template"])
-def test_each_kind_of_system_is_searched_as_on_the_cpu(first_scores, kind):
+def test_each_kind_of_system_is_searched_as_on_the_cpu(first_scores, in_step, kind):
     y, u = bilinear(200)
     y[[50, 51, 120]] = np.nan
     for device in (AS_A_GPU, "cpu"):
