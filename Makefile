@@ -16,7 +16,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-slow test-colab test-versions lint
 
 demo: $(VENV)/core.installed
-	$(BIN)/srjax fit examples/pendulum.csv --states angle,velocity --inputs voltage --seed 0 --output $(VENV)/pendulum.json
+	$(BIN)/srjax fit examples/pendulum.csv --states angle,velocity --inputs voltage --seed 0 --force --output $(VENV)/pendulum.json
 
 test: $(VENV)/test.installed
 	$(BIN)/python $(PYTEST) -m "not slow"

@@ -21,6 +21,7 @@ from srjax.experiments.cells import Cell, Job, jobs_of, title
 from srjax.experiments.measuring import data_for, measure, runs_of, settings_of
 from srjax.experiments.records import Folder, Record, summarise
 from srjax.search.runtime import hosts
+from srjax.search.settings import MOST_RUNS
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,10 @@ def run_sweep(
     render: Callable[[list[Record]], Mapping[str, bytes]],
 ) -> pd.DataFrame | None:
     """As `sweep`. `render` makes the files that sum up the folder, also when the sweep ends early."""
-    if not isinstance(runs, Integral) or runs < 1:
-        raise ValueError(f"runs must be a whole number of at least 1, but got {runs!r}.")
+    if not isinstance(runs, Integral) or not 1 <= int(runs) <= MOST_RUNS:
+        raise ValueError(
+            f"runs must be a whole number from 1 to the limit of {MOST_RUNS:,}, but got {runs!r}."
+        )
     if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
         raise ValueError(f"seed must be a whole number from 0 to 2**32 - 1, but got {seed!r}.")
     conditions = {**conditions, "seed": int(seed), "srjax": srjax.__version__}

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from srjax.fitting.warning import FitWarning
     from srjax.loading import load
     from srjax.model.model import Model
+    from srjax.pickles import unpickle
     from srjax.regressor import SymbolicRegressor
     from srjax.search.mggp.settings import MGGPSettings
     from srjax.search.sngp.settings import SNGPSettings
@@ -34,6 +35,7 @@ __all__ = [
     "SymbolicRegressor",
     "load",
     "read",
+    "unpickle",
 ]
 
 # Resolved on first use, so that `srjax --help` does not wait for JAX.
@@ -49,6 +51,7 @@ _HOMES = {
     "SymbolicRegressor": "regressor",
     "load": "loading",
     "read": "data",
+    "unpickle": "pickles",
 }
 _SUBPACKAGES = ("baselines", "control", "examples", "experiments", "systems")
 

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+import platformdirs
+
 MAX_BYTES = 500 * 2**20
 
 
@@ -29,11 +31,8 @@ def usable_folder(warn: Callable[[str], None]) -> Path | None:
 
 
 def cache_folder() -> Path:
-    if base := os.environ.get("XDG_CACHE_HOME") or (os.name == "nt" and os.environ.get("LOCALAPPDATA")):
-        home = Path(base)
-    else:
-        home = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-    return (home / "srjax").resolve()  # so that the folder that is checked is the one that is used
+    # Resolved, so that the folder that is checked is the one that is used.
+    return platformdirs.user_cache_path("srjax", appauthor=False).resolve()
 
 
 def _doubt_about(folder: Path) -> str | None:

@@ -13,7 +13,7 @@ from srjax.model.storage import POLICY_FORMAT
 def load(path: str | os.PathLike[str], operators: Iterable[str | Operator] = ()) -> Any:
     """The `Model`, `StateSpace`, `NARX` or `ODE` that ``save`` wrote. Loading never runs code from the file.
 
-    A policy opens as a look-up table: see `srjax.control.Policy.load`.
+    A policy opens too: see `srjax.control.Policy.load`.
 
     Args:
         operators: The custom operators that the equations use, if any.

@@ -29,15 +29,16 @@ from srjax.model.diagnosis import Diagnosis
 from srjax.model.front import Front
 from srjax.model.labels import by_label, matched, names_of
 from srjax.model.model import Model
+from srjax.pickles import PickledEstimator, State
 from srjax.search.algorithm import Request
 from srjax.search.calibrated import TOO_FEW_ROWS, Calibrated
-from srjax.search.results import Results, alone
+from srjax.search.results import Finished, Results, alone
 from srjax.search.rounds import Round, Rounds
 from srjax.search.run import Conduct, Searched, SearchResult, declares, operators_for, planner, search
 from srjax.search.runtime import hosts
 from srjax.search.runtime.devices import Hardware, as_text, hardware_for
 from srjax.search.runtime.fitter import Fitter
-from srjax.search.settings import check_numbers, identity
+from srjax.search.settings import check_memory, check_numbers, identity
 from srjax.search.training_data import AS_FLOATS, TrainingData, check_finite, training_data
 from srjax.search.workload import workload
 
@@ -46,7 +47,7 @@ _OF_THE_DATA = (wild_rows.CAUSE, TOO_FEW_ROWS)  # causes that concern every mode
 _Sides = tuple[Sequence[str], Sequence[str]]  # the names of a model's inputs and outputs
 
 
-class SymbolicRegressor(RegressorMixin, BaseEstimator):
+class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
     """Finds an equation ``b0 + b1 f1(x) + b2 f2(x) + ...`` for each output (Derner et al., 2020, equation 4).
 
     Args:
@@ -89,12 +90,9 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
     y = 3*x0*sin(x1)
     """
 
-    # For pickles of releases that had none of them.
-    loss: str | Callable[[Any], Any] = "auto"
-    template: str | Mapping[str, str] | None = None
-    parameters: Mapping[str, Any] | None = None
-    n_members: int | str = "auto"
-    device: Any = "auto"
+    _results: Results | Calibrated | Finished
+    _target_shape: tuple[int, ...]
+    _target_names: Sequence[str]
 
     def __init__(
         self,
@@ -336,7 +334,7 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         conduct = Conduct(
             hardware, self.max_time, self.verbose, self.checkpoint, cache(lambda: identity(self, table))
         )
-        plan(request)  # which refuses impossible settings
+        check_memory(plan(request))  # The plan refuses impossible settings.
         return table, Searched(request, space, order.conducted(conduct), SearchResult([], False, []))
 
     def _seed(self) -> int:
@@ -349,14 +347,14 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         names, labels = list(self.model_.input_names), names_of(X)
         if labels and not hasattr(self, "feature_names_in_") and sorted(labels) == sorted(names):
             X = np.asarray(X)[:, [labels.index(name) for name in names]]
-        X = validate_data(self, X, reset=False, **AS_FLOATS)
+        X = validate_data(self, X, reset=False, ensure_min_samples=0, **AS_FLOATS)
         check_finite("X", X, names)
         return self.model_.predict(X).reshape(len(X), *self._target_shape)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², as in scikit-learn. The columns of y are matched by name too."""
         check_is_fitted(self)
-        return super().score(X, matched(y, getattr(self, "_target_names", ()), "y"), sample_weight)
+        return super().score(X, matched(y, self._target_names, "y"), sample_weight)
 
     @property
     def parameters_(self) -> Any:
@@ -393,13 +391,20 @@ class SymbolicRegressor(RegressorMixin, BaseEstimator):
         twin = type(self)(**{**self.get_params(deep=False), "device": "auto"})
         return BaseEstimator.__sklearn_clone__(twin).set_params(device=self.device)
 
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(vars(self))
-        return twin
+    def _pickled(self) -> State:
+        """With the finished models, and without the training data."""
+        state = super()._pickled()
+        state["attributes"]["device"] = as_text(self.device)
+        if not hasattr(self, "_results"):
+            return state
+        models = {name: getattr(self._results, name) for name in Finished._fields}
+        return state | models | {"target_shape": self._target_shape, "target_names": self._target_names}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "device": as_text(self.device)}
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        if "runs" in state:
+            self._results = Finished(*(state[name] for name in Finished._fields))
+            self._target_shape, self._target_names = state["target_shape"], state["target_names"]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from srjax.dynamics.recordings.signals import require_steps
+
 
 def uniform_noise(steps: int, limits: ArrayLike, *, seed: int | np.random.Generator = 0) -> np.ndarray:
     """Independent uniform inputs of shape (steps, inputs); `limits` has a (low, high) pair for each input.
@@ -37,8 +39,7 @@ def binary_noise(
 
 
 def _bounds(steps: int, limits: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(steps, int | np.integer) or steps < 0:
-        raise ValueError(f"steps must be a whole number of at least 0, not {steps!r}")
+    require_steps(steps)
     pairs = np.atleast_2d(np.asarray(limits, float))
     if pairs.shape[1:] != (2,) or not np.isfinite(pairs).all() or (pairs[:, 0] > pairs[:, 1]).any():
         raise ValueError(f"limits must be a finite (low, high) pair for each input, not {limits!r}")

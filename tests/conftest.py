@@ -18,6 +18,9 @@ hypothesis.settings.load_profile("seeded")
 def pytest_configure(config):
     """Compiling takes most of the time, so the workers and their child processes share what they compile."""
     gc.set_threshold(100_000)  # Tracing makes many objects, and each full collection visits them all.
+    state = tempfile.TemporaryDirectory(prefix="srjax-tests-")  # for the record of the commands' results
+    os.environ["XDG_STATE_HOME"] = state.name
+    config.add_cleanup(state.cleanup)
     if "SRJAX_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="srjax-tests-")
         os.environ.update(SRJAX_CACHE="on", XDG_CACHE_HOME=folder.name)

@@ -11,6 +11,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "files",
     "cache_folder",
+    "pickles",
+    "timing",
     "data",
     "expressions",
     "model",
@@ -20,6 +22,7 @@ LAYERS = [
     "dynamics",
     "control",
     "loading",
+    "old_pickles",
     "cli",
 ]
 MAY_USE = {layer: set(LAYERS[: k + 1]) for k, layer in enumerate(LAYERS)}
@@ -131,7 +134,7 @@ def test_no_files_import_each_other_in_a_circle(product):
 
 
 def test_the_product_uses_all_that_it_defines(product):
-    # What algorithms, languages, instruments and commands offer is looked up by name.
+    # What algorithms, languages, instruments, commands and old pickles need is looked up by name.
     plugs = {
         "plan",
         "AUTO_OPERATORS",
@@ -143,6 +146,7 @@ def test_the_product_uses_all_that_it_defines(product):
         "recognises",
         "read",
         "run",
+        "state_of",
     }
     assert {name for name in unused(product) if name.rpartition(".")[2] not in plugs} == set()
 

@@ -229,6 +229,11 @@ def test_the_front_is_a_front_and_reports_true_errors(two_outputs):
         assert any(np.less(larger.rmse, smaller.rmse))
 
 
+def test_no_rows_give_no_rows():
+    X = np.random.default_rng(0).normal(size=(20, 2))
+    assert srjax.SymbolicRegressor(verbose=False).fit(X, X).predict(X[:0]).shape == (0, 2)
+
+
 def test_a_pickle_holds_the_results_but_no_data(two_outputs):
     fitted, _ = two_outputs
     content = pickle.dumps(fitted)

@@ -251,12 +251,6 @@ def test_a_template_that_is_only_a_hole_is_an_ordinary_fit():
     assert fitted.model_ == fit(y, None).model_ and fitted.parameters_.empty
 
 
-def test_a_pickle_from_before_templates_still_clones():
-    old = SymbolicRegressor()
-    del old.template, old.parameters
-    assert clone(pickle.loads(pickle.dumps(old))).get_params() == SymbolicRegressor().get_params()
-
-
 def test_an_output_without_a_template_has_an_ordinary_equation():
     fitted = fit(pd.DataFrame({"p": 2 * S, "q": 3 * S * np.sin(U) + 1}), {"p": "a*s"}, {"a": 1})
     assert str(fitted.model_).splitlines()[:2] == ["p = a*s", "q = 3*s*sin(u) + 1"]

@@ -4,20 +4,21 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
-from srjax.cli.output import as_json, check_destination, deliver
+from srjax.cli.output import as_json, deliver
+from srjax.cli.results import Job
 from srjax.dynamics.loading import load_model
 from srjax.model.export import is_identifier, languages, module_of
 
 
 def run(args: Namespace) -> None:
     language = args.language or args.named_language or _language_of(Path(args.output or "").suffix.lower())
-    name = args.name
+    name, job = args.name, Job(["export", language.lower()], [args.model], args.force)
     if args.output is not None:
-        check_destination(args.output, [args.model])
+        job.check(args.output)
         if getattr(module_of(language), "NAMED_AFTER_FILE", False):
             name = _name_for_file(Path(args.output), name, language)
     source = load_model(args.model).export(language, name=name, digits=args.digits)
-    deliver(as_json({"language": language, "source": source}) if args.json else source, args.output)
+    deliver(as_json({"language": language, "source": source}) if args.json else source, args.output, job)
 
 
 def _language_of(extension: str) -> str:

@@ -6,20 +6,21 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from srjax.cli.knowledge import advice_as_options, check_knowledge, regressor_settings, with_knowledge
-from srjax.cli.output import as_json, check_destination, describe, hidden_note
+from srjax.cli.output import as_json, describe, hidden_note
 from srjax.cli.rescue import save_or_rescue
-from srjax.cli.roles import Roles, roles_for_fit
-from srjax.cli.samples import Samples, collect, common_period, fitted_part, joined, periods_of
-from srjax.cli.scoring import check_plot_folder, held_out_samples, recordings, save_figures, score
+from srjax.cli.results import Job
+from srjax.cli.roles import Roles, ordering_time, roles_for_fit
+from srjax.cli.samples import Samples, collect, dataset_of, fitted_part, joined, recordings
+from srjax.cli.scoring import check_plots, held_out_samples, save_figures, score
 from srjax.cli.tables import DataFile, open_tables
 from srjax.cli.transitions import require_one_target
 from srjax.data.columns import holds_numbers
-from srjax.data.timing import find_time_column
+from srjax.data.time_column import find_time_column
 from srjax.files import cause_of
+from srjax.timing.clock import Clock
 
 _SEARCH_OPTIONS = (
     "algorithm",
@@ -52,19 +53,25 @@ def run(args: Namespace) -> None:
     if args.test_rows and not args.test:
         raise ValueError("--test-rows needs --test.")
     check_knowledge(args)
-    destination = _destination(args)
     tables = open_tables(args.files, args, args.rows)
     tests = open_tables(args.test or [], args, args.test_rows)
     roles = roles_for_fit(args, tables[0])
     _check_options(args, "transitions" if tables[0].holds_transitions else roles.kind)
+    destination, job = (
+        args.output or "model.json",
+        Job(["fit", roles.kind, *sorted(roles.outputs)], args.files, args.force),
+    )
+    job.check(destination, [*(args.test or []), args.checkpoint])
+    if args.plot is not None:
+        check_plots(args.plot, destination, args.force, roles, tables[0], with_front=True)
     with advice_as_options():
         roles = with_knowledge(args, roles, tables[0])
     if roles.kind == "model":
         require_one_target(tables, tests)
     samples = collect(tables, roles, args, 0.0 if tests else args.holdout)
-    test_samples = collect(tests, roles, args)
-    is_discrete = roles.kind in ("state-space", "narx")
-    period = common_period(periods_of(tables + tests, roles, args)) if is_discrete else None
+    test_samples = collect(tests, roles, args, unit=Clock.of(each.times for each in samples).unit)
+    is_discrete = roles.kind != "ode" and samples[0].places is not None
+    period = dataset_of(samples + test_samples, roles).period if is_discrete else args.period
     training = fitted_part(samples)
     if not training:
         raise ValueError("All complete rows are held out. Give a smaller --holdout.")
@@ -75,9 +82,13 @@ def run(args: Namespace) -> None:
     with advice_as_options():
         estimator = _fit(_regressor(args, roles, tables[0]), args, roles, training, period)
     roles = replace(roles, hidden=getattr(estimator, "hidden_names_", ()))  # "auto" has chosen by now
-    model = estimator.model_ if roles.kind == "model" else estimator
-    try:
-        saved = save_or_rescue(model, destination)  # first, so that no later fault costs the search
+    model, roles = (
+        _without_idle_time(estimator.model_, roles, args, tables[0])
+        if roles.kind == "model"
+        else (estimator, roles)
+    )
+    try:  # first, so that no later fault costs the search
+        saved = save_or_rescue(model, destination, job, interrupted=estimator.interrupted_)
     finally:
         if not args.json:  # also a model that the format cannot hold
             print(model, end="\n\n", flush=True)
@@ -86,7 +97,7 @@ def run(args: Namespace) -> None:
     subject = "test" if tests else "held-out" if held_out else "training"
     result = score(model, roles, test_samples or held_out or training, subject)
     plots = []
-    if args.plot is not None:
+    if args.plot is not None and not (estimator.interrupted_ and saved != destination):
         try:
             plots = save_figures(
                 result.figures() | {"front": _plot_front(estimator, roles)}, args.plot, destination
@@ -112,20 +123,13 @@ def run(args: Namespace) -> None:
             )
 
 
-def _destination(args: Namespace) -> str:
-    path = args.output or "model.json"
-    check_destination(path, [*args.files, *(args.test or []), args.checkpoint])
-    if args.output is None and Path(path).is_file():
-        from srjax.model.storage import FORMAT
-
-        with open(path, "rb") as file:
-            if FORMAT.encode() not in file.read(200):
-                raise ValueError(
-                    f"{path} exists and is not a srjax model. Name the file to write with --output."
-                )
-    if args.plot is not None:
-        check_plot_folder(args.plot, path)
-    return str(path)
+def _without_idle_time(model: Any, roles: Roles, args: Namespace, table: DataFile) -> tuple[Any, Roles]:
+    """A log's time is on offer to a plain fit, but a model that does not read it should not ask for it."""
+    time = None if args.inputs else ordering_time(table, roles.output_columns)
+    if time in roles.inputs and len(roles.inputs) > 1 and (narrow := model._without(time)) is not None:
+        inputs = [name for name in roles.inputs if name != time]
+        return narrow, replace(roles, inputs=inputs, input_columns=inputs)
+    return model, roles
 
 
 def _check_options(args: Namespace, kind: str) -> None:
@@ -152,7 +156,7 @@ def _plan(args: Namespace, roles: Roles, table: DataFile, rows: int, period: flo
     if args.hidden:
         text += f" (hidden: {', '.join(roles.hidden) or 'to be chosen'})"
     text += f" from {', '.join(roles.inputs)}" if roles.inputs else " with no input"
-    text += f", on {rows:,} rows" + (f" {period:.6g} apart." if period else ".")
+    text += f", on {rows:,} rows" + (f" {period:.6g} apart." if period and roles.kind != "model" else ".")
     if args.template:
         text += f" The template has {len(args.parameter)} parameter(s)."
     return text + (f" Not used: {', '.join(spare)}." if spare else "")
@@ -162,6 +166,7 @@ def _fit(
     regressor: Any, args: Namespace, roles: Roles, training: Sequence[Samples], period: float | None
 ) -> Any:
     from srjax.dynamics import NARX, ODE, StateSpace  # slow, and so after the files have been checked
+    from srjax.search.runtime.checkpoint import OtherDataError
 
     outputs, inputs = joined(training, "outputs"), joined(training, "inputs")
     if roles.kind == "model":
@@ -173,9 +178,15 @@ def _fit(
         )
     settings = _given(args, ("ny", "nu", "delay", "decimate", "horizon", "hidden"))
     settings |= {"regressor": regressor, "objective": "one-step" if args.one_step else "simulation"}
-    if roles.kind == "ode":
-        return ODE(**settings).fit(*recordings(training), t=[each.times for each in training])
-    return (NARX if roles.kind == "narx" else StateSpace)(**settings).fit(*recordings(training), t=period)
+    y, u, t = recordings(training).values()
+    model = {"ode": ODE, "narx": NARX, "state-space": StateSpace}[roles.kind](**settings)
+    try:
+        return model.fit(y, u, t=t)
+    except OtherDataError:
+        if not isinstance(t, list) or any(each is None or each.dtype.kind not in "mM" for each in t):
+            raise
+        # A checkpoint of 0.2.0 is of these seconds, which differ in their last digit.
+        return model.fit(y, u, t=[(each - each.iloc[0]).dt.total_seconds().to_numpy() for each in t])
 
 
 def _regressor(args: Namespace, roles: Roles, table: DataFile) -> Any:

@@ -2,13 +2,10 @@
 
 import json
 import math
-import warnings
-from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
+from srjax.cli.results import Job
 from srjax.cli.roles import Roles
-from srjax.files import require_writable, write_atomically
 from srjax.model.diagnosis import Diagnosis, encode_diagnoses
 
 
@@ -27,6 +24,7 @@ def describe(model: Any, roles: Roles) -> dict[str, Any]:
         "equations": equations[: len(roles.states)],
         "size": getattr(model, "model_", model).size,
         "period": getattr(model, "period_", None),
+        "time_unit": getattr(model, "time_unit_", None),
         "diagnoses": encode_diagnoses(diagnoses_of(model)),
     }
     if roles.hidden:
@@ -55,35 +53,17 @@ def as_json(document: dict[str, Any]) -> str:
     return json.dumps(finite(document), indent=2)
 
 
-def check_destination(path: str, sources: Iterable[str | None]) -> None:
-    """Refuse, before the work is done, a file that cannot be written or that the command reads."""
-    target = Path(path).expanduser()
-    if target.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder. Give the name of a file.")
-    if not target.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    for source in filter(None, sources):
-        other = Path(source).expanduser()
-        if other.resolve() == target.resolve() or (
-            other.exists() and target.exists() and target.samefile(other)
-        ):
-            raise ValueError(
-                f"Writing {path} would overwrite a file that this command reads. Choose another name."
-            )
-    require_writable(path, "Choose another place with --output.")
+def time_notes(model: Any) -> list[str]:
+    unit, period = getattr(model, "time_unit_", None), getattr(model, "period_", None)
+    if period is not None:
+        return [f"Fitted to a sample every {period:.6g} {unit or ''}".rstrip() + "."]
+    return [f"Its time is in {unit}."] if unit else []
 
 
-def warn_of_rate(model: Any, source: str, period: float | None) -> None:
-    from srjax.dynamics.recordings.times import rate_mismatch
-
-    if message := rate_mismatch(getattr(model, "period_", None), period):
-        warnings.warn(f"{source}: {message}", stacklevel=2)
-
-
-def deliver(text: str, path: str | None) -> None:
+def deliver(text: str, path: str | None, job: Job) -> None:
     """Write text to a file, or without one to standard output."""
     text = text.rstrip("\n") + "\n"
     if path is None:
         print(text, end="")
     else:
-        write_atomically(path, text.encode())
+        job.write(path, text.encode())

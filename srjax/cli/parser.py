@@ -57,6 +57,9 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, prog=f"srjax {name}", usage=usage, **layout(name, description)
         )
         command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument(
+            "--force", action="store_true", help="replace a file that is not this job's own earlier result"
+        )
         add_options(command)
     return parser
 

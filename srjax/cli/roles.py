@@ -9,7 +9,8 @@ import numpy as np
 from srjax.cli.tables import DataFile
 from srjax.data.columns import holds_numbers
 from srjax.data.dates import is_moment
-from srjax.data.timing import find_time_column
+from srjax.data.time_column import find_time_column
+from srjax.timing.clock import times_of
 
 Kind = Literal["model", "state-space", "narx", "ode"]
 
@@ -118,6 +119,12 @@ def _are_new_names(names: list[str], columns: list[str]) -> bool:
     )
 
 
+def ordering_time(table: DataFile, targets: list[str]) -> str | None:
+    """A column of times that may only be ordering the rows."""
+    found = find_time_column(table.frame, targets, hints=False)
+    return found if found and table.frame[found].dropna().is_monotonic_increasing else None
+
+
 def _other_columns(table: DataFile, targets: list[str], time: str | None) -> list[str]:
     """The default inputs of a plain fit: the columns of numbers, except those that only order the rows."""
     frame = table.frame
@@ -130,9 +137,8 @@ def _other_columns(table: DataFile, targets: list[str], time: str | None) -> lis
         or (holds_numbers(column) and 2 * column.count() > len(column))
     ]
     ordering = table.find([time]) if time else []
-    found = find_time_column(frame, targets, hints=False)
-    if found and frame[found].dropna().is_monotonic_increasing:
-        ordering.append(found)
+    if (found := ordering_time(table, targets)) and times_of(frame[found]).unix:
+        ordering.append(found)  # No law holds only since 1970.
     if "x0" in frame and "x1" not in frame and np.array_equal(frame["x0"], table.first_row + frame.index):
         ordering.append("x0")  # the unnamed index that pandas writes
     if not usable:

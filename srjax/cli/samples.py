@@ -1,17 +1,22 @@
-"""From tables to what a model is fitted to or scored on: separate rows, or stretches of a recording."""
+"""From files to what a model is fitted to or scored on, and which of their rows are held out."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from srjax.cli.roles import Roles
-from srjax.cli.tables import Clock, DataFile
+from srjax.cli.tables import DataFile
 from srjax.cli.transitions import group_by_state
-from srjax.data.timing import rates_differ
+from srjax.timing.clock import Clock
+from srjax.timing.timeline import LOST
+
+if TYPE_CHECKING:
+    from srjax.dynamics.recordings.recording import Dataset
 
 
 @dataclass(frozen=True)
@@ -21,23 +26,34 @@ class Samples:
     outputs: pd.DataFrame
     inputs: pd.DataFrame
     cut: int  # the rows before this one are fitted, and the others held out
-    times: np.ndarray | None = None
     states: pd.DataFrame | None = None
+    times: pd.Series | float | None = None
+    places: pd.DataFrame | None = None  # for each row of a recording, its `stretch` and `sample`, or NaN
 
     def __len__(self) -> int:
-        return len(self.outputs)
+        """The rows that a model can use."""
+        return len(self.outputs) if self.places is None else int(self.places["stretch"].count())
 
-    def take(self, rows: np.ndarray) -> "Samples":
-        return Samples(
-            self.outputs.iloc[rows],
-            self.inputs.iloc[rows],
-            int(np.count_nonzero(rows < self.cut)),
-            None if self.times is None else self.times[rows],
-            None if self.states is None else self.states.iloc[rows],
+    def __getitem__(self, rows: slice) -> "Samples":
+        parts = {name: each.iloc[rows] for name, each in vars(self).items() if hasattr(each, "iloc")}
+        return replace(self, **parts | {"cut": max(self.cut - (rows.start or 0), 0)})
+
+    @property
+    def stretches(self) -> list[tuple[int, int]]:
+        """The rows of each: those that are fitted, and all."""
+        if self.places is None:
+            return [(self.cut, len(self))]
+        is_fitted = pd.Series(np.arange(len(self.places)) < self.cut).groupby(
+            self.places["stretch"].to_numpy()
         )
+        return list(zip(is_fitted.sum(), is_fitted.size(), strict=True))
 
 
-def collect(tables: Sequence[DataFile], roles: Roles, args: Namespace, holdout: float = 0.0) -> list[Samples]:
+def collect(
+    tables: Sequence[DataFile], roles: Roles, args: Namespace, holdout: float = 0.0, unit: str | None = None
+) -> list[Samples]:
+    """Times that state a unit are turned into `unit`, or else into the first that is stated."""
+
     def cut(rows: int) -> int:
         return rows - int(holdout * rows + 1e-9)
 
@@ -57,122 +73,89 @@ def collect(tables: Sequence[DataFile], roles: Roles, args: Namespace, holdout: 
                 table.numbers([table.frame.columns[-1]], [state], gaps=False)
                 for table, state in zip(group, roles.outputs, strict=True)
             ]
-            found.append(Samples(pd.concat(targets, axis=1), inputs, cut(len(states)), states=states))
+            found.append(Samples(pd.concat(targets, axis=1), inputs, cut(len(states)), states))
     else:
         for table in tables:
+            times = times_in(table, roles, args, unit)
+            unit = unit or Clock.of([times]).unit
             outputs, inputs = signals(table, True)
-            clock = clock_of(table, roles, args, outputs.to_numpy())
             outputs.index = inputs.index = table.first_row + np.arange(len(outputs))  # for warnings to name
-            whole = Samples(outputs, inputs, cut(len(outputs)), clock and clock.times)
-            stretches = find_stretches(table, inputs, roles, clock, outputs=outputs)
-            found += map(whole.take, stretches)
+            outputs.attrs["file"] = table.path
+            found.append(_in_order(Samples(outputs, inputs, cut(len(outputs)), times=times), table, roles))
     return found
 
 
-def clock_of(table: DataFile, roles: Roles, args: Namespace, outputs: np.ndarray) -> Clock | None:
-    """The measured `outputs` (rows, n), which may have no columns, tell events from a coarse clock."""
-    signals = []
-    for choice in roles.output_columns + roles.input_columns:
-        with suppress(ValueError):  # a simulation may do without the outputs
-            signals += table.find([choice])
-    return table.clock(args, signals, outputs, continuous=roles.kind == "ode")
-
-
-def find_stretches(
-    table: DataFile,
-    inputs: pd.DataFrame,
-    roles: Roles,
-    clock: Clock | None,
-    *,
-    outputs: pd.DataFrame | None = None,
-    any_intervals: bool = False,
-) -> list[np.ndarray]:
-    """The rows of each stretch that no gap, pause or jump of the state interrupts.
-
-    With `outputs` they are to be fitted or scored, which bears single missing values.
-    """
+def times_in(table: DataFile, roles: Roles, args: Namespace, unit: str | None) -> pd.Series | float | None:
+    """The period or the times, in the model's `unit` if both are known. Discrete models count in seconds."""
     if table.holds_transitions:
         raise table.error(
             "Its rows are single transitions, which need not follow one another, so it is not a recording. "
             "Use --target, or --states without --continuous and with files of this format only."
         )
-    needed = pd.concat([outputs, inputs], axis=1)
-    present = needed.notna().all(axis=1).to_numpy().copy()
-    if outputs is not None and not present.all():
-        from srjax.dynamics.recordings.gaps import gap_rows  # slow, and seldom needed
-
-        present = ~gap_rows(outputs.to_numpy(), inputs.to_numpy())
-    if roles.kind == "ode":
-        if clock is None:
-            raise table.error(
-                "A continuous model needs times. Name their column with --time, or give --period."
-            )
-        present &= np.isfinite(clock.times)
-    if not present.any():
-        raise table.error(f"No row has a value in each of {list(needed)}.")
-    if len(missing := np.flatnonzero(~present)):
-        table.warn(
-            f"{len(missing)} row(s) lack a value, the first being row {table.first_row + missing[0]}. "
-            "The recording is split at such gaps."
-        )
-    starts = present & ~np.r_[False, present[:-1]]
-    if clock is not None and (sampling := clock.sampling).remark is not None and not any_intervals:
-        starts[sampling.pauses] = present[sampling.pauses]
-        if sampling.pauses.size:
-            table.warn(
-                f"{sampling.remark} The recording is split at {sampling.pauses.size} long interval(s)."
-            )
-        elif roles.kind != "ode":
-            table.warn(f"{sampling.remark} A discrete model takes them for equal; --continuous does not.")
-    if clock is not None:
-        starts[clock.events.resets] = True
-        present[clock.events.superseded] = False
-    rows = np.flatnonzero(present)
-    return np.split(rows, np.flatnonzero(np.diff(np.cumsum(starts)[rows])) + 1)
+    times = table.times(
+        args, roles.output_columns + roles.input_columns, unit or ("s" if roles.kind != "ode" else None)
+    )
+    if times is None and roles.kind == "ode":
+        raise table.error("A continuous model needs times. Name their column with --time, or give --period.")
+    return times
 
 
-def periods_of(tables: Sequence[DataFile], roles: Roles, args: Namespace) -> dict[str, float]:
-    """The sampling period of each file that tells it."""
-    periods = {}
-    for table in tables:
-        outputs = table.numbers(roles.output_columns, roles.outputs, gaps=True)
-        clock = clock_of(table, roles, args, outputs.to_numpy())
-        if clock is not None and clock.period is not None:
-            periods[table.path] = clock.period
-    return periods
+def recordings(samples: Sequence[Samples]) -> dict[str, Any]:
+    """As the arguments of a dynamic model's methods."""
+    inputs, times = [each.inputs for each in samples], [each.times for each in samples]
+    return {
+        "y": [each.outputs for each in samples],
+        "u": inputs if inputs[0].shape[1] else None,
+        "t": times[0] if isinstance(times[0], float) else times,
+    }
 
 
-def common_period(periods: dict[str, float]) -> float | None:
-    """A discrete model needs the same one in every file."""
-    if not periods:
-        return None
-    if rates_differ(periods.values()):
-        fastest, slowest = min(periods, key=periods.__getitem__), max(periods, key=periods.__getitem__)
-        raise ValueError(
-            f"{fastest} has a sample every {periods[fastest]:.6g} and {slowest} every "
-            f"{periods[slowest]:.6g}, but a discrete model has one step. Resample, or use --continuous."
-        )
-    return next(iter(periods.values()))
+def dataset_of(samples: Sequence[Samples], roles: Roles) -> "Dataset":
+    """What the model will make of them. It gives the warnings itself."""
+    from srjax.dynamics.recordings.reading import read_recordings  # slow, and so after the files have opened
+
+    with warnings.catch_warnings(action="ignore"):
+        return read_recordings(**recordings(samples), letter="y", continuous=roles.kind == "ode")
+
+
+def _in_order(samples: Samples, table: DataFile, roles: Roles) -> Samples:
+    """With the oldest row first, and with its places."""
+    try:
+        stretches = [np.asarray(each.rows) for each in dataset_of([samples], roles).recordings]
+    except ValueError as error:
+        hint = " To ignore the times, give --period." if isinstance(samples.times, pd.Series) else ""
+        raise table.error(f"{error}{hint}") from None
+    places = np.full((len(samples), 2), np.nan)
+    for number, rows in enumerate(stretches):
+        places[rows[rows != LOST]] = [(number, sample) for sample in np.flatnonzero(rows != LOST)]
+    samples = replace(samples, places=pd.DataFrame(places, columns=["stretch", "sample"]))
+    return samples[::-1] if stretches[0][0] > stretches[-1][-1] != LOST else samples
 
 
 def fitted_part(samples: Sequence[Samples]) -> list[Samples]:
-    return [each.take(np.arange(each.cut)) for each in samples if each.cut > 0]
+    return [part for each in samples if len(part := each[: each.cut])]
 
 
 def held_out_part(samples: Sequence[Samples], window: int) -> list[Samples]:
-    """The held-out rows, each stretch led by the `window` rows that a simulation of it starts from."""
-    parts = [
-        each.take(np.arange(max(0, each.cut - window), len(each))) for each in samples if each.cut < len(each)
-    ]
-    return [each for each in parts if len(each) > window]
+    """The held-out rows, led by the `window` samples that a simulation of them starts from."""
+    parts = []
+    for each in samples:
+        start = each.cut
+        if each.places is not None and len(rest := each.places[start:].dropna()):
+            (stretch, sample), places = rest.iloc[0], each.places
+            start = int(((places["stretch"] == stretch) & (places["sample"] >= sample - window)).argmax())
+        if any(rows > window for _, rows in each[start:].stretches):
+            parts.append(each[start:])
+    return parts
 
 
 def affordable_window(samples: Sequence[Samples], window: int, *, held_out: bool) -> int:
     """The rows to estimate hidden states from: at most half of a short stretch, unless they were fitted."""
+    stretches = [stretch for each in samples for stretch in each.stretches]
     if held_out:
-        spare = [max(each.cut, len(each) // 2) for each in samples if each.cut < len(each)]
+        spare = [max(fitted, rows // 2) for fitted, rows in stretches if fitted < rows]
     else:
-        spare = [len(each) // 2 for each in samples]
+        spare = [rows // 2 for _, rows in stretches]
     return min(window, max([1, *spare]))
 
 

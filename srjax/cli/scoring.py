@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from srjax.cli.results import Job
 from srjax.cli.roles import Roles
-from srjax.cli.samples import Samples, affordable_window, held_out_part, joined
-from srjax.files import require_writable, write_atomically
+from srjax.cli.samples import Samples, affordable_window, held_out_part, joined, recordings
+from srjax.cli.tables import DataFile
+from srjax.files import require_writable
 from srjax.model.text import format_table, printable
 
 if TYPE_CHECKING:
@@ -84,8 +86,6 @@ class Score:
 
 def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) -> Score:
     """Held-out `samples` of a recording are those of `held_out_samples`."""
-    from srjax.dynamics.recordings.times import RateWarning  # slow, and so after the files have been checked
-
     inputs = joined(samples, "inputs")
     measured = joined(samples, "outputs").to_numpy()
     if roles.kind == "model":
@@ -96,14 +96,7 @@ def score(model: Any, roles: Roles, samples: Sequence[Samples], subject: str) ->
         predicted = model.predict(joined(samples, "states"), inputs if roles.inputs else None)
         return Score(subject, roles.outputs, measured, {"one_step": predicted})
     window = _checked_window(model, samples, subject) if roles.hidden else None
-    times = [each.times for each in samples]
-    # A discrete model uses times only to label its plots, and so does without faulty ones.
-    timed = all(t is not None and np.isfinite(t).all() and (np.diff(t) > 0).all() for t in times)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RateWarning)  # the commands check the rate, since they know its unit
-        report = model.validate(
-            *recordings(samples), t=times if timed or roles.kind == "ode" else None, window=window
-        )
+    report = model.validate(**recordings(samples), window=window)
     predictions = {"one_step": report.one_step.predicted, "free_run": report.free_run.predicted}
     return Score(subject, roles.outputs, report.measured, predictions, report)
 
@@ -123,7 +116,7 @@ def _checked_window(model: Any, samples: Sequence[Samples], subject: str) -> int
             f"from {model.window_}. The errors may be larger than on a longer recording.",
             stacklevel=2,
         )
-    if short := sum(len(each) <= window for each in samples):
+    if short := sum(rows <= window for each in samples for _, rows in each.stretches):
         warnings.warn(
             f"{short} {subject} recording(s) are not scored: they end within the {window} row(s) that the "
             "hidden states are estimated from.",
@@ -132,34 +125,43 @@ def _checked_window(model: Any, samples: Sequence[Samples], subject: str) -> int
     return window
 
 
-def recordings(samples: Sequence[Samples]) -> tuple[list[Any], list[Any] | None]:
-    """The outputs and the inputs, as dynamic models take them."""
-    inputs = [each.inputs for each in samples]
-    return [each.outputs for each in samples], inputs if inputs[0].shape[1] else None
-
-
-def check_plot_folder(folder: str, model_path: str) -> None:
+def check_plots(
+    folder: str, model_path: str, force: bool, roles: Roles, table: DataFile, *, with_front: bool
+) -> None:
     """Refuse, before the work is done, a place where `save_figures` would fail."""
     home = _plot_folder(folder, model_path).absolute()
     existing = next(each for each in (home, *home.parents) if each.exists())
     if not existing.is_dir():
         raise ValueError(f"--plot takes a folder, but {os.path.relpath(existing)} is a file.")
     require_writable(existing / f"{Path(model_path).stem}-front.png", "Name another folder with --plot.")
+    names = (
+        ["prediction"] if roles.kind == "model" or table.holds_transitions else ["simulation", "residuals"]
+    )
+    for name in names + ["front"] * with_front if home.is_dir() else ():
+        _picturing(model_path, force).check(_plot_path(folder, model_path, name))
 
 
 def save_figures(figures: dict[str, "Figure"], folder: str, model_path: str) -> list[str]:
     import matplotlib.pyplot as plt
 
-    home = _plot_folder(folder, model_path)
-    home.mkdir(parents=True, exist_ok=True)
+    _plot_folder(folder, model_path).mkdir(parents=True, exist_ok=True)
     paths = []
     for name, figure in figures.items():
-        paths.append(str(home / f"{Path(model_path).stem}-{name}.png"))
+        paths.append(_plot_path(folder, model_path, name))
         figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
         plt.close(figure)
-        write_atomically(paths[-1], picture.getvalue())
+        _picturing(model_path).write(paths[-1], picture.getvalue())
     print(f"Wrote {', '.join(paths)}.", file=sys.stderr)
     return paths
+
+
+def _picturing(model_path: str, force: bool = False) -> Job:
+    """The pictures of a model may be drawn again, by either command and on any data."""
+    return Job(["plot"], [model_path], force)
+
+
+def _plot_path(folder: str, model_path: str, name: str) -> str:
+    return str(_plot_folder(folder, model_path) / f"{Path(model_path).stem}-{name}.png")
 
 
 def _plot_folder(folder: str, model_path: str) -> Path:

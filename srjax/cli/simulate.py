@@ -7,17 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srjax.cli.output import as_json, check_destination, deliver, warn_of_rate
+from srjax.cli.output import as_json, deliver
+from srjax.cli.results import Job
 from srjax.cli.roles import Roles, roles_of_model
-from srjax.cli.samples import clock_of, find_stretches
+from srjax.cli.samples import times_in
 from srjax.cli.tables import DataFile, open_tables
 from srjax.data.formulas import csv_text
 from srjax.dynamics.loading import load_model
+from srjax.dynamics.recordings.gaps import runs_of
+from srjax.dynamics.recordings.signals import require_steps
+from srjax.dynamics.recordings.times import SamplingWarning, check_rate, read_times
+from srjax.timing.clock import times_of
+from srjax.timing.timeline import LOST, Stretch, timeline_of
 
 
 def run(args: Namespace) -> None:
+    job = Job(["simulate"], [args.model, *filter(None, [args.file])], args.force)
     if args.output is not None:
-        check_destination(args.output, [args.model, args.file])
+        job.check(args.output)
     model = load_model(args.model)
     table = open_tables([args.file], args, args.rows)[0] if args.file else None
     roles = roles_of_model(model, args, table)
@@ -36,10 +43,10 @@ def run(args: Namespace) -> None:
     if times is not None and "time" not in result:
         result.insert(0, "time", times)
     if args.json:
-        deliver(as_json(result.to_dict("list")), args.output)
+        deliver(as_json(result.to_dict("list")), args.output, job)
     else:
         result[hidden] = result[hidden].astype(object).where(result[hidden].notna(), "")
-        deliver(csv_text(result, missing="nan"), args.output)
+        deliver(csv_text(result, missing="nan"), args.output, job)
 
 
 def _predict_rows(model: Any, roles: Roles, table: DataFile, args: Namespace) -> np.ndarray:
@@ -51,7 +58,7 @@ def _predict_rows(model: Any, roles: Roles, table: DataFile, args: Namespace) ->
     if roles.kind == "model":
         return np.asarray(model.predict(inputs)).reshape(len(inputs), -1)
     table.warn("Its rows need not follow one another, so each is predicted one step ahead.")
-    warn_of_rate(model, table.path, args.period)
+    check_rate(model.period_, args.period, f"{table.path}: ")
     states = table.numbers(roles.output_columns, roles.outputs, gaps=False)
     return np.asarray(model.predict(states, inputs if roles.inputs else None))
 
@@ -63,8 +70,7 @@ def _run_without_file(model: Any, roles: Roles, args: Namespace) -> tuple[np.nda
         period = ", and --period" if roles.kind == "ode" else ""
         raise ValueError(f"Give a file to start from, or else --initial and --steps{period}.")
     start = _given_start(model, roles, args.initial)
-    warn_of_rate(model, "--period", args.period)
-    rows = len(start) + args.steps
+    rows = len(start) + require_steps(args.steps)
     times = None if args.period is None else args.period * np.arange(rows)
     return times, _free_run(model, roles, start, np.empty((rows, 0)), times)
 
@@ -81,9 +87,11 @@ def _run_on_recording(
         except ValueError as error:
             raise ValueError(f"{error} To start without measurements, give --initial.") from None
         measured = table.numbers(roles.output_columns, roles.outputs, gaps=True).to_numpy()
-    clock = clock_of(table, roles, args, measured)
-    warn_of_rate(model, table.path, clock and clock.period)
-    stretches = find_stretches(table, inputs, roles, clock, any_intervals=roles.kind == "ode")
+    stated = times_in(table, roles, args, model.time_unit_)
+    times = read_times(1.0 if stated is None else stated, len(inputs), model._running_clock)
+    stretches = _stretches(
+        model, roles, table, times, measured, inputs.notna().all(axis=1).to_numpy(), stated is not None
+    )
     if args.initial is not None and len(stretches) > 1:
         raise table.error(
             "--initial starts one run, but the recording is broken. Choose a stretch with --rows."
@@ -91,7 +99,7 @@ def _run_on_recording(
     given = None if args.initial is None else _given_start(model, roles, args.initial)
     outputs = np.full((len(inputs), len(roles.states)), np.nan)
     needed = 1 if roles.hidden else model.window_
-    for rows in stretches:
+    for rows, own_times in stretches:
         start = _leading(measured[rows[: model.window_]]) if given is None else given
         run = f"A run from row {table.first_row + rows[0]}"
         if len(start) < needed or np.isnan(start).any():
@@ -106,14 +114,59 @@ def _run_on_recording(
                 f"{run} estimates the hidden states from {len(start)} measured row(s). A good start takes "
                 f"{model.window_}."
             )
-        outputs[rows] = (_estimated_run if estimates else _free_run)(
-            model, roles, start, inputs.to_numpy()[rows], clock and clock.times[rows]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SamplingWarning)  # given once for the whole file
+            outputs[rows] = (_estimated_run if estimates else _free_run)(
+                model, roles, start, inputs.to_numpy()[rows], None if stated is None else own_times
+            )
+    for row in np.flatnonzero((np.diff(times) == 0) & np.isnan(outputs[:-1, 0]))[::-1]:
+        outputs[row] = outputs[row + 1]  # the earlier row of an event
+    if isinstance(stated, pd.Series):
+        column = table.frame[stated.name]
+        times = times_of(column).values if column.dtype.kind in "Mm" else column.to_numpy()
+    return None if stated is None else times, outputs
+
+
+def _stretches(
+    model: Any,
+    roles: Roles,
+    table: DataFile,
+    times: np.ndarray,
+    measured: np.ndarray,
+    has_input: np.ndarray,
+    is_timed: bool,
+) -> list[Stretch]:
+    """Those of a fit, also split where an input is missing. An ODE goes on where it could not start again."""
+    continuous, period = roles.kind == "ode", getattr(model, "period_", None) if is_timed else None
+    try:
+        timeline = timeline_of(
+            times,
+            measured,
+            continuous=continuous,
+            period=period,
+            name="its time",
+            labels=table.first_row + np.arange(len(times)),
         )
-    if clock is None:
-        return None, outputs
-    for row in clock.events.superseded[::-1]:
-        outputs[row] = outputs[row + 1]
-    return clock.times, outputs
+    except ValueError as error:
+        raise table.error(f"{error} To ignore the times, give --period.") from None
+    check_rate(period, timeline.period, f"{table.path}: ")
+    if timeline.unevenness and (timeline.pauses or not continuous):
+        table.warn(timeline.unevenness)
+    if not has_input.any():
+        raise table.error(f"No row has a value in each of {roles.inputs}.")
+    if len(missing := np.flatnonzero(~has_input)):
+        table.warn(
+            f"{len(missing)} row(s) lack a value, the first being row {table.first_row + missing[0]}. "
+            "The recording is split at such gaps."
+        )
+    whole: list[Stretch] = []
+    for rows, own in timeline.stretches:
+        part = Stretch(rows[rows != LOST], own[rows != LOST])
+        can_start = measured.size and np.isfinite(measured[rows[0]]).all()
+        if continuous and whole and not can_start and own[0] >= whole[-1].times[-1]:
+            part = Stretch(*map(np.concatenate, zip(whole.pop(), part, strict=True)))
+        whole.append(part)
+    return [Stretch(rows[a:b], own[a:b]) for rows, own in whole for a, b in runs_of(has_input[rows])]
 
 
 def _leading(measured: np.ndarray) -> np.ndarray:
@@ -135,10 +188,12 @@ def _estimated_run(
     model: Any, roles: Roles, measured: np.ndarray, inputs: np.ndarray, times: Any
 ) -> np.ndarray:
     """As `forecast`, with the hidden states too. They are known from the last measured row on."""
-    last, clock = len(measured) - 1, {"t": times} if roles.kind == "ode" else {}
-    state = model.initial_state(measured, inputs if roles.inputs else None, **clock)
+    last = len(measured) - 1
+    state = model.initial_state(measured, inputs if roles.inputs else None, t=times)
     states = np.full((len(inputs), len(state)), np.nan)
-    states[last:] = _free_run(model, roles, state[None], inputs[last:], times[last:] if clock else None)
+    states[last:] = _free_run(
+        model, roles, state[None], inputs[last:], None if times is None else times[last:]
+    )
     states[: last + 1, : len(roles.outputs)] = measured
     return states
 
@@ -147,7 +202,7 @@ def _free_run(model: Any, roles: Roles, start: np.ndarray, inputs: np.ndarray, t
     """One row of outputs and hidden states for each row of inputs, beginning with `start`."""
     if roles.kind == "ode":
         return np.asarray(model.simulate(start[0], inputs if roles.inputs else None, t=times))
-    length = {} if roles.inputs else {"steps": len(inputs) - len(start)}
+    length: dict[str, Any] = {"t": times} | ({} if roles.inputs else {"steps": len(inputs) - len(start)})
     if roles.kind == "narx":
         return np.asarray(model.simulate(start, inputs if roles.inputs else None, **length))
     return np.asarray(model.simulate(start[0], inputs[:-1] if roles.inputs else None, **length))

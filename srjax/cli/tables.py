@@ -2,25 +2,19 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from srjax.data.columns import column_in, numbers_in
-from srjax.data.events import Events, find_events
+from srjax.data.columns import find_column, numbers_in
+from srjax.data.dates import is_moment
 from srjax.data.options import Options
 from srjax.data.reading import open_table
-from srjax.data.timing import Sampling, check_sampling, find_time_column, rounded, seconds_per_unit, times_in
-
-
-class Clock(NamedTuple):
-    times: np.ndarray  # as the file has them
-    sampling: Sampling
-    events: Events
-    period: float | None  # in seconds, where the file tells its unit
+from srjax.data.time_column import find_time_column
+from srjax.timing.clock import Clock, times_of
 
 
 @dataclass(frozen=True)
@@ -42,7 +36,7 @@ class DataFile:
 
     def find(self, choices: Sequence[str]) -> list[str]:
         try:
-            return [column_in(self.frame, choice) for choice in choices]
+            return [find_column(list(self.frame), choice) for choice in choices]
         except ValueError as error:
             raise self.error(error) from None
 
@@ -63,35 +57,32 @@ class DataFile:
                 )
         return pd.DataFrame(columns, index=self.frame.index)
 
-    def clock(
-        self, args: Namespace, signals: Collection[str], states: np.ndarray, *, continuous: bool
-    ) -> Clock | None:
-        """The time of each row, if the options or the file give it. `signals` are not taken for time."""
-        none = np.empty(0, int)
-        if args.period is not None:
-            return Clock(
-                args.period * np.arange(len(self.frame)),
-                Sampling(args.period, none, None),
-                Events(none, none),
-                args.period,
-            )
-        name = self.find([args.time])[0] if args.time else find_time_column(self.frame, signals)
-        if name is None:
-            return None
+    def time_column(self, args: Namespace, signals: Sequence[str]) -> str | None:
+        """`signals` are not taken for time. A simulation may do without some of them."""
+        if args.time:
+            return self.find([args.time])[0]
+        taken = []
+        for choice in signals:
+            with suppress(ValueError):
+                taken += self.find([choice])
+        # Dates that could not be read stop the command, which would otherwise miss their pauses.
+        unread = (name for name in self.frame.attrs.get("faults", {}) if is_moment(self.frame[name].iloc[0]))
+        return find_time_column(self.frame, taken) or next(unread, None)
+
+    def times(self, args: Namespace, signals: Sequence[str], unit: str | None) -> pd.Series | float | None:
+        """The period or the column of times, if any is known. A stated unit becomes `unit`."""
+        if args.period is not None or (name := self.time_column(args, signals)) is None:
+            return args.period
+        if (column := self.frame[name]).dtype.kind in "Mm":
+            return column
         try:
-            times = times_in(self.frame, name)
-            events = find_events(times, states, continuous=continuous)
-            sampling = check_sampling(
-                times, name, self.first_row, events and np.r_[events.superseded, events.resets - 1]
-            )
-            if events is None and continuous:
-                raise ValueError(
-                    f"Column {name!r} is too coarse a clock: it repeats times while the states move on."
-                )
+            numbers_in(self.frame, name)
         except ValueError as error:
-            raise self.error(f"{error} To ignore the column, give --period.") from None
-        period = sampling.period and rounded(sampling.period * seconds_per_unit(self.frame, name))
-        return Clock(times, sampling, events or Events(none, none), period)
+            raise self.error(f"{error} To ignore the times, give --period.") from None
+        if (stated := times_of(column)).unit and unit and stated.start is None:
+            column = pd.Series(Clock(unit).read(column), name=name)
+            column.attrs["units"] = {name: unit}
+        return column
 
 
 def open_tables(paths: Sequence[str], args: Namespace, rows: slice | None) -> list[DataFile]:
@@ -120,7 +111,6 @@ def _rename(frame: pd.DataFrame, names: Sequence[str]) -> None:
     """What is known of a column goes with it."""
     renamed = dict(zip(frame, names, strict=True))
     frame.columns = names
-    frame.attrs.pop("aliases", None)
     for key in ("faults", "units"):
         frame.attrs[key] = {renamed[name]: text for name, text in frame.attrs.get(key, {}).items()}
     if "time" in frame.attrs:

@@ -4,13 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-
-from srjax.dynamics.recordings.signals import require_count
 
 Step = Callable[[jax.Array, jax.Array], Any]
 Reward = Callable[[jax.Array, jax.Array, jax.Array], Any]
@@ -18,34 +14,6 @@ Reward = Callable[[jax.Array, jax.Array, jax.Array], Any]
 
 def is_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
-
-
-def traced(
-    name: str, function: Callable[..., Any], sizes: tuple[int, ...], shape: tuple[int, ...]
-) -> Callable[..., jax.Array]:
-    """`function` as it is now, in JAX's current precision, for vectors of these `sizes`: x first, then u."""
-
-    def checked(*arguments: jax.Array) -> jax.Array:
-        result = jnp.asarray(function(*arguments), float)
-        if result.size != np.prod(shape):
-            wanted = f"one value for each of the {shape[0]} states" if shape else "one number"
-            raise ValueError(f"it returned shape {result.shape} instead of {wanted}")
-        return result.reshape(shape)
-
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    try:
-        program = jax.make_jaxpr(checked)(*(jax.ShapeDtypeStruct((size,), dtype) for size in sizes))
-    except jax.errors.JAXTypeError as error:
-        raise ValueError(
-            f"{name} must be a JAX function: use jax.numpy for numpy and math, jnp.where for if, and a "
-            f"model's .step for its .predict ({type(error).__name__})"
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        shapes = " and ".join(
-            f"{letter} of shape ({size},)" for letter, size in zip("xu", sizes, strict=False)
-        )
-        raise ValueError(f"{name} failed on {shapes}: {error}") from error
-    return lambda *arguments: jaxpr_as_fun(program)(*arguments)[0]
 
 
 def action_table(actions: ArrayLike) -> Float[np.ndarray, "choices inputs"]:
@@ -90,11 +58,6 @@ def input_limits(limits: ArrayLike, *, finite: bool = True) -> Float[np.ndarray,
             f"limits must be a {'finite ' * finite}(low, high) pair for each input, not {limits!r}"
         )
     return bounds
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """Planners and runners have always taken a bool as a count, which the dynamic models refuse."""
-    return require_count(int(value) if isinstance(value, bool) else value, name, least)
 
 
 def magnitudes(name: str, values: ArrayLike, count: int, each: str) -> np.ndarray:

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import Reward, Step, input_limits, is_x64, nearest_action, traced, whole_number
+from srjax.control.arguments import Reward, Step, input_limits, is_x64, nearest_action
 from srjax.control.observer import Observer, fitted_models
+from srjax.control.tracing import traced
+from srjax.dynamics.recordings.signals import require_count
 
 try:
     import gymnasium
@@ -135,7 +137,7 @@ class ModelEnv(Env):
         _require_gymnasium()
         if failure_reward is not None and not np.isfinite(failure_reward):
             raise ValueError(f"failure_reward must be a finite number, not {failure_reward!r}")
-        self._limits, self._steps = input_limits(limits), whole_number("steps", steps)
+        self._limits, self._steps = input_limits(limits), require_count(steps, "steps")
         self._start, self._failure_reward, self._x64 = start, failure_reward, is_x64()
         self._dtype = np.float64 if self._x64 else np.float32
         n, m = len(self._drawn(np.random.default_rng(0))), len(self._limits)

@@ -1,12 +1,13 @@
 """The system under control: a protocol for hardware, and a simulated stand-in."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import Step, is_x64, magnitudes
+from srjax.control.arguments import Step, magnitudes
+from srjax.control.tracing import traced
 
 
 @runtime_checkable
@@ -28,7 +29,7 @@ class SimulatedPlant:
     """A `Plant` that follows a JAX function `step(x, u)`, and reports imperfect measurements.
 
     Args:
-        step: The true dynamics, computed in JAX's precision at the time the plant is made.
+        step: The true dynamics, computed in float64.
         x0: The state after `reset`.
         noise: The standard deviation of Gaussian sensor noise: one number, or one for each state.
         resolution: Measurements are rounded to multiples of this, as by an encoder. 0 leaves them be.
@@ -51,8 +52,7 @@ class SimulatedPlant:
         self._x0 = np.array(x0, float, ndmin=1)
         if self._x0.ndim != 1 or not np.isfinite(self._x0).all():
             raise ValueError(f"x0 must be one finite state, not {x0!r}")
-        self._step = jax.jit(lambda x, u: step(x, u))  # a new function, so no earlier trace of step is reused
-        self._x64 = is_x64()
+        self._step, self._compiled = step, dict[int, Any]()  # by the number of inputs
         self._noise = magnitudes("noise", noise, len(self._x0), "state")
         self._resolution = magnitudes("resolution", resolution, len(self._x0), "state")
         self._random = np.random.default_rng(seed)
@@ -68,10 +68,13 @@ class SimulatedPlant:
         return self._measure()
 
     def apply(self, u: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(self._x64):
-            state = np.array(self._step(self._states[-1], np.array(u, float, ndmin=1)), float, ndmin=1)
-        if state.shape != self._x0.shape:
-            raise ValueError(f"step returned shape {state.shape}, but x0 has shape {self._x0.shape}")
+        held, count = np.array(u, float, ndmin=1), len(self._x0)
+        with jax.enable_x64(True):
+            if len(held) not in self._compiled:
+                self._compiled[len(held)] = jax.jit(
+                    traced("step(x, u)", self._step, (count, len(held)), (count,))
+                )
+            state = np.array(self._compiled[len(held)](self._states[-1], held))
         self._states.append(state)
         return self._measure()
 

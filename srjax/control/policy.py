@@ -1,5 +1,6 @@
 """The policy that a value function implies: try every action on the model and take the best."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import Reward, Step, action_distances, range_of
+from srjax.control.arguments import Reward, Step, range_of
+from srjax.control.arithmetic import Arithmetic, NotArithmeticError
 from srjax.control.convergence import Convergence
 from srjax.control.grid import Grid
 from srjax.control.problem import TRANSITIONS_PER_BATCH, ControlProblem, best_row
@@ -100,16 +102,20 @@ class Policy:
         """Write a JSON file for `Policy.load`. If that is interrupted, an earlier file stays whole."""
         problem = self._problem
         choices = self._at_nodes(np.arange(problem.grid.size)) if self._choices is None else self._choices
-        contents = (
-            problem.grid,
-            self.actions,
-            problem.discount,
-            self.values,
-            choices,
-            self.convergence,
-            self.model_,
-        )
-        write_policy(path, Saved(*contents))
+        contents = problem.grid, self.actions, problem.discount, self.values, choices, self.convergence
+        write_policy(path, Saved(*contents, self.model_, self._functions()))
+
+    def _functions(self) -> tuple[Arithmetic, Arithmetic] | None:
+        try:
+            return None if self._choices is not None else self._problem.arithmetic()
+        except NotArithmeticError as error:
+            warnings.warn(
+                f"The file cannot hold the step and the reward, since one {error}. To act as this policy "
+                "does between the nodes, open it with Policy.load(path, step, reward).",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return None
 
     @classmethod
     def load(
@@ -120,18 +126,25 @@ class Policy:
         *,
         operators: Iterable[str | Operator] = (),
     ) -> "Policy":
-        """The policy that `save` wrote. A file holds no code, so it lacks `step` and `reward`.
+        """The policy that `save` wrote. The file holds its step and reward, if they are plain arithmetic.
 
-        Given those again, the policy acts exactly as before. Without them it is a look-up table: it takes the
-        same action at every node of the grid, and between nodes the action nearest to a blend of theirs.
+        If not, pass them again. Without them it is a look-up table, which takes the nearest node's action.
         """
         if (step is None) != (reward is None):
-            raise ValueError("Pass both step and reward, or neither for a look-up table")
+            raise ValueError("Pass both step and reward, or neither")
         saved = read_policy(path, operators)
-        problem = ControlProblem(step, reward, saved.grid, saved.actions, saved.discount)
+        functions = saved.step_and_reward() if step is None else (step, reward)
+        problem = ControlProblem(functions[0], functions[1], saved.grid, saved.actions, saved.discount)
         policy = cls(problem, saved.values, saved.convergence, saved.model)
-        if step is None:
+        if functions[0] is None:
             policy._choices = saved.choices
+            warnings.warn(
+                f"{path} holds no step and reward, so between its nodes the policy takes the nearest one's "
+                "action, which the reward may forbid there. Open it with Policy.load(path, step, reward).",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        if step is None:
             return policy
         nodes = np.random.default_rng(0).permutation(saved.grid.size)[:_CHECKED_NODES]
         if (share := (policy._at_nodes(nodes) != saved.choices[nodes]).mean()) > _TIES:
@@ -158,13 +171,10 @@ class Policy:
         rows = grid.wrap(x.reshape(-1, x.shape[-1]))
         if self._choices is None:
             return best_row(self._problem.scores(rows, self._value_in_choice)).reshape(x.shape[:-1])
-        cells, actions = grid.locate(rows), _fresh(self.actions)
-        known = _fresh(self._choices >= 0)
-        share = grid.interpolate(known, cells)
-        blend = jnp.stack(
-            [grid.interpolate(known * each[self._choices], cells) / share for each in actions.T], -1
-        )
-        return jnp.where(share > 0, best_row(-action_distances(actions, blend).T), -1).reshape(x.shape[:-1])
+        node, fractions = grid.locate(rows)
+        for state, fraction in enumerate(fractions):
+            node += (fraction > 0.5).astype(node.dtype) * math.prod(grid.shape[state + 1 :])
+        return jnp.asarray(self._choices.astype(np.int32))[node].reshape(x.shape[:-1])
 
     def _value_in_choice(self, x: jax.Array) -> jax.Array:
         grid = self._problem.rounded_grid

@@ -8,42 +8,63 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import Reward, Step, action_table, is_x64, traced
+from srjax.control.arguments import Reward, Step, action_table
+from srjax.control.arithmetic import Arithmetic, NotArithmeticError, arithmetic_of, function_of
 from srjax.control.grid import Grid
+from srjax.control.tracing import traced
 
 Rows = np.ndarray | jax.Array
 
 TRANSITIONS_PER_BATCH = 2**16
-# With cells narrower than this share of a state's size, float32 cannot place a state to 1/1000 of a cell.
-_FLOAT32_CELL = 1e-4
+_CHECKED = 64  # transitions, on which what is saved must agree with the functions
 
 
 class ControlProblem:
     """Holds traces of `step` and `reward`, so refitting a model later leaves its policies unchanged.
 
-    They are traced in the caller's precision unless the grid needs float64. Always asking for float64
-    would break users' code: JAX (0.10 to 0.12) fails when one NumPy constant is traced in both precisions.
     Call the methods inside `with jax.enable_x64(problem.x64)`.
     """
 
     def __init__(
-        self, step: Step | None, reward: Reward | None, grid: Grid, actions: ArrayLike, discount: float
+        self,
+        step: Step | None,
+        reward: Reward | None,
+        grid: Grid,
+        actions: ArrayLike,
+        discount: float,
+        *,
+        x64: bool = True,
     ) -> None:
         if not 0 <= discount < 1:
             raise ValueError(f"discount must be at least 0 and below 1, not {discount!r}")
         self.grid, self.actions, self.discount = grid, action_table(actions), float(discount)
-        self.x64 = is_x64() or any(
-            (np.diff(axis) < _FLOAT32_CELL * np.abs(axis[1:])).any() for axis in grid.axes
-        )
-        self.dtype = np.dtype(np.float64 if self.x64 else np.float32)
+        self.x64, self.dtype = x64, np.dtype(np.float64 if x64 else np.float32)
         self.rounded_grid = jax.tree.map(lambda axis: axis.astype(self.dtype), grid)
         n_states, n_inputs = len(grid.axes), self.actions.shape[1]
-        self._step = self._reward = _missing
+        self._step: Any = _missing
+        self._reward: Any = _missing
         if step is None or reward is None:
             return
         with jax.enable_x64(self.x64):
             self._step = traced("step(x, u)", step, (n_states, n_inputs), (n_states,))
             self._reward = traced("reward(x, u, x_next)", reward, (n_states, n_inputs, n_states), ())
+
+    def arithmetic(self) -> tuple[Arithmetic, Arithmetic]:
+        """The step and the reward, as a file can hold them."""
+        with jax.enable_x64(self.x64):
+            step, reward = arithmetic_of(self._step.program), arithmetic_of(self._reward.program)
+            random = np.random.default_rng(0)
+            x = np.column_stack([random.uniform(axis[0], axis[-1], _CHECKED) for axis in self.grid.axes])
+            u = random.choice(self.actions, _CHECKED)
+            x_next = self._apply(self._step, x, u)
+            for own, written, rows in ((self._step, step, (x, u)), (self._reward, reward, (x, u, x_next))):
+                exact = np.ravel(self._apply(own, *rows))
+                found = np.ravel(
+                    self._apply(function_of(written, sum(each.shape[1] for each in rows)), *rows)
+                )
+                if not np.allclose(found, exact, equal_nan=True):
+                    raise NotArithmeticError("does not come out the same as plain arithmetic")
+        return step, reward
 
     def transitions(self, x: Rows, u: Rows) -> tuple[jax.Array, jax.Array]:
         """The wrapped next states and the rewards, for rows of wrapped states and inputs."""

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from srjax.control.arguments import input_limits, magnitudes, whole_number
+from srjax.control.arguments import input_limits, magnitudes
 from srjax.control.observer import needs_observer
 from srjax.control.plant import Plant
 from srjax.control.runs import Run, run_closed_loop, run_open_loop
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.ode import ODE
+from srjax.dynamics.recordings.signals import require_count
 from srjax.dynamics.state_space import StateSpace
 from srjax.regressor import SymbolicRegressor
 
@@ -78,8 +79,8 @@ def refine(
     spread = _EXPLORATION * np.ptp(bounds, axis=1) if exploration is None else exploration
     noise = magnitudes("exploration", spread, len(bounds), "input")
     for name, count in (("rounds", rounds), ("steps", steps)):
-        whole_number(name, count)
-    longest = steps if episode_steps is None else whole_number("episode_steps", episode_steps)
+        require_count(count, name)
+    longest = steps if episode_steps is None else require_count(episode_steps, "episode_steps")
     fit, random = _learner(learn, seed), np.random.default_rng(seed)
     if not callable(plan):
         raise ValueError(
@@ -100,7 +101,7 @@ def refine(
             left = 0 if done.runs and not done.policies else steps
             while left:
                 done.runs.append(episode(min(left, longest)))
-                left -= whole_number("The number of steps before an episode ends", len(done.runs[-1].u))
+                left -= require_count(len(done.runs[-1].u), "The number of steps before an episode ends")
             done.models.append(fit(list(done.runs)))
             done.policies.append(plan(done.model))
             if getattr(

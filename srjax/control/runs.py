@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import input_limits, magnitudes, whole_number
+from srjax.control.arguments import input_limits, magnitudes
 from srjax.control.observer import Observer
 from srjax.control.plant import Plant
 from srjax.control.policy import Policy
 from srjax.control.predictive.mpc import MPC
+from srjax.dynamics.recordings.signals import require_count
 from srjax.model.model import Model
 
 History = list[np.ndarray]
@@ -85,7 +86,6 @@ def run_closed_loop(
     exploration: ArrayLike = 0.0,
     limits: ArrayLike | None = None,
     observer: Any = None,
-    narx: Any = None,
     seed: int | np.random.Generator | None = None,
 ) -> Run:
     """Reset `plant`, then `steps` times apply the policy's input for the latest measurement.
@@ -103,7 +103,6 @@ def run_closed_loop(
             `Policy` or an `MPC`.
         observer: A NARX or hidden-state model, or its `Observer`. The plant then measures outputs, and the
             policy gets the model's state. An `MPC` of fitted models brings its own.
-        narx: The same as `observer`.
         seed: Seeds the exploration.
 
     >>> from srjax.control import SimulatedPlant
@@ -111,13 +110,10 @@ def run_closed_loop(
     >>> run_closed_loop(plant, lambda x: -x / 2, 3).x[:, 0]
     array([8., 4., 2., 1.])
     """
-    whole_number("steps", steps)
-    if narx is not None and observer is not None:
-        raise ValueError("narx is an older name of observer: pass one of them")
-    given = observer if narx is None else narx
+    require_count(steps, "steps")
     own = policy.observer if isinstance(policy, MPC) else None
     # Only the controller's own observer knows the state that several models share.
-    used = own or (given if isinstance(given, Observer | None) else Observer(given))
+    used = own or (observer if isinstance(observer, Observer | None) else Observer(observer))
     if isinstance(policy, Policy | MPC):
         policy.compile()  # now, not in the plant's first sampling period
         limits = policy.limits if limits is None else limits
@@ -132,7 +128,7 @@ def run_closed_loop(
 
     def choose(measured: History, applied: History) -> np.ndarray:
         y = measured[-1]
-        if used is None or (given is None and len(y) == len(used.state_names) != len(used._outputs)):
+        if used is None or (observer is None and len(y) == len(used.state_names) != len(used._outputs)):
             states.append(y)
         else:
             states.append(used.update(states.pop(), applied[-1], y) if applied else used.start(y))

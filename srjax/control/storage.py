@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srjax.control.arguments import action_table
+from srjax.control.arithmetic import Arithmetic, function_of
 from srjax.control.convergence import Convergence
 from srjax.control.grid import Grid, make_grid
 from srjax.expressions.operators import Operator
 from srjax.files import File, write_atomically
-from srjax.model.encoding import MissingOperatorError, decode_model, encode_model
+from srjax.model.encoding import MissingOperatorError, encode_model
 from srjax.model.model import Model
 from srjax.model.storage import POLICY_FORMAT
 
-VERSION = 1
+VERSION = 2
 
 
 class Saved(NamedTuple):
@@ -29,6 +30,15 @@ class Saved(NamedTuple):
     choices: Int[np.ndarray, " nodes"]  # rows of `actions`, or -1 where none is usable
     convergence: Convergence
     model: Model | None
+    functions: tuple[Arithmetic, Arithmetic] | None  # the step and the reward
+
+    def step_and_reward(self) -> tuple[Any, Any]:
+        if self.functions is None:
+            return None, None
+        states, inputs = len(self.grid.axes), self.actions.shape[1]
+        return function_of(self.functions[0], states + inputs), function_of(
+            self.functions[1], 2 * states + inputs
+        )
 
 
 def write_policy(path: File, saved: Saved) -> None:
@@ -41,6 +51,8 @@ def write_policy(path: File, saved: Saved) -> None:
         "discount": saved.discount,
         "convergence": dataclasses.asdict(saved.convergence),
         "model": saved.model and encode_model(saved.model),
+        "step": saved.functions and saved.functions[0]._asdict(),
+        "reward": saved.functions and saved.functions[1]._asdict(),
         "values": saved.values.ravel().tolist(),
         "choices": saved.choices.tolist(),
     }
@@ -75,7 +87,7 @@ def read_policy(path: File, operators: Iterable[str | Operator] = ()) -> Saved:
 def _decoded(document: dict[str, Any], operators: Iterable[str | Operator]) -> Saved:
     grid, actions = make_grid(document["grid"], document["periodic"]), action_table(document["actions"])
     values, choices = np.array(document["values"], float), np.array(document["choices"])
-    if document["version"] != VERSION or not 0 <= document["discount"] < 1:
+    if document["version"] not in (1, VERSION) or not 0 <= document["discount"] < 1:
         raise ValueError("its version or discount is not valid")
     if values.shape != (grid.size,) or not np.isfinite(values).all():
         raise ValueError("its values are not one finite number for each node")
@@ -88,11 +100,19 @@ def _decoded(document: dict[str, Any], operators: Iterable[str | Operator]) -> S
         raise ValueError("its choices are not one row of its actions for each node")
     model = None
     if document["model"] is not None:
-        found = decode_model(document["model"], operators)
-        if len(found.input_names) != len(grid.axes) or len(found.equations) != 1:
+        model = Model._of_document(document["model"], operators)
+        if len(model.input_names) != len(grid.axes) or len(model.equations) != 1:
             raise ValueError("its model is not one equation in the grid's states")
-        model = Model(found.equations, found.input_names, found.output_names, rmse=found.rmse)
     report = Convergence(**document["convergence"])
     if not all(isinstance(each, int | float) for each in vars(report).values()):
         raise ValueError("its convergence holds something other than numbers")
-    return Saved(grid, actions, document["discount"], values.reshape(grid.shape), choices, report, model)
+    functions = None
+    if document.get("step") is not None:
+        functions = Arithmetic(**document["step"]), Arithmetic(**document["reward"])
+        if [len(each.results) for each in functions] != [len(grid.axes), 1]:
+            raise ValueError("its step does not give a state, or its reward not one number")
+    saved = Saved(
+        grid, actions, document["discount"], values.reshape(grid.shape), choices, report, model, functions
+    )
+    saved.step_and_reward()  # which checks them
+    return saved

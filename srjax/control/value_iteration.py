@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import Reward, Step, whole_number
+from srjax.control.arguments import Reward, Step
 from srjax.control.convergence import Convergence
 from srjax.control.grid import Cells, Grid, make_grid
 from srjax.control.policy import Policy
 from srjax.control.problem import TRANSITIONS_PER_BATCH, ControlProblem
+from srjax.dynamics.recordings.signals import require_count
 
 # Python, and so Ctrl-C, gets a turn after this many corners of cells have been read.
 _CORNERS_PER_CALL = 2**28
 _GIB = 2**30
+_TOLERANCE, _ITERATIONS = 1e-6, 100_000
 
 
 def fuzzy_v_iteration(
@@ -29,15 +31,15 @@ def fuzzy_v_iteration(
     discount: float = 0.95,
     periodic: Sequence[int] = (),
     *,
-    tolerance: float = 1e-6,
-    max_iterations: int = 100_000,
+    tolerance: float = _TOLERANCE,
+    max_iterations: int = _ITERATIONS,
     max_memory: float | None = None,
 ) -> Policy:
     """Plan the policy that maximises the discounted sum of rewards on a model.
 
     Repeats `V(x) ← max_u [reward(x, u, f(x, u)) + discount · V(f(x, u))]` at the nodes of a grid, with
     triangular basis functions between them. Beyond the grid, V keeps its value at the boundary.
-    Values are float64; `step` and `reward` run in JAX's current precision, unless the grid needs more.
+    All of it is computed in float64.
 
     Args:
         step: `step(x, u)`, a JAX function from one state and input to the next state.
@@ -60,13 +62,22 @@ def fuzzy_v_iteration(
     """
     if not 0 < tolerance < np.inf:
         raise ValueError(f"tolerance must be a positive number, not {tolerance!r}")
-    whole_number("max_iterations", max_iterations)
+    require_count(max_iterations, "max_iterations")
     problem = ControlProblem(step, reward, make_grid(grid, periodic), actions, discount)
+    return solved(problem, tolerance, max_iterations, max_memory)
+
+
+def solved(
+    problem: ControlProblem,
+    tolerance: float = _TOLERANCE,
+    max_iterations: int = _ITERATIONS,
+    max_memory: float | None = None,
+) -> Policy:
     _check_memory(problem, max_memory)
     with jax.enable_x64(True):
         values, convergence = _solve(problem, tolerance, max_iterations)
     if not convergence.converged:
-        warnings.warn(f"value iteration {convergence}: raise max_iterations", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"value iteration {convergence}: raise max_iterations", RuntimeWarning, stacklevel=3)
     return Policy(problem, values, convergence)
 
 
@@ -85,7 +96,7 @@ def _solve(problem: ControlProblem, tolerance: float, max_iterations: int) -> tu
             f"step or reward is NaN or infinite in {broken} of {rewards.size} transitions, which the policy "
             "will avoid: refit the model or narrow the grid",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     low, high = rewards.min(where=usable, initial=np.inf), rewards.max(where=usable, initial=-np.inf)
     scale = max(abs(low), abs(high)) or 1.0
@@ -150,7 +161,7 @@ def _join_periodic_ends(grid: Grid, x_next: np.ndarray, rewards: np.ndarray) -> 
                 "The grid must span one whole period; fit a model on "
                 f"stack_transitions(runs, periodic={{{state}: ({ends[0]:.4g}, {ends[1]:.4g})}})",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         states_along[-1], rewards_along[-1] = states_along[0], rewards_along[0]
 

@@ -1,19 +1,20 @@
-"""Files of named arrays: MATLAB and NumPy."""
+"""Files of named arrays: MATLAB, HDF5 and NumPy."""
 
-import math
+import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
-from srjax.data.columns import no_such
+from srjax.data.columns import distinct_names, no_such
 from srjax.data.instruments import read_variables
-from srjax.data.options import Options, check_size, spell
-from srjax.data.table import distinct_names
+from srjax.data.options import Options, check_bytes, check_size, spell
 
 _MAX_NESTING = 8
+_COMPRESSED = 15  # the type of an element in a MATLAB file
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 Variables = Iterator[tuple[str, Any]]
 
@@ -22,17 +23,28 @@ def read_matlab(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     import scipy.io
 
     with path.open("rb") as file:
-        check_size(sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)), 1)
-        file.seek(0)
+        check_bytes(_unpacked_size(file), "It unpacks to")
         content = scipy.io.loadmat(file, simplify_cells=True)
-    variables = {name: value for name, value in content.items() if not name.startswith("__")}
-    arrays = dict(_flatten("", variables))
-    by_path = options.variables is not None and all(name in arrays for name in options.variables)
-    frame = None if by_path else read_variables(variables, options, notes)
-    return _tabulate(arrays, options, notes) if frame is None else frame
+    # SciPy has no name for an object such as a table or a transfer function.
+    variables = {
+        "an object" if name == "None" else name: value for name, value in content.items() if name[:2] != "__"
+    }
+    frame = read_variables(variables, options, notes)
+    return _tabulate(dict(_flatten("", variables)), options, notes) if frame is None else frame
 
 
-def read_matlab_hdf5(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
+def _unpacked_size(file: BinaryIO) -> int:
+    """As each compressed variable begins by saying. SciPy cannot list a file that holds an object."""
+    size, order = 0, {b"IM": "<II", b"MI": ">II"}.get(file.read(128)[126:])
+    while order and len(tag := file.read(8)) == 8:
+        (kind, length), start = struct.unpack(order, tag), file.tell()
+        if kind == _COMPRESSED:
+            size += struct.unpack(order, zlib.decompressobj().decompress(file.read(min(length, 4096)), 8))[1]
+        file.seek(start + length)
+    return size
+
+
+def read_hdf5(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     import h5py
 
     datasets = {}
@@ -42,7 +54,9 @@ def read_matlab_hdf5(path: Path, options: Options, notes: list[str]) -> pd.DataF
             datasets[name.replace("/", ".")] = item
 
     def load(item: Any) -> np.ndarray | str | None:
-        kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
+        if "MATLAB_class" not in item.attrs:
+            return np.asarray(item) if item.dtype.kind != "O" else ""
+        kind = np.bytes_(item.attrs["MATLAB_class"]).decode()
         if kind == "char":
             return ""
         sparse = "MATLAB_sparse" in item.parent.attrs
@@ -51,7 +65,9 @@ def read_matlab_hdf5(path: Path, options: Options, notes: list[str]) -> pd.DataF
     with h5py.File(path, "r") as file:
         file.visititems(collect)
         check_size(sum(item.size or 0 for item in datasets.values()), 1)
-        return _tabulate({name: load(item) for name, item in datasets.items()}, options, notes)
+        return _tabulate(
+            dict(_flatten("", {name: load(item) for name, item in datasets.items()})), options, notes
+        )
 
 
 def read_numpy(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:

@@ -1,77 +1,106 @@
-"""From lines of text to rows of cells."""
+"""A file as cells of text, before anything is known of its layout. pandas splits the lines."""
 
 import csv
+import io
 import re
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from srjax.data.dates import CLOCK, NUMERIC_DATE
-from srjax.data.layout import Row
-from srjax.data.numbers import is_number
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int, Shaped
+
+from srjax.data.dates import STAMP
+from srjax.data.numbers import ERROR_VALUE
 from srjax.data.options import WHITESPACE, check_size
 
 Line = tuple[int, str]  # with its number
 
 # The separator of lines in which a logger has put its own field beside a device's values between commas.
 COMMAS_AND_MORE = ",+"
-COMMENT = re.compile(r"\s*(?:#+(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|%+|//|```)")
-_NEEDS_PATTERN = re.compile(r'["\[(:]')
-_BRACKETS = r"(?:\[[^\]]{0,40}\]|\([^)]{0,40}\))"
+LINE_BREAK = "\u2028"  # within a quoted cell
+COMMENT = re.compile(rf" *(?:(?!(?:{ERROR_VALUE})[,;|\s]+[^\s,;|]*\d(?![^\s,;|]*[a-df-z]))#+|%+|//|```)")
+_TEXT = np.dtypes.StringDType()  # which takes a quarter of the memory of Python's strings
+_CELLS_PER_BLOCK = 1_000_000
+_UNIT = r"(?: (?:\[[^\]]{0,40}\]|\([^)]{0,40}\)))?"
 # Between blanks, a cell may be quoted, a date with its time, or a name with its unit in brackets.
-_SPACED_CELL = re.compile(rf'"([^"]*)"|({NUMERIC_DATE} {CLOCK}(?!\S)|[^\W\d]\S* {_BRACKETS}|\S+)')
-_STAMP = rf"(?:{NUMERIC_DATE}[ T])?{CLOCK}(?: ?[AaPp][Mm]|Z|[+-]\d\d:?\d\d)?"
-_LEADING_STAMP = re.compile(rf"\s*({_STAMP})[\s;|]+(?=[^\s,])")
-_FIELD = re.compile(rf"{_STAMP}(?![^\s;|])|[^\s;|]+(?: {_BRACKETS})?")
+_FIELDS = {
+    WHITESPACE: re.compile(rf'"([^"]*)"|({STAMP}(?!\S)|(?i:date +time)(?!\S)|[^\W\d]\S*{_UNIT}|\S+)'),
+    COMMAS_AND_MORE: re.compile(rf'"([^"]*)"|({STAMP}(?![^\s,;|])|[^\s,;|]+{_UNIT}|(?<=,)(?=,))'),
+}
 
 
-def split_lines(
-    lines: Iterable[Line], separator: str, exceptions: dict[int, str] | None = None
-) -> Iterator[Row]:
-    """`exceptions` gives the separator of single lines, by their number."""
-    lines, usual = iter(lines), separator
-    for number, line in lines:
-        separator = exceptions.get(number, usual) if exceptions else usual
-        if comment := COMMENT.match(line):
-            line = line[comment.end() :]
-        if separator == WHITESPACE:
-            if _NEEDS_PATTERN.search(line):
-                cells = [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
-            elif not (cells := line.split()):
-                continue
-        elif '"' in line:
-            cells = _split_quoted(number, line, iter(()) if comment else lines, separator[0])
-        elif separator == COMMAS_AND_MORE:
-            cells = _split_at_commas_and_more(line)
-        else:
-            cells = line.split(separator)
-        yield Row(number, [cell.strip() for cell in cells], bool(comment))
+class UnclosedQuoteError(ValueError):
+    def __init__(self, line: int) -> None:
+        super().__init__(f"Line {line} opens a quote that it does not close. Close or remove it.")
 
 
-def split_line(line: Line, separator: str) -> list[str]:
-    cells = next((row.cells for row in split_lines([line], separator)), [])
-    check_size(0, len(cells))
-    return cells
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool = False
 
 
-def _split_at_commas_and_more(line: str) -> list[str]:
-    stamp = _LEADING_STAMP.match(line)  # first, since its seconds may have a decimal comma
-    pieces = line[stamp.end() if stamp else 0 :].split(",")
-    return ([stamp[1]] if stamp else []) + [
-        cell for piece in pieces for cell in _FIELD.findall(piece) or [""]
-    ]
+@dataclass(frozen=True)
+class Cells:
+    lines: Int[np.ndarray, " rows"]
+    text: Shaped[np.ndarray, "rows columns"]  # padded with empty cells
+    counts: Int[np.ndarray, " rows"]  # without that padding
+    comments: Bool[np.ndarray, " rows"]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Cells":
+        counts = np.array([len(row.cells) for row in rows], int)
+        check_size(len(rows), width := counts.max(initial=1))
+        text = np.array([row.cells + [""] * (width - len(row.cells)) for row in rows], _TEXT)
+        lines, comments = np.array([row.line for row in rows], int), [row.comment for row in rows]
+        return cls(lines, text.reshape(len(rows), width), counts, np.array(comments, bool))
+
+    def __getitem__(self, rows: Any) -> "Cells":
+        return Cells(self.lines[rows], self.text[rows], self.counts[rows], self.comments[rows])
+
+    def columns(self, places: slice | list[int]) -> "Cells":
+        text = self.text[:, places]
+        return Cells(self.lines, text, np.full(len(text), text.shape[1]), self.comments)
+
+    def rows(self) -> Iterator[Row]:
+        for line, text, count, comment in zip(self.lines, self.text, self.counts, self.comments, strict=True):
+            yield Row(int(line), text[:count].tolist(), bool(comment))
 
 
-def _split_quoted(number: int, line: str, rest: Iterator[Line], separator: str) -> list[str]:
-    """Split one record. A quoted cell may go on in later lines, but must not swallow rows of data."""
-
-    def continuation() -> Iterator[str]:
-        for _, later in rest:
-            *inside, _last = later.partition('"')[0].split(separator)
-            if any(is_number(cell.strip()) for cell in inside) or is_number(later.strip()):
-                raise csv.Error
-            yield "\n" + later
-
+def split(lines: Sequence[Line], separator: str) -> Cells:
+    """The marks of comments are taken off."""
+    marks = [COMMENT.match(text) for _, text in lines]
+    texts = [text[mark.end() :] if mark else text for (_, text), mark in zip(lines, marks, strict=True)]
+    quoting: Any = csv.QUOTE_MINIMAL
+    if separator in _FIELDS:
+        texts = ["\x1f".join(_fields(text, separator)) for text in texts]
+        separator, quoting = "\x1f", csv.QUOTE_NONE
+    counts = np.array([text.count(separator) + 1 for text in texts], int)
+    check_size(len(texts), width := counts.max(initial=1))
     try:
-        return next(csv.reader(chain([line], continuation()), delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        raise ValueError(f"Line {number} opens a quote that it does not close. Close or remove it.") from None
+        blocks = pd.read_csv(
+            io.BytesIO("\n".join([*texts, ""]).encode()),
+            sep=separator,
+            names=range(width),
+            dtype=object,
+            quoting=quoting,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            chunksize=_CELLS_PER_BLOCK // width,
+        )
+        text = np.concatenate([np.strings.strip(each.to_numpy().astype(_TEXT)) for each in blocks])
+        if len(text) != len(lines):
+            raise pd.errors.ParserError
+    except pd.errors.ParserError:
+        raise UnclosedQuoteError(next((number for number, text in lines if '"' in text), 1)) from None
+    numbers = np.array([number for number, _ in lines], int)
+    return Cells(numbers, text, counts, np.array([mark is not None for mark in marks], bool))
+
+
+def _fields(text: str, separator: str) -> list[str]:
+    if separator == WHITESPACE and not re.search(r'["\[(:]|(?i:date)', text):
+        return text.split()  # which is much quicker
+    return [quoted or bare for quoted, bare in _FIELDS[separator].findall(text)]

@@ -1,17 +1,41 @@
-"""Choosing columns by name or number."""
+"""The names and units of columns, and choosing one by name or number."""
 
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from srjax.data.numbers import is_missing, is_number
-from srjax.data.units import UNIT
 
 _NAMES_SHOWN = 20
+_SYMBOL = (
+    r"(?:[pnuµμmcdhkMG]?(?:s|m|g|A|V|W|N|J|K|Pa|Hz|rad|Nm|bar|mol|[lLΩ]|[oO]hm|Wh|Ah)"
+    r"|[°º]?[CF]|deg ?[CF]?|[°%#1-]"
+    r"|(?i:sec|seconds?|min|h|hr|rpm|rev|psi|ppm|dB|volts?|amps?|degrees?|radians?|counts?|ticks|ft|in|lbf?))"
+    r"(?:\^?-?\d|[²³])?"
+)
+UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(?:[/*·. ]{_SYMBOL}){{0,4}}")
+
+
+def distinct_names(given: Iterable[object], notes: list[str]) -> list[str]:
+    """Trim names, call an unnamed column x0, x1, ... by its place, and number the repeats."""
+    wanted = [" ".join(unicodedata.normalize("NFC", str(name)).split()) for name in given]
+    taken, names = set(wanted), dict[str, None]()
+    for index, name in enumerate(wanted):
+        if not name or name in names:
+            stem, count = name or f"x{index}", 1
+            unique = stem
+            while unique in taken:
+                count += 1
+                unique = f"{stem}_{count}"
+            if name:
+                notes.append(f"Several columns are named {name!r}. Column {index} is now {unique!r}.")
+            taken.add(name := unique)
+        names[name] = None
+    return list(names)
 
 
 def find_column(names: Sequence[str], choice: str | int) -> str:
@@ -23,18 +47,13 @@ def find_column(names: Sequence[str], choice: str | int) -> str:
         if int(wanted) >= len(names):
             raise ValueError(f"There is no column {wanted}: the columns count from 0 to {len(names) - 1}.")
         return names[int(wanted)]
-    for shorten in (str, own_name):
+    for shorten in (str, own_name, lambda name: name.lstrip("%")):
         for simplify in (without_unit, lambda name: without_unit(name).casefold()):
             matches = [name for name in names if simplify(shorten(name)) == simplify(wanted)]
             # Not for single letters, where t is a time and T a temperature; nor across units.
             if len(matches) == 1 and _is_spelling(wanted, shorten(matches[0])):
                 return matches[0]
     raise no_such("column", wanted, names)
-
-
-def column_in(frame: pd.DataFrame, choice: str | int) -> str:
-    """As `find_column`, and also by the other names that the file's format gives its columns."""
-    return find_column(list(frame), frame.attrs.get("aliases", {}).get(choice, choice))
 
 
 def own_name(name: str) -> str:

@@ -1,31 +1,26 @@
-"""Where a table begins among titles and comments, and which of its rows holds the names."""
+"""Where a table begins among titles and settings, and which of its rows hold the names and the units."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
+from srjax.data.cells import Row
+from srjax.data.columns import UNIT
 from srjax.data.dates import is_moment
 from srjax.data.numbers import is_missing, is_number
 from srjax.data.options import spell
-from srjax.data.timing import is_time_name
-from srjax.data.units import UNIT
+from srjax.timing.units import is_time_name
 
 SAMPLE_ROWS = 1000
 HEADER_LINES = 50  # how far down a header is looked for while the separator is in doubt
-
-_Item = TypeVar("_Item")
+LATE_ROWS = 50  # of a sample, which show what the table looks like. Titles are at the top
 
 
 class NoTableError(ValueError):
     """There are no rows of numbers."""
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    comment: bool = False
 
 
 class RowKind(Enum):
@@ -49,18 +44,35 @@ class RowPattern:
     filled: int  # the cells up to the last that is not empty
     spaced: bool  # split at blanks, so that no cell can be empty
 
+    @classmethod
+    def of(cls, rows: list[Row], spaced: bool) -> "RowPattern":
+        if not (typical := typical_rows(rows)):
+            raise NoTableError(
+                "It has no rows of numbers. If its columns were not told apart, give "
+                f"{spell('separator', ';')} or its like; if the table starts after line {SAMPLE_ROWS:,}, "
+                f"{spell('skip_rows', SAMPLE_ROWS)}."
+            )
+        # A stray word must not make a column one of text.
+        alike = [
+            row for row in rows if row.line >= typical[0].line and len(row.cells) == len(typical[0].cells)
+        ]
+        alike = [row for row in alike if not row.comment][-LATE_ROWS:]
+        counts = Counter(k for row in alike for k, cell in enumerate(row.cells) if is_value(cell))
+        measured = sorted(k for k, count in counts.items() if 2 * count >= max(counts.values()))
+        filled = _commonest(filled_width(row.cells) for row in typical)
+        return cls(tuple(measured), len(typical[0].cells), filled, spaced)
+
     def kind(self, row: Row) -> RowKind:
         if row.comment:
             return RowKind.COMMENT
         if not any(row.cells):
             return RowKind.BLANK
         cells = self.pick(row)
-        values, missing = sum(map(is_value, cells)), sum(map(is_missing, cells))
-        if values + missing < len(cells):
-            return RowKind.MIXED if values else RowKind.WORDS
+        if any(map(is_word, cells)):
+            return RowKind.MIXED if any(map(is_value, cells)) else RowKind.WORDS
         if len(cells) < len(self.measured):
             return RowKind.SHORT if any(map(is_value, row.cells)) else RowKind.WORDS
-        return RowKind.INCOMPLETE if missing else RowKind.COMPLETE
+        return RowKind.COMPLETE if all(map(is_value, cells)) else RowKind.INCOMPLETE
 
     def pick(self, row: Row) -> list[str]:
         return [row.cells[index] for index in self.measured if index < len(row.cells)]
@@ -72,10 +84,8 @@ class RowPattern:
         return named if fits and 2 * named >= len(self.measured) else 0
 
 
-@dataclass(frozen=True)
-class Layout:
-    shape: RowPattern
-    start: int  # the index of the first row of data
+class Layout(NamedTuple):
+    start: int  # the line of the first sample
     names: list[str]
     units: list[str]
 
@@ -84,13 +94,28 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_moment(cell)
 
 
+def is_word(cell: str) -> bool:
+    return not (is_value(cell) or is_missing(cell))
+
+
 def filled_width(cells: list[str]) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
 
-def find_layout(rows: list[Row], header: bool | None, notes: list[str], *, spaced: bool) -> Layout:
-    """Find the table in the first rows of a file."""
-    shape = find_shape(rows, spaced)
+def typical_rows(rows: list[Row]) -> list[Row]:
+    """Late rows with words in the same places. Settings may outnumber samples, but have fewer values."""
+    groups: dict[tuple[bool, ...], list[Row]] = {}
+    for row in [row for row in rows if not row.comment and any(map(is_number, row.cells))][-LATE_ROWS:]:
+        groups.setdefault(tuple(map(is_word, row.cells)), []).append(row)
+
+    def weight(group: list[Row]) -> int:
+        return (2 * len(group) - 1) * max(sum(map(is_value, row.cells)) for row in group[-3:]) ** 2
+
+    return max(reversed(groups.values()), key=weight, default=[])
+
+
+def find_layout(rows: list[Row], shape: RowPattern, header: bool | None, notes: list[str]) -> Layout:
+    """From the first rows of a file."""
     kinds: list[RowKind] = []
     for row in rows:
         kinds.append(shape.kind(row))
@@ -101,6 +126,7 @@ def find_layout(rows: list[Row], header: bool | None, notes: list[str], *, space
         del kinds[(usable or [len(kinds)])[-1] + 1 :]
     first = len(kinds) - 1
     above = [index for index in range(first) if kinds[index] is not RowKind.BLANK]
+    rows = _with_names_apart(rows[:first], shape) + rows[first:]
 
     at: int | None = None
     if header:
@@ -110,44 +136,39 @@ def find_layout(rows: list[Row], header: bool | None, notes: list[str], *, space
         if at is None:
             at = _unusual_header(rows, above, first, shape, notes)
     if at is None:
-        return Layout(shape, _start_without_header(rows, kinds, shape, notes), [], [])
+        return Layout(rows[_start_without_header(rows, kinds, shape, notes)].line, [], [])
 
-    start, units = at + 1, list[str]()
-    while start < first and (
-        kinds[start] in (RowKind.WORDS, RowKind.BLANK, RowKind.COMMENT) or _is_units(rows[start])
+    last, units = at, list[str]()
+    while last + 1 < first and (
+        kinds[last + 1] in (RowKind.WORDS, RowKind.BLANK, RowKind.COMMENT) or _is_units(rows[last + 1])
     ):
-        if not units and _is_units(rows[start]):
-            units = rows[start].cells
-        start += 1
-    return Layout(shape, start, rows[at].cells, units)
+        last += 1
+        units = units or (rows[last].cells if _is_units(rows[last]) else [])
+    return Layout(rows[last].line + 1, rows[at].cells, units)
 
 
-def find_shape(rows: list[Row], spaced: bool) -> RowPattern:
-    numeric = [row for row in rows if not row.comment and any(map(is_number, row.cells))]
-    if not numeric:
-        raise NoTableError(
-            f"It has no rows of numbers. If its columns were not told apart, give {spell('separator', ';')} "
-            f"or its like; if the table starts after line {SAMPLE_ROWS:,}, {spell('skip_rows', SAMPLE_ROWS)}."
-        )
-    typical = last_of(numeric)
-    counts = Counter(index for row in typical for index, cell in enumerate(row.cells) if is_value(cell))
-    measured = sorted(index for index, count in counts.items() if 2 * count >= max(counts.values()))
-    return RowPattern(
-        tuple(measured),
-        commonest(len(row.cells) for row in typical),
-        commonest(filled_width(row.cells) for row in typical),
-        spaced,
-    )
-
-
-def last_of(sample: list[_Item]) -> list[_Item]:
-    """Rows or lines of the table itself. Titles are at the top."""
-    return sample[-max(3, min(25, len(sample) // 2)) :]
-
-
-def commonest(widths: Iterable[int]) -> int:
+def _commonest(widths: Iterable[int]) -> int:
     """Ties go to the wider: a last line may be cut."""
     return max((count, width) for width, count in Counter(widths).items())[1]
+
+
+def _with_names_apart(above: list[Row], shape: RowPattern) -> list[Row]:
+    """Names may have a separator of their own, as ``a, b`` above ``1 2`` has."""
+
+    def holds_names(cells: list[str]) -> bool:
+        is_stray = shape.spaced and any(cell.endswith((",", ";")) for cell in cells[:-1])
+        fits = filled_width(cells) == shape.filled or (
+            filled_width(cells) > shape.filled and not shape.spaced
+        )
+        return fits and not is_stray and not any(map(is_value, cells))
+
+    if any(holds_names(row.cells) for row in above):
+        return above
+    others = [re.split(r"\s*[,;|\t]\s*", " ".join(row.cells).strip()) for row in above]
+    return [
+        row._replace(cells=cells) if holds_names(cells) else row
+        for row, cells in zip(above, others, strict=True)
+    ]
 
 
 def _is_units(row: Row) -> bool:

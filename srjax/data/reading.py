@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srjax.data.arrays import read_matlab, read_matlab_hdf5, read_numpy
-from srjax.data.columns import column_in, holds_numbers
+from srjax.data.arrays import read_hdf5, read_matlab, read_numpy
+from srjax.data.columns import distinct_names, find_column, holds_numbers
 from srjax.data.options import Options, check_bytes, check_size
 from srjax.data.spreadsheets import read_workbook
-from srjax.data.table import distinct_names
 from srjax.data.text import read_text
-from srjax.data.timing import check_sampling, find_time_column, times_in
+from srjax.data.time_column import find_time_column
 from srjax.files import File
+from srjax.timing.clock import times_of
+from srjax.timing.timeline import timeline_of
 
 
 def read(
@@ -37,8 +38,8 @@ def read(
 ) -> Any:
     """Read a table of measurements into a DataFrame, or a list of files into a list of DataFrames.
 
-    It reads CSV, TSV and whitespace tables, the format of Derner et al., Excel, MATLAB, NumPy, Parquet, and
-    the files of common loggers, oscilloscopes and simulators, and tells them apart by content. Numbers
+    It reads CSV, TSV and whitespace tables, the format of Derner et al., Excel, MATLAB, HDF5, NumPy, Parquet,
+    and the files of common loggers, oscilloscopes and simulators, and tells them apart by content. Numbers
     become float64, and unnamed columns are called x0, x1, ...
     An ambiguous file raises a ValueError that names the option to give. Uneven sampling gives a warning.
 
@@ -52,7 +53,7 @@ def read(
         skip_rows: How many lines to pass over.
         date_format: The layout of timestamps, such as ``"%d/%m/%Y %H:%M:%S"``.
         sheet: The sheet of a workbook, by name or by number from 0.
-        variables: The variables to take from a MATLAB or ``.npz`` file.
+        variables: The variables to take from a MATLAB, HDF5 or ``.npz`` file.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -68,15 +69,16 @@ def read(
     for file in path if isinstance(path, list | tuple) else [path]:
         frame, notes = open_table(file, options)
         if (time := find_time_column(frame)) is not None:
+            times, signals = times_of(frame[time]).values, frame.drop(columns=time).select_dtypes("number")
             try:
-                notes.append(check_sampling(times_in(frame, time), time).remark or "")
+                notes.append(timeline_of(times, signals.to_numpy(float), name=f"column {time!r}").unevenness)
             except ValueError as error:
                 notes.append(str(error))  # a table need not be a recording
         for note in filter(None, notes):
             warnings.warn(f"{file}: {note}", stacklevel=2)
         if columns is not None:
             chosen = [columns] if isinstance(columns, str | int) else columns
-            frame = frame[[column_in(frame, choice) for choice in chosen]]
+            frame = frame[[find_column(list(frame), choice) for choice in chosen]]
         frames.append(frame)
     return frames if isinstance(path, list | tuple) else frames[0]
 
@@ -131,6 +133,7 @@ def _binary_kind(start: bytes, suffix: str) -> str | None:
         b"\xd0\xcf\x11\xe0": "Excel 97",
         b"\x93NUMPY": "NumPy",
         b"PAR1\x15": "Parquet",
+        b"\x89HDF": "HDF5",
     }
     # Version 4 has no signature, but a Modelica result always begins with the same variable.
     unsigned = "MATLAB" if (suffix == ".mat" and b"\0" in start) or start[20:27] == b"Aclass\0" else None
@@ -144,15 +147,15 @@ def _open_binary(path: Path, kind: str, options: Options, notes: list[str]) -> p
         return read_numpy(path, options, notes)
     if kind == "MATLAB":
         return read_matlab(path, options, notes)
-    package = {"MATLAB 7.3": "h5py", "Parquet": "pyarrow", "Excel": "openpyxl", "Excel 97": "xlrd"}[kind]
+    package = {"Parquet": "pyarrow", "Excel": "openpyxl", "Excel 97": "xlrd"}.get(kind, "h5py")
     try:
         importlib.import_module(package)
     except ImportError:
         raise ImportError(
             f"Reading {kind} files such as {path} needs {package}: pip install {package}"
         ) from None
-    if kind == "MATLAB 7.3":
-        return read_matlab_hdf5(path, options, notes)
+    if package == "h5py":
+        return read_hdf5(path, options, notes)
     return _read_parquet(path, notes) if kind == "Parquet" else read_workbook(path, package, options, notes)
 
 

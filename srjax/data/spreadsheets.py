@@ -1,16 +1,15 @@
 """Excel workbooks."""
 
 import datetime
-from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 
-from srjax.data.grid import CellGrid
+from srjax.data.cells import Cells, Row
 from srjax.data.instruments import read_table
-from srjax.data.layout import NoTableError, Row
+from srjax.data.layout import SAMPLE_ROWS, NoTableError
 from srjax.data.options import Options, spell
-from srjax.data.table import build_frame
+from srjax.data.table import Sheet
 
 
 def read_workbook(path: Path, engine: str, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -54,16 +53,12 @@ def _choose(sheets: list[str], choice: str | int) -> str:
 
 def _read_sheet(book: pd.ExcelFile, sheet: str, options: Options, notes: list[str]) -> pd.DataFrame:
     content = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
-    grid = CellGrid(lambda: _rows(content, options), None, options, notes)
-    frame = read_table([grid])
-    return build_frame(grid.rows(), options, None, notes) if frame is None else frame
-
-
-def _rows(content: pd.DataFrame, options: Options) -> Iterator[Row]:
-    for number, values in enumerate(content.itertuples(index=False), 1):
-        if number > options.skip_rows:
-            cells = [_as_text(value, options.decimal) for value in values]
-            yield Row(number, cells, cells[0].startswith("#") and not any(cells[1:]))
+    texts = ([_as_text(value, options.decimal) for value in row] for row in content.itertuples(index=False))
+    rows = [Row(k, each, each[0].startswith("#") and not any(each[1:])) for k, each in enumerate(texts, 1)]
+    cells = Cells.of([row for row in rows if row.line > options.skip_rows])
+    found = Sheet(lambda: cells[:SAMPLE_ROWS], lambda line: cells[cells.lines > line], None, options, notes)
+    frame = read_table([found])
+    return found.table() if frame is None else frame
 
 
 def _as_text(value: object, decimal: str | None) -> str:

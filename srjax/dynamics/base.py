@@ -11,39 +11,51 @@ import jax
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from srjax.dynamics.details import Details, decode_signals, encode_clock
 from srjax.dynamics.diagnoses.wrapping import Turns
 from srjax.dynamics.fitting import Fitting
 from srjax.dynamics.hidden.observer import KalmanObserver
 from srjax.dynamics.identification.outcomes import Deferred, Outcome, Outcomes
 from srjax.dynamics.one_step import predictor_of, with_bases
+from srjax.dynamics.pickling import Pickling
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording
-from srjax.dynamics.recordings.signals import join_state_and_input, require_count, require_finite
-from srjax.dynamics.simulation import Predictor, finish_runs
+from srjax.dynamics.recordings.signals import (
+    join_state_and_input,
+    require_count,
+    require_distinct,
+    require_finite,
+)
+from srjax.dynamics.sensitivity import Extent
+from srjax.dynamics.simulation import Predictor
+from srjax.dynamics.validation import runs
 from srjax.dynamics.validation.report import Validation, compare
+from srjax.model.accuracy import Accuracy
 from srjax.model.definition import Definition
-from srjax.model.diagnosis import Diagnosis, encode_diagnoses
+from srjax.model.diagnosis import Diagnosis, decode_diagnoses, encode_diagnoses
 from srjax.model.export import Signature, export_model
 from srjax.model.front import Front
 from srjax.model.labels import encode_labels
 from srjax.model.model import Model
 from srjax.model.storage import write_document
+from srjax.timing.clock import Clock, Instant
+from srjax.timing.timeline import LOST
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-class DynamicModel(Fitting):
+class DynamicModel(Pickling, Fitting):
     _kind: ClassVar[str]
     _factor = 1  # samples in one step of the model
-    # These also serve a pickle that was made without them.
     _outcomes: Outcomes | Deferred | None = None
     _observer: KalmanObserver | None = None  # of hidden states
     _turns: Turns = ()
+    _clock: Clock
 
     @abstractmethod
-    def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
+    def _read(self, y: Any, u: Any, t: Any) -> Dataset:
         """A user's recordings of the fitted model's signals, at the model's own rate."""
 
     @abstractmethod
@@ -66,10 +78,44 @@ class DynamicModel(Fitting):
     @abstractmethod
     def state_names_(self) -> tuple[str, ...]: ...
 
-    def _details(self) -> dict[str, Any]:
-        """What a model file holds beside the equations and the signals' names."""
-        turns = {"turns": list(self._turns)} if any(self._turns) else {}
-        return turns | ({"diagnoses": encode_diagnoses(self._diagnoses)} if self._diagnoses else {})
+    @abstractmethod
+    def _accuracy(self, model: Model, extent: Extent) -> Accuracy:
+        """How closely its printed form must follow the model, to simulate like it."""
+
+    @abstractmethod
+    def _opened(
+        self, data: Dataset, details: Details, states: tuple[str, ...]
+    ) -> tuple[Lags, tuple[str, ...]]:
+        """Take what `_details` wrote for this class. The lags and the columns that follow from it."""
+
+    def _details(self) -> Details:
+        """What a model file holds beside the equations."""
+        details: Details = {
+            "inputs": list(self.input_names_),
+            "input_labels": encode_labels(self.input_names_),
+        }
+        details |= {"output_labels": encode_labels(self.output_names_), **encode_clock(self._clock)}
+        details |= {"turns": list(self._turns)} if any(self._turns) else {}
+        return details | ({"diagnoses": encode_diagnoses(self._diagnoses)} if self._diagnoses else {})
+
+    def _open_model(self, model: Model, details: Details) -> None:
+        self._open(predictor_of(model._diagnosed(())), model.output_names, details)
+
+    def _open(self, predictor: Predictor, states: tuple[str, ...], details: Details) -> None:
+        """Become the model of a file or a pickle."""
+        observer = self._saved_observer(details, len(states))
+        data = decode_signals(details, states[: len(observer.noise) if observer else None])
+        require_distinct(states + data.input_names)
+        lags, columns = self._opened(data, details, states)
+        if isinstance(predictor.estimator, Model) and columns != predictor.estimator.input_names:
+            raise ValueError("its equations do not read the signals that it lists.")
+        self._adopt(data, None, lags, predictor, observer=observer)
+        self._diagnoses = decode_diagnoses(details.get("diagnoses", []))
+
+    def _saved_observer(self, details: Details, states: int) -> KalmanObserver | None:
+        if "hidden" in details:
+            raise ValueError(f"a {type(self).__name__} model has no hidden states.")
+        return None
 
     def _companions(self) -> list[tuple[Definition, Signature]]:
         """The further functions of an export."""
@@ -84,6 +130,22 @@ class DynamicModel(Fitting):
         """How many measured samples a free run needs to start from."""
         self._require_fit()
         return ((self._observer.window if self._observer else self._depth) - 1) * self._factor + 1
+
+    @property
+    def time_unit_(self) -> str | None:
+        """Such as "s" or "ms", if the times of the fit stated one. Later times are converted to it."""
+        self._require_fit()
+        return self._clock.unit
+
+    @property
+    def time_origin_(self) -> Instant | None:
+        """The instant from which its time counts, if it was fitted to timestamps."""
+        self._require_fit()
+        return self._clock.origin
+
+    @property
+    def _running_clock(self) -> Clock:
+        return self._clock
 
     @property
     def parameters_(self) -> "pd.DataFrame":
@@ -106,13 +168,13 @@ class DynamicModel(Fitting):
     def runs_(self) -> list[Self]:
         """A whole fitted model for each of the regressor's `n_runs` seeds."""
         self._require_fit()
-        runs: list[tuple[Model, Outcome | None]] = []
+        models: list[tuple[Model, Outcome | None]] = []
         if self._outcomes is not None:
-            runs = [(each.model, each) for each in self._outcomes.runs]
+            models = [(each.model, each) for each in self._outcomes.runs]
         elif self._layout is not None:
-            runs = [(with_bases(each, *self._layout), None) for each in self.regressor_.runs_]
-        twins = [copy.copy(self) for _ in runs or [self]]
-        for twin, (model, outcome) in zip(twins, runs, strict=False):
+            models = [(with_bases(each, *self._layout), None) for each in self.regressor_.runs_]
+        twins = [copy.copy(self) for _ in models or [self]]
+        for twin, (model, outcome) in zip(twins, models, strict=False):
             twin._outcomes = twin._layout = None
             twin._take(predictor_of(model), outcome)
             if twin.model_ != self.model_:
@@ -132,7 +194,8 @@ class DynamicModel(Fitting):
         self.output_names_, self.input_names_ = data.output_names, data.input_names
         self.regressor_, self._offered_lags, self._outcomes, self._layout = regressor, lags, outcomes, None
         self.interrupted_ = outcomes.interrupted if outcomes else getattr(regressor, "interrupted_", False)
-        self._observer, self._turns = observer, data.turns
+        self._observer, self._turns, self._clock = observer, data.turns, data.clock
+        self._extent = Extent.of(data.recordings) if data.recordings and self._is_shown else None
         self._prepare(data)
         self._take(predictor, outcomes.best if outcomes else None)
 
@@ -150,7 +213,8 @@ class DynamicModel(Fitting):
             self.__dict__.pop(name, None)
 
     def _named(self, model: Model) -> Model:
-        return model
+        """A model of the fit, as the user gets it."""
+        return model._with(_accuracy=self._accuracy(model, self._extent)) if self._extent else model
 
     def _require_fit(self) -> None:
         if not hasattr(self, "_predictor"):
@@ -166,7 +230,8 @@ class DynamicModel(Fitting):
         return self.model_
 
     def _displayed(self) -> Model:
-        return Model(self._equations().equations, *self._display_names())
+        model = self._equations()
+        return Model(model.equations, *self._display_names(), accuracy=model._accuracy)
 
     def __str__(self) -> str:
         return repr(self) if getattr(self, "model_", None) is None else str(self._displayed())
@@ -205,30 +270,26 @@ class DynamicModel(Fitting):
         """Write a JSON file for ``srjax.load``. If that is interrupted, an earlier file stays whole."""
         write_document(path, *self._document())
 
-    def _document(self) -> tuple[str, Model, dict[str, Any]]:
-        model = self._equations()
-        signals = {"inputs": list(self.input_names_), "input_labels": encode_labels(self.input_names_)}
-        signals["output_labels"] = encode_labels(self.output_names_)
-        return self._kind, model, signals | self._details()
+    def _document(self) -> tuple[str, Model, Details]:
+        return self._kind, self._equations(), self._details()
 
     def validate(self, y: Any, u: Any = None, *, t: Any = None, window: int | None = None) -> Validation:
         """Compare one-step predictions and a free run with recordings, and test the residuals.
 
         Args:
             y, u: As for `fit`. A `StateSpace` or an `ODE` takes its measured states for y.
-            t: The sample times or the sampling period. An `ODE` needs it; others use it to label plots, and
-                to warn of another rate than that of the fit.
+            t: As for `fit`. A discrete model warns of another rate than its own.
             window: How many samples at the start of each recording are given and not scored. Hidden
                 states are estimated from them.
         """
-        recordings, given = self._scored_recordings(y, u, t, window)
+        data, given = self._scored_recordings(y, u, t, window)
         depth, outputs = self._depth, len(self.output_names_)
-        whole = [replace(each, y=self._states(each, given)) for each in recordings]
-        one_step = [self._ahead(each, 1)[given:, :outputs] for each in whole]
-        free_run = [self._free_run(each[given - depth :])[depth:, :outputs] for each in whole]
-        scored = [each[given:] for each in recordings]
+        whole = [replace(each, y=self._states(each, given))[given - depth :] for each in data.recordings]
+        one_step = [each[:, :outputs] for each in runs.one_step(self._advance, depth, whole)]
+        free_run = [each[depth:, :outputs] for each in runs.free_runs(self._advance, depth, whole)]
+        scored = [each[given:] for each in data.recordings]
         names = self.output_names_, self.input_names_
-        return compare(scored, one_step, free_run, *names, timed=t is not None, diagnoses=self._diagnoses)
+        return compare(scored, one_step, free_run, *names, timed=data.is_timed, diagnoses=self._diagnoses)
 
     def score(self, y: Any, u: Any = None, *, t: Any = None) -> float:
         """The free-run fit, averaged over the outputs: 1 is perfect, 0 is the mean's, and -inf blew up."""
@@ -238,19 +299,27 @@ class DynamicModel(Fitting):
         """Each sample of one recording, predicted from the outputs measured `steps` samples before it.
 
         The result has the shape of y. It begins with the measured samples that the model starts from, and
-        goes on in free run from those until a prediction can be `steps` long.
+        goes on in free run from those until a prediction can be `steps` long. So it does after each pause.
         """
-        recordings, given = self._scored_recordings(y, u, t, None)
-        repeats = np.ndim(t) > 0 and len(np.unique(np.asarray(t))) < np.size(t)
-        if len(recordings) > 1 or repeats or np.isnan(np.asarray(y, float)).any():
+        self._require_fit()
+        if hasattr(y, "__len__") and not len(y):
+            return np.empty(np.shape(y))
+        data, given = self._scored_recordings(y, u, t, None)
+        if data.count > 1 or (self._factor > 1 and len(data.recordings) > 1):
             raise ValueError(
-                "predict_ahead takes one recording with no gap and no repeated time. Call it on each part."
+                "predict_ahead takes one recording, with no gap if it is decimated. Call it on each part."
             )
-        (recording,) = recordings
-        whole = replace(recording, y=self._states(recording, given))
-        predicted = self._ahead(whole, require_count(steps, "steps"))[:, : recording.y.shape[1]]
-        predicted[:given] = recording.y[:given]
-        return predicted[:, 0] if np.ndim(y) == 1 else predicted
+        result = np.full((len(y[0] if np.ndim(y) == 3 else y), len(self.output_names_)), np.nan)
+        for recording in data.recordings:
+            whole = replace(recording, y=self._states(recording, given))
+            predicted = runs.ahead(self._advance, self._depth, whole, require_count(steps, "steps"))
+            predicted = predicted[:, : recording.y.shape[1]]
+            predicted[:given] = recording.y[:given]
+            if self._factor > 1 or recording.rows is None:
+                result = predicted
+            else:
+                result[recording.rows[recording.rows != LOST]] = predicted[recording.rows != LOST]
+        return result[:, 0] if np.ndim(y) == 1 else result
 
     def plot_front(self) -> "Figure":
         """Validation error against size for the candidates; training error after a one-step fit."""
@@ -263,36 +332,20 @@ class DynamicModel(Fitting):
             raise ValueError("A model file does not hold the front. Plot it after fitting, or use pickle.")
         return plot_one_step_fronts(self.regressor_.fronts_, self.output_names_)
 
-    def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[list[Recording], int]:
+    def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[Dataset, int]:
         self._require_fit()
-        asked = 0 if window is None else require_count(window, "window", self._shortest_window)
-        given = ((asked if asked and self._observer else max(self.window_, asked)) - 1) // self._factor + 1
-        recordings = [each for each in self._read(y, u, t) if len(each) > given]
+        asked = (
+            0 if window is None else require_count(window, "window", 1 if self._observer else self.window_)
+        )
+        given = ((asked or self.window_) - 1) // self._factor + 1
+        data = self._read(y, u, t)
+        recordings = [each for each in data.recordings if len(each) > given]
         if not recordings:
             raise ValueError(
                 f"No recording goes beyond the {window or self.window_} sample(s) that the model starts from."
             )
-        return recordings, given
-
-    @property
-    def _shortest_window(self) -> int:
-        return 1 if self._observer else self.window_
+        return replace(data, recordings=recordings), given
 
     def _states(self, recording: Recording, known: int | None) -> np.ndarray:
         """What runs start from. An estimate of the first state may use `known` samples."""
         return recording.y
-
-    def _free_run(self, recording: Recording) -> np.ndarray:
-        past = recording.y[None, : self._depth]
-        return finish_runs(past, self._advance(past, recording.u[None], recording.t[None]), ())
-
-    def _ahead(self, recording: Recording, steps: int) -> np.ndarray:
-        depth = self._depth
-        steps = min(steps, len(recording) - depth)
-        starts = np.arange(len(recording) - depth - steps + 1)
-        parts = [recording.y[:depth]]
-        for chunk in np.array_split(starts, -(-len(starts) * (depth + steps) // 2**21)):  # bounds the memory
-            rows = chunk[:, None] + np.arange(depth + steps)
-            runs = self._advance(recording.y[rows[:, :depth]], recording.u[rows], recording.t[rows])
-            parts += [runs[0, :-1], runs[:, -1]] if len(parts) == 1 else [runs[:, -1]]
-        return np.concatenate(parts)

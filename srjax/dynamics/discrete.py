@@ -7,25 +7,41 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from srjax.dynamics.base import DynamicModel
+from srjax.dynamics.details import Details
 from srjax.dynamics.diagnoses.wrapping import unwrapped
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
-from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.lags import LONGEST_WINDOW, Lags
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import (
     Dataset,
     Recording,
     block_means,
-    split_at_pauses,
     thin,
 )
-from srjax.dynamics.recordings.signals import as_series, require_count, require_cover, require_finite
-from srjax.dynamics.recordings.times import RateWarning, common_period, rate_mismatch
-from srjax.dynamics.simulation import broadcast_runs, run_discrete
+from srjax.dynamics.recordings.signals import (
+    as_series,
+    require_count,
+    require_cover,
+    require_finite,
+    require_steps,
+)
+from srjax.dynamics.recordings.times import (
+    SamplingWarning,
+    check_rate,
+    forward_timeline,
+    given_times,
+    read_times,
+    row_counts,
+    steps_of,
+)
+from srjax.dynamics.simulation import broadcast_runs, finish_runs, run_discrete
 from srjax.fitting.warning import warn
 from srjax.model.export import Argument, Signature
+from srjax.model.inputs import is_traced
 
 
 class DiscreteModel(DynamicModel):
@@ -34,11 +50,11 @@ class DiscreteModel(DynamicModel):
     _exported_as: ClassVar[str]
     increments: bool | str
     decimate: int
-    _period: float | None = None  # also for a pickle that was made without it
+    _period: float | None
 
     @property
     def period_(self) -> float | None:
-        """The time between the samples that the model was fitted to, or None if they did not tell it."""
+        """The time between the samples of its fit, in `time_unit_`. None if they did not tell it."""
         self._require_fit()
         return self._period
 
@@ -48,8 +64,8 @@ class DiscreteModel(DynamicModel):
 
     def _in_steps(self, data: Dataset, examines: bool) -> Dataset:
         """The recordings with one row for each step of the model."""
-        factor = require_count(self.decimate, "decimate")
-        data = self._screened(replace(data, recordings=split_at_pauses(data.recordings)), examines)
+        factor = require_count(self.decimate, "decimate", most=LONGEST_WINDOW)
+        data = self._screened(data, examines)
         return self._with_feedback(
             replace(data, recordings=[thin(each, factor) for each in data.recordings]), examines
         )
@@ -65,7 +81,7 @@ class DiscreteModel(DynamicModel):
     ) -> None:
         """`recordings` are those of `data`, with their inputs shifted by any dead time."""
         self._check_settings()
-        recordings, period = _long_enough(recordings, lags.depth), common_period(data.periods)
+        recordings, period = _long_enough(recordings, lags.depth), data.period
         regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         latest = [lags.latest(output) for output in range(len(lags.outputs))]
         bases = choose_bases(
@@ -75,32 +91,60 @@ class DiscreteModel(DynamicModel):
         self._fit_recordings(data, regressor, replace(task, period=period and period * int(self.decimate)))
         self._factor, self._period = int(self.decimate), period
 
-    def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
+    def _read(self, y: Any, u: Any, t: Any) -> Dataset:
         data = read_recordings(
             y,
             u,
             letter=self._letter,
+            t=t,
             output_names=self.output_names_,
             input_names=self.input_names_,
-            fitted=True,
+            clock=self._clock,
+            period=self._period,
             needs_last_input=any(0 in lags for lags in self._lags.inputs),
-            t=t,
         )
-        self._check_rate(*data.periods)
-        return [thin(unwrapped(each, self._turns), self._factor) for each in data.recordings]
+        return replace(
+            data, recordings=[thin(unwrapped(each, self._turns), self._factor) for each in data.recordings]
+        )
 
-    def _check_rate(self, *periods: float | None) -> None:
-        if message := next(filter(None, (rate_mismatch(self._period, each) for each in periods)), None):
-            warn(message, RateWarning)
+    def _steps(self, t: Any, u: Any, rows: int, y_init: Any = None) -> Int[np.ndarray, " rows"]:
+        """The sample that each row of a run is, by the times of u. There may be one row more than times."""
+        t, window = given_times(t, u), given_times(None, y_init)
+        if t is None and window is not None:
+            check_rate(
+                self._period, forward_timeline(read_times(window, None, self._clock), self._period).period
+            )
+        if is_traced(t) or (t is None and row_counts(u) is None):
+            return np.arange(rows)
+        times = (
+            row_counts(u) if t is None else read_times(t, None if np.ndim(t) else max(rows, 2), self._clock)
+        )
+        if times is None or (np.ndim(t) and len(times) not in (rows, rows - 1)):
+            raise ValueError(f"t has {len(t)} times for a run of {rows} samples. Give one for each row of u.")
+        timeline = forward_timeline(times, None if t is None else self._period)
+        check_rate(self._period, None if t is None else timeline.period)
+        steps = steps_of(timeline, len(times))
+        if skipped := steps[-1] + 1 - len(steps):
+            warn(
+                f"{timeline.unevenness} The run goes on through the {skipped:,} sample(s) that are "
+                "lacking, with the input held.",
+                SamplingWarning,
+            )
+        return np.r_[steps, steps[-1] + 1][:rows]
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> Details:
         return super()._details() | {"decimate": self._factor, "period": self._period}
+
+    def _open_steps(self, data: Dataset, details: Details, lags: Lags) -> None:
+        self._factor, self._period = require_count(details.get("decimate"), "decimate"), data.period
+        if lags.depth * self._factor > LONGEST_WINDOW:
+            raise ValueError(f"its lags reach back more than {LONGEST_WINDOW:,} samples.")
 
     def _dynamics(self, x: jax.Array, u: jax.Array | None) -> jax.Array:
         return self.step(x, u)
 
     @abstractmethod
-    def step(self, x: Any, u: Any = None, /) -> jax.Array: ...
+    def step(self, x: Any, u: Any = None, /) -> Any: ...
 
     def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         return run_discrete(self._predictor, self._lags, past, u)
@@ -123,12 +167,22 @@ class DiscreteModel(DynamicModel):
 
     def _covering(self, u: Any, steps: int | None, given: int) -> Any:
         """The inputs of a run that begins with the `given` samples of y_init."""
-        inputs = self._input_series(u, None if steps is None else given + require_count(steps, "steps", 0))
+        inputs = self._input_series(u, None if steps is None else given + require_steps(steps))
         require_cover(inputs.shape[-2], given)
         return inputs
 
+    def _run(self, start: Any, u: Any, steps: Int[np.ndarray, " rows"]) -> Any:
+        """A free run that begins with `start` and is as long as u, whose rows are the samples `steps`."""
+        if steps[-1] < len(steps):
+            return finish_runs(*self._simulate(start, u))
+        before = np.searchsorted(steps, np.arange(steps[-1] + 1), "right") - 1
+        places = np.interp(np.arange(steps[start.shape[-2] - 1] + 1), steps, np.arange(len(steps)))
+        low, high = (start[..., rounded(places).astype(int), :] for rounded in (np.floor, np.ceil))
+        window = low + (high - low) * (places % 1)[:, None]
+        return finish_runs(*self._simulate(window, u[..., before, :]))[..., steps, :]
+
     def _simulate(self, start: Any, u: Any) -> tuple[Any, Any, tuple[int, ...]]:
-        """The arguments of `finish_runs` for a run that begins with `start` and is as long as u."""
+        """The arguments of `finish_runs`."""
         batch, (start, u) = broadcast_runs(start, u)
         given, factor = start.shape[1], self._factor
         first, steps = given - (self._depth - 1) * factor - 1, u.shape[1] - given
@@ -151,7 +205,8 @@ class DiscreteModel(DynamicModel):
 
     def _signature(self) -> Signature:
         names, split = self._display_names()[0], sum(map(len, self._lags.outputs))
-        rate = "" if self._period is None else f" The sampling period is {self._period:.6g}."
+        unit = f" {self._clock.unit}" if self._clock.unit else ""
+        rate = "" if self._period is None else f" The sampling period is {self._period:.6g}{unit}."
         return Signature(
             function=self._exported_as,
             arguments=(Argument(self._letter, names[:split]), Argument("u", names[split:])),

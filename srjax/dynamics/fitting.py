@@ -27,6 +27,7 @@ from srjax.dynamics.one_step import (
     predictor_of,
     template_of,
 )
+from srjax.dynamics.recordings.derivatives import SPLINE_METHOD
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset
 from srjax.dynamics.recordings.signals import require_count
@@ -45,7 +46,7 @@ class Fitting(BaseEstimator, ABC):
     horizon: int | None
     validation_fraction: float
     interrupted_: bool
-    # These also serve a pickle that was made without them.
+    _is_shown = True  # and not a twin that only simulates
     _diagnoses: tuple[Diagnosis, ...] = ()
     _of_this_run: tuple[Diagnosis, ...] = ()  # those that another seed's model need not share
     _layout: tuple[Columns, Bases] | None = None  # of a symbolic one-step fit
@@ -68,16 +69,23 @@ class Fitting(BaseEstimator, ABC):
         if not (isinstance(fraction, int | float) and 0 <= fraction < 1):
             raise ValueError(f"validation_fraction must be at least 0 and below 1, but got {fraction!r}.")
         if self.horizon is not None:
-            require_count(self.horizon, "horizon")
+            require_count(self.horizon, "horizon", most=2**30)
 
     def _fit_and_warn(self, fit: Callable[[bool], None]) -> Self:
         """`fit` is told whether to examine the data. Warnings come last, so that none can cost the fit."""
         with gathered() as found, single_threaded_blas():
-            try:
-                fit(True)
-            except OtherDataError:  # A checkpoint of an earlier release is of the data as they were given.
+            # A checkpoint of an earlier release is of the data as that release prepared them.
+            for method, examines in ((SPLINE_METHOD.get(), True), ("qr", True), ("qr", False)):
                 found.clear()
-                fit(False)
+                token = SPLINE_METHOD.set(method)
+                try:
+                    fit(examines)
+                    break
+                except OtherDataError:
+                    if not examines:
+                        raise
+                finally:
+                    SPLINE_METHOD.reset(token)
         self._diagnoses = tuple(found)
         if self.interrupted_:
             warn(INTERRUPTED)
@@ -121,6 +129,7 @@ class Fitting(BaseEstimator, ABC):
     def _twin(self, outputs: tuple[str, ...], trial: Trial) -> Self:
         """A model that takes the task's own inputs, as they were shifted or added to."""
         twin, inputs = copy.copy(self), tuple(f"input {k}" for k in range(len(trial.task.lags.inputs)))
+        twin._is_shown = False
         twin._become(Dataset(trial.task.recordings, outputs, inputs), trial)
         return twin
 

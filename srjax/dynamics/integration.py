@@ -40,9 +40,11 @@ def sampled_input(u: Any, names: Sequence[str], times: Any, substeps: int) -> tu
     return (early + late - change) / 2, change, periods
 
 
-def on_clock(u: Callable[[Any], Any], first: float, tick: float) -> Callable[[Any], Any]:
-    """A function of the user's own times, as one of the seconds since the first."""
-    return lambda seconds: u(first + seconds / tick)
+def on_clock(u: Callable[[Any], Any], own: np.ndarray, times: np.ndarray) -> Callable[[Any], Any]:
+    """A function of the user's `own` numbers, as one of the model's `times` for the same instants."""
+    if np.array_equal(own, times) or times[-1] == times[0]:
+        return u
+    return lambda time: u(own[0] + (time - times[0]) * (own[-1] - own[0]) / (times[-1] - times[0]))
 
 
 def with_time(held: Any, change: Any, first: Any, periods: Any) -> tuple[Any, Any]:
@@ -75,6 +77,8 @@ def run_implicitly(
 def _interval(
     predictor: Predictor, x: np.ndarray, u: np.ndarray, change: np.ndarray, period: float
 ) -> np.ndarray:
+    if not period:
+        return x
     evaluations = count()
 
     def rate(share: float, x: np.ndarray) -> np.ndarray:

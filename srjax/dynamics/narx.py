@@ -1,15 +1,13 @@
 """Input-output models: y[k] = g(y[k-1], ..., u[k-1], ...)."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from srjax.dynamics.details import Details, decode_lags
 from srjax.dynamics.diagnoses.trial import Trial
 from srjax.dynamics.diagnoses.wrapping import unwrapped_window
 from srjax.dynamics.discrete import DiscreteModel
@@ -17,8 +15,8 @@ from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.one_step import Columns, predictor_of
 from srjax.dynamics.recordings.delays import chosen_onsets
 from srjax.dynamics.recordings.given_lags import mentions_zero, names_lags, read_lags
-from srjax.dynamics.recordings.lags import Lags, PerSignal
-from srjax.dynamics.recordings.orders import LONGEST, LONGEST_LINEAR, choose_lags
+from srjax.dynamics.recordings.lags import LONGEST_WINDOW, Lags, PerSignal
+from srjax.dynamics.recordings.orders import LONGEST_LINEAR, choose_lags
 from srjax.dynamics.recordings.paths import Paths
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import Dataset
@@ -29,10 +27,12 @@ from srjax.dynamics.recordings.signals import (
     require_count,
     require_finite,
 )
-from srjax.dynamics.recordings.times import period_of
-from srjax.dynamics.simulation import Predictor, finish_runs
+from srjax.dynamics.sensitivity import Extent, accuracy_of
+from srjax.dynamics.simulation import Predictor
 from srjax.dynamics.templates.lags import lags_of_template, written_lags
 from srjax.expressions.tree import Variable, substitute, walk
+from srjax.model.accuracy import Accuracy
+from srjax.model.inputs import array_module
 from srjax.model.model import Model
 
 
@@ -137,7 +137,7 @@ class NARX(DiscreteModel):
         delays = [delay] * len(data.input_names) if np.ndim(delay) == 0 else list(delay)
         if len(delays) != len(data.input_names):
             raise ValueError(f"delay has {len(delays)} entries for {len(data.input_names)} input(s).")
-        starts = [require_count(delay, "delay", 0) for delay in delays]
+        starts = [require_count(delay, "delay", 0, LONGEST_WINDOW) for delay in delays]
         outputs = read_lags(self.ny, "ny", data.output_names, [1] * len(data.output_names), 1)
         inputs = read_lags(self.nu, "nu", data.input_names, starts, 0) if starts else ()
         signals, paths = data.output_names + data.input_names, data.onsets and Paths(data.onsets)
@@ -192,6 +192,8 @@ class NARX(DiscreteModel):
                 )
                 kept.append(tuple(lag for lag in lags if lag <= longest or not chosen))
         self._lags = Lags(tuple(kept[:count]), tuple(kept[count:]))
+        if self._lags.columns == columns:
+            return
         moved = [
             Variable(self._lags.columns.index(each) if each in self._lags.columns else 0) for each in columns
         ]
@@ -200,7 +202,7 @@ class NARX(DiscreteModel):
             for each in model.equations
         ]
         names = self._lags.names(self.output_names_ + self.input_names_)
-        self.model_ = Model(equations, names, model.output_names, rmse=model.rmse)
+        self.model_ = self._named(Model(equations, names, model.output_names, rmse=model.rmse))
         self._predictor = predictor_of(self.model_)
 
     @property
@@ -223,42 +225,21 @@ class NARX(DiscreteModel):
         u starts at the same instant as y_init. The result is (T,) if y_init is a vector, else (T, outputs).
         Batches have a leading axis: y_init (runs, samples, outputs), u (runs, T, inputs). The result is NumPy
         float64, or under `jit`, `grad` and `vmap` a JAX array. From where a run blows up it is NaN.
-        `t`, the period or the times of u, serves only to warn of another rate than `period_`.
+        `t` is as for `StateSpace.simulate`.
         """
         start = self._past_outputs(y_init, "y_init")
-        self._check_rate(period_of(t, u, y_init))
-        given = start.shape[-2]
-        inputs = self._covering(u, steps, given)
-        if (missing := self.window_ - given) > 0:
-            start, inputs = (
-                each[..., np.maximum(np.arange(-missing, each.shape[-2]), 0), :] for each in (start, inputs)
-            )
-        run = finish_runs(*self._simulate(start, inputs))[..., max(missing, 0) :, :]
+        inputs = self._covering(u, steps, start.shape[-2])
+        run = self._run(start, inputs, self._steps(t, u, inputs.shape[-2], y_init))
         return run[..., 0] if len(self.output_names_) == 1 and as_floats(y_init, "y_init").ndim < 2 else run
 
     def forecast(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
         """The same as `simulate`, under the name that `StateSpace` and `ODE` have for it."""
         return self.simulate(y_init, u, steps=steps, t=t)
 
-    @property
-    def _shortest_window(self) -> int:
-        """Release 0.1.0 chose at most `LONGEST` lags, so programs written for it may pass no more samples."""
-        return (
-            min(self.window_, (LONGEST - 1) * self._factor + 1)
-            if self._lags.lead <= LONGEST_LINEAR
-            else self.window_
-        )
-
     def _past_outputs(self, y: Any, what: str) -> Any:
         window = self.window_
         past = as_series(y, self.output_names_, what)
-        if self._shortest_window <= past.shape[-2] < window:
-            warnings.warn(
-                f"{what} has {past.shape[-2]} samples, but the longest lag needs {window}, so the signals "
-                f"count as steady before. For an accurate start, pass the first {window} measured outputs.",
-                stacklevel=3,
-            )
-        elif past.shape[-2] < window:
+        if past.shape[-2] < window:
             raise ValueError(
                 f"{what} has {past.shape[-2]} sample(s), but the longest lag needs at least {window}. "
                 f"Pass the first {window} measured outputs."
@@ -298,18 +279,19 @@ class NARX(DiscreteModel):
     def initial_state(self, y: Any, u: Any = None) -> np.ndarray:
         """The state for `step` at the last sample of y. u starts at the same instant as y."""
         self._past_outputs(y, "y")
-        last = self._read(y, u, None)[-1]
+        last = self._read(y, u, None).recordings[-1]
         signals = np.hstack([last.y, last.u])
         return np.array([signals[-min(lag, len(last)), signal] for signal, lag in self._state])
 
-    def step(self, state: Any, u: Any = None) -> jax.Array:
-        """The model as a state-space step, in pure JAX. `state_names_` lists the entries of the state.
+    def step(self, state: Any, u: Any = None) -> Any:
+        """The model as a state-space step. `state_names_` lists the entries of the state.
 
-        u is u[k]. If the model has a delay of zero, it is u[k+1].
+        u is u[k]. If the model has a delay of zero, it is u[k+1]. The precision is as for `StateSpace.step`.
         """
-        known = join_state_and_input(state, u, self.state_names_, self.input_names_, jnp)
+        xp = array_module(state, u)
+        known = join_state_and_input(state, u, self.state_names_, self.input_names_, xp)
         y = self._predictor(known[..., self._places(self._lags.columns)])
-        return jnp.concatenate([known, y], axis=-1)[..., self._shift]
+        return xp.concatenate([known, y], axis=-1)[..., self._shift]
 
     def _places(self, wanted: Sequence[tuple[int, int]]) -> np.ndarray:
         """Where these signals and lags are, in the state followed by the input and the next outputs."""
@@ -327,6 +309,31 @@ class NARX(DiscreteModel):
         names = self._lags.names(self.output_names_ + self.input_names_)
         return names, tuple(f"{name}[k]" for name in self.output_names_)
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> Details:
         outputs, inputs = ([list(lags) for lags in each] for each in (self._lags.outputs, self._lags.inputs))
         return super()._details() | {"output_lags": outputs, "input_lags": inputs}
+
+    def _opened(
+        self, data: Dataset, details: Details, states: tuple[str, ...]
+    ) -> tuple[Lags, tuple[str, ...]]:
+        outputs = decode_lags(details, "output_lags", len(states), 1)
+        lags = Lags(outputs, decode_lags(details, "input_lags", len(data.input_names), 0))
+        self._open_steps(data, details, lags)
+        return lags, lags.names(states + data.input_names)
+
+    def _evident_settings(self) -> dict[str, Any]:
+        """Those that a file shows."""
+        return {"ny": self._lags.outputs, "nu": self._lags.inputs or None, "decimate": self._factor}
+
+    def _accuracy(self, model: Model, extent: Extent) -> Accuracy:
+        """Each model of the front has lags of its own, which its names tell."""
+        signals, count = self.output_names_ + self.input_names_, len(self.output_names_)
+        parts = (name.removesuffix("]").rpartition("[k") for name in model.input_names)
+        columns = [(signals.index(name), -int(lag or 0)) for name, _, lag in parts]
+        ranges, fed_back = (
+            extent.ranges[[k for k, _ in columns]],
+            [each for each in columns if each[0] < count],
+        )
+        return accuracy_of(
+            model, ranges, fed_back, np.ptp(extent.ranges[:count], 1), extent.steps, continuous=False
+        )

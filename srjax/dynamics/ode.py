@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.data.units import unix_tick
+from srjax.dynamics.details import Details, positive
 from srjax.dynamics.diagnoses.forcing import time_name
 from srjax.dynamics.diagnoses.trial import Trial
 from srjax.dynamics.diagnoses.wrapping import unwrapped
@@ -19,16 +19,18 @@ from srjax.dynamics.one_step import Columns, fresh_copy
 from srjax.dynamics.recordings.derivatives import jumps
 from srjax.dynamics.recordings.holds import input_changes, without_time
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.reading import read_recordings
-from srjax.dynamics.recordings.recording import Dataset, Recording, timed_in_seconds
+from srjax.dynamics.recordings.reading import NEEDS_TIMES, read_recordings
+from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.recordings.signals import (
+    MOST_STEPS,
     as_floats,
     as_series,
     join_state_and_input,
     require_count,
     require_cover,
+    require_steps,
 )
-from srjax.dynamics.recordings.times import in_seconds, read_times
+from srjax.dynamics.recordings.times import forward_timeline, given_times, read_times
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.dynamics.states import StateModel
 from srjax.fitting.blas import single_threaded_blas
@@ -37,12 +39,13 @@ from srjax.model.export import Argument, Signature
 from srjax.model.inputs import is_traced
 from srjax.model.model import Model
 from srjax.model.slopes import fastest_rate, slopes_of
+from srjax.timing.clock import Clock
 
 _RATE = "d({0})/dt"
 _SPELLINGS = _RATE, "d{0}/dt", "{0}'"
 _STEPS_IF_FORCED = 2  # in a sample, since the slopes by the states say nothing of the forcing's pace
 _MOST_SAMPLED = 16  # lines that stand for an input function within an interval of the implicit solver
-_TICKS = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
+_MOST_STEPS_IN_ALL = 10**10  # of Runge-Kutta in a run, which take minutes
 
 
 class ODE(StateModel):
@@ -60,12 +63,12 @@ class ODE(StateModel):
         model_: The `Model` from states and inputs to derivatives; None if the regressor has no equations.
         input_hold_: "zero" or "linear".
         hidden_names_, parameters_, runs_, diagnoses_, interrupted_: As for `StateSpace`.
+        time_unit_, time_origin_: What its times mean. The rates are per `time_unit_`.
         max_step_: The longest Runge-Kutta step that `simulate` takes.
     """
 
     _kind = "ode"
-    # A model of format 1 has its rates in whatever unit its times had, so it must get them as written.
-    _unix_in_seconds = False
+    _continuous = True
     _time: tuple[str, ...] = ()  # its name, if it is the equations' last column
     _is_stiff = False
 
@@ -98,8 +101,8 @@ class ODE(StateModel):
     ) -> Self:
         """Fit to measured states (T, n) and inputs (T, m), or to lists of such recordings.
 
-        `t` is the sampling period or the time of each sample. `x_dot` holds measured derivatives; without it
-        they are estimated by smoothing splines.
+        `t` is the sampling period or the time of each sample, by default that of the index. `x_dot` holds
+        measured derivatives; without it they are estimated by smoothing splines.
         """
         self._check_settings()
         if self.input_hold not in ("auto", "zero", "linear"):
@@ -108,16 +111,14 @@ class ODE(StateModel):
         def fit(examines: bool) -> None:
             names: dict[str, Any] = {"output_names": state_names, "input_names": input_names}
             data = read_recordings(
-                x, u, letter="x", t=_given(t), y_dot=x_dot, continuous=True, bridges=examines, **names
+                x, u, letter="x", t=t, y_dot=x_dot, continuous=True, bridges=examines, **names
             )
             self._fit(data, examines)
 
         return self._fit_and_warn(fit)
 
     def _fit(self, data: Dataset, examines: bool) -> None:
-        if tick := unix_tick(max(data.recordings, key=len).t):
-            warn(f"The times count {_TICKS[tick]} since 1970. The model's rates are per second.")
-        recordings = [each for each in timed_in_seconds(data.recordings) if len(each) > 1]
+        recordings = [each for each in data.recordings if len(each) > 1]
         if sum(len(each) - 1 for each in recordings) < 3:
             raise ValueError(
                 f"Too few samples: a fit needs at least 4 in a row, and got {max(map(len, data.recordings))}."
@@ -139,7 +140,6 @@ class ODE(StateModel):
             recordings, lags, lambda _: columns, bases, self.horizon, self.validation_fraction, holds=holds
         )
         self._fit_recordings(data, regressor, task)
-        self._unix_in_seconds = True
 
     def _become(self, data: Dataset, trial: Trial) -> None:
         self.input_hold_, self._is_stiff = trial.task.holds[0], trial.task.is_stiff
@@ -169,7 +169,7 @@ class ODE(StateModel):
             self.max_step_ = period / float(np.clip(np.ceil(period * rate / 0.05), least, 1000))
 
     def _named(self, model: Model) -> Model:
-        return model._giving(self._display_names()[1])
+        return super()._named(model)._giving(self._display_names()[1])
 
     def rhs(self, t: Any, x: Any, u: Any = None) -> Any:
         """The derivative, in the form that SciPy's ``solve_ivp`` and Diffrax's ``ODETerm`` call.
@@ -178,17 +178,18 @@ class ODE(StateModel):
         """
         self._require_fit()
         u = u(t) if callable(u) else u
-        if is_traced(x, u) or (self._time and is_traced(t)):
-            return self._predictor(self._columns(x, u, t, jnp))
-        return self.predict(x, u, t=t)
+        xp = jnp if is_traced(x, u) or (self._time and is_traced(t)) else np
+        return self._predictor(self._columns(x, u, t, xp))
 
     def predict(self, x: Any, u: Any = None, *, t: Any = None) -> np.ndarray:
         """The derivative for each row of x and u, in NumPy float64. Only a forced model reads the time t."""
         self._require_fit()
         if self._time and t is None:
             warn("The model reads the time, which counts as 0. Pass it as t.")
-        X = self._columns(x, u, 0.0 if t is None else t, np)
-        return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
+        times = (
+            0.0 if t is None or not self._time else self._clock.read(t if np.ndim(t) == 1 else np.ravel(t))
+        )
+        return self._predictor.predict(self._columns(x, u, times, np))
 
     def _columns(self, x: Any, u: Any, t: Any, xp: Any) -> Any:
         X = join_state_and_input(x, u, self.state_names_, self.input_names_, xp)
@@ -203,12 +204,20 @@ class ODE(StateModel):
             [X, xp.broadcast_to(times.ravel(), X[..., 0].size).reshape(*X.shape[:-1], 1)], -1
         )
 
+    def _times(self, t: Any, samples: int | None) -> np.ndarray:
+        """Those of a run, which may be any that do not go back."""
+        if t is None:
+            raise ValueError(NEEDS_TIMES)
+        forward_timeline(times := read_times(t, samples, self._running_clock))
+        return times
+
     def simulate(self, x0: Any, u: Any = None, t: Any = None, *, substeps: int | None = None) -> Any:
         """The states (len(t), n) at the times t, beginning with x0, by fourth-order Runge-Kutta.
 
         u has a row for each time or each interval, or is a function of time. With an array u, t may be the
-        sampling period. `substeps` is the number of steps in each interval; it is needed only if t is traced.
-        Batches, the result's type and runs that blow up are as for `StateSpace.simulate`.
+        sampling period, and is by default u's index. `substeps` is the number of steps in each interval; it
+        is needed only if t is traced. Batches, the result's type and runs that blow up are as for
+        `StateSpace.simulate`.
         """
         self._require_fit()
         start = self._whole_state(x0)
@@ -218,16 +227,21 @@ class ODE(StateModel):
         if is_traced(t):
             times, substeps = as_floats(t, "t"), require_count(substeps, "With a traced t, substeps")
         else:
-            times = read_times(
-                _given(t), inputs.shape[-2] if inputs is not None and np.ndim(t) == 0 else None, "t"
-            )
-            if self._unix_in_seconds and (tick := unix_tick(times)):
-                u, times = on_clock(u, times[0], tick) if callable(u) else u, in_seconds(times)
+            t = given_times(t, u)
+            times = self._times(t, inputs.shape[-2] if inputs is not None and np.ndim(t) == 0 else None)
+            if callable(u) and np.asarray(t).dtype.kind in "iuf":
+                u = on_clock(u, np.ravel(t).astype(float), times)
         if len(times) == 1:
             return start[..., None, :]
         periods = times[1:] - times[:-1]
         is_implicit = self._is_stiff and substeps is None
         substeps = self._substeps(periods) if substeps is None else require_count(substeps, "substeps")
+        most = MOST_STEPS if callable(u) and not is_implicit else _MOST_STEPS_IN_ALL
+        if substeps * len(periods) > most and not is_implicit:
+            raise ValueError(
+                f"The run would take {substeps:,} steps in each of {len(periods):,} intervals, and the "
+                f"limit is {most:,} in all. Check the unit of t, and start again after a long pause."
+            )
         stride = 1
         if callable(u):
             stride = min(substeps, _MOST_SAMPLED) if is_implicit else substeps
@@ -257,7 +271,7 @@ class ODE(StateModel):
         The run starts from `initial_state`. t is the sampling period, or the time of each sample, those of
         y_init too. With no input and a period, `steps` samples are added.
         """
-        given = len(self._window(y_init, "y_init"))
+        given, t = len(self._window(y_init, "y_init")), given_times(t, u)
         inputs = None if u is None else as_series(u, self.input_names_, "u")
         if steps is not None and (inputs is not None or np.ndim(t)):
             raise ValueError(
@@ -265,10 +279,9 @@ class ODE(StateModel):
             )
         samples = None if inputs is None else len(inputs)
         if steps is not None:
-            samples = given + require_count(steps, "steps", 0)
-        times = read_times(_given(t), samples, "t")
+            samples = given + require_steps(steps)
+        times = self._times(t, samples)
         require_cover(len(times), given)
-        times = in_seconds(times) if self._unix_in_seconds else times
         start, rest = self.initial_state(y_init, inputs, t=times), slice(given - 1, None)
         return self._after(
             y_init, self.simulate(start, None if inputs is None else inputs[rest], times[rest])
@@ -283,11 +296,15 @@ class ODE(StateModel):
     def _substeps(self, periods: np.ndarray) -> int:
         return max(1, int(np.ceil(periods.max() / self.max_step_ - 1e-6)))
 
-    def _read(self, y: Any, u: Any, t: Any) -> list[Recording]:
-        names = {"output_names": self.output_names_, "input_names": self.input_names_}
-        data = read_recordings(y, u, letter="x", fitted=True, t=_given(t), continuous=True, **names)  # type: ignore[arg-type]
-        recordings = [unwrapped(each, self._turns) for each in data.recordings]
-        return timed_in_seconds(recordings) if self._unix_in_seconds else recordings
+    @property
+    def _running_clock(self) -> Clock:
+        """Far from the origin intervals lose digits, so it counts only if the equations read the time."""
+        return self._clock if self._time else replace(self._clock, origin=None)
+
+    def _read(self, y: Any, u: Any, t: Any) -> Dataset:
+        names: dict[str, Any] = {"output_names": self.output_names_, "input_names": self.input_names_}
+        data = read_recordings(y, u, letter="x", t=t, clock=self._running_clock, continuous=True, **names)
+        return replace(data, recordings=[unwrapped(each, self._turns) for each in data.recordings])
 
     def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         periods, change = np.diff(t), input_changes(u, self.input_hold_)
@@ -304,21 +321,31 @@ class ODE(StateModel):
             Argument("x", self.state_names_),
             Argument("u", self.input_names_),
         )
-        return Signature(
-            function="rhs", arguments=arguments, result="x_dot", description="The derivative of the state."
+        unit = f" Time is in {self._clock.unit}." if self._clock.unit else ""
+        origin = (
+            f" It counts from {self._clock.origin}." if self._time and self._clock.origin is not None else ""
         )
+        return Signature("rhs", arguments, "x_dot", f"The derivative of the state.{unit}{origin}")
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> Details:
         details = {
             "input_hold": self.input_hold_,
             "max_step": self.max_step_,
-            "unix_in_seconds": self._unix_in_seconds,
+            "unix_in_seconds": self._clock.reads_unix,
         }
         details |= {"time": self._time[0]} if self._time else {}
         return super()._details() | details | ({"stiff": True} if self._is_stiff else {})
 
+    def _opened(
+        self, data: Dataset, details: Details, states: tuple[str, ...]
+    ) -> tuple[Lags, tuple[str, ...]]:
+        hold, step = details.get("input_hold"), positive(details, "max_step")
+        if hold not in ("zero", "linear") or step is None:
+            raise ValueError("its input_hold or max_step is missing or not valid.")
+        self.input_hold_, self.max_step_, self._is_stiff = hold, step, details.get("stiff") is True
+        time = (details["time"],) if "time" in details else ()
+        return Lags.of_state_space(len(states), len(data.input_names)), states + data.input_names + time
 
-def _given(t: Any) -> Any:
-    if t is None:
-        raise ValueError("A continuous-time model needs t: the time of each sample, or the sampling period.")
-    return t
+    def _evident_settings(self) -> dict[str, Any]:
+        """Those that a file shows."""
+        return {"input_hold": self.input_hold_, "hidden": list(self.hidden_names_) or 0}

@@ -34,13 +34,28 @@ class Predictor:
         return function if callable(function) else None
 
     def predict(self, X: np.ndarray) -> np.ndarray:
-        return self._with_bases(np.asarray(self.estimator.predict(X), np.float64), X)
+        rows = X.reshape(-1, X.shape[-1])
+        return self._with_bases(np.asarray(self.estimator.predict(rows) if len(rows) else [], np.float64), X)
 
-    def __call__(self, X: jax.Array) -> jax.Array:
+    def __call__(self, X: Any) -> Any:
+        """In NumPy for a NumPy array, and otherwise in JAX."""
+        if isinstance(X, np.ndarray):
+            return self.predict(X) if self.function else self.predict_where_finite(X)
         if self.function is not None:
             return self._with_bases(self.function(X.reshape(-1, X.shape[-1])), X).astype(X.dtype)
-        shape = jax.ShapeDtypeStruct((*X.shape[:-1], len(self.bases)), X.dtype)
-        return jax.pure_callback(self.predict_where_finite, shape, X, vmap_method="expand_dims")
+
+        # As bytes, since the callback's thread may not know that float64 is enabled.
+        def predict(bits: Any) -> np.ndarray:
+            return self.predict_where_finite(np.ascontiguousarray(bits).view(dtype)[..., 0])[..., None].view(
+                "u1"
+            )
+
+        dtype = X.dtype
+        shape = jax.ShapeDtypeStruct((*X.shape[:-1], len(self.bases), dtype.itemsize), "u1")
+        bits = jax.pure_callback(
+            predict, shape, jax.lax.bitcast_convert_type(X, "u1"), vmap_method="expand_dims"
+        )
+        return jax.lax.bitcast_convert_type(bits, dtype)
 
     def predict_where_finite(self, X: Any) -> np.ndarray:
         """NaN for the rows that have blown up, which scikit-learn's regressors would refuse."""

@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from srjax.dynamics.details import Details
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.identification.outcomes import Outcome
 from srjax.dynamics.one_step import (
@@ -30,14 +29,17 @@ from srjax.dynamics.recordings.signals import (
     in_order,
     join_state_and_input,
     like,
-    require_count,
     require_distinct,
     require_finite,
+    require_steps,
 )
-from srjax.dynamics.recordings.times import period_of
-from srjax.dynamics.simulation import Predictor, finish_runs
+from srjax.dynamics.recordings.times import read_times
+from srjax.dynamics.sensitivity import Extent
+from srjax.dynamics.simulation import Predictor
 from srjax.dynamics.states import StateModel
+from srjax.model.inputs import array_module
 from srjax.model.model import Model
+from srjax.timing.clock import Clock
 
 Transitions = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows of x, u and x_next
 
@@ -101,7 +103,8 @@ class StateSpace(StateModel, DiscreteModel):
     ) -> Self:
         """Fit to measured states (T, n) and inputs (T, m) or (T - 1, m), or to lists of such recordings.
 
-        `t` is the sampling period or the time of each sample. It sets `period_`, as a time index does.
+        `t` is the sampling period or the time of each sample, by default that of the index. It sets
+        `period_`, and shows the order of the rows, pauses, and rows that are lost.
         """
 
         def fit(examines: bool) -> None:
@@ -133,7 +136,8 @@ class StateSpace(StateModel, DiscreteModel):
             raise ValueError(
                 "Single transitions have no sample times. Give one number for t: their duration."
             )
-        period = period_of(t)
+        clock = Clock.of([t])
+        period = None if t is None else float(read_times(t, 2, clock)[1])
         if self.decimate != 1:
             raise ValueError("Single transitions cannot be decimated. Use decimate=1, or fit recordings.")
         if self.hidden not in (0, None, [], ()):
@@ -141,7 +145,7 @@ class StateSpace(StateModel, DiscreteModel):
         states = _rows(x, "x")
         inputs = np.empty((len(states), 0)) if u is None else _rows(u, "u")
         names = choose_names(state_names, x, states.shape[1], "x")
-        data = Dataset([], names, choose_names(input_names, u, inputs.shape[1], "u"))
+        data = Dataset([], names, choose_names(input_names, u, inputs.shape[1], "u"), clock, period)
         same_columns = set(getattr(x_next, "columns", ())) == set(names)
         targets = _rows(in_order(x_next, names, "x_next") if same_columns else like(x_next, x), "x_next")
         if targets.shape != states.shape or len(inputs) != len(states):
@@ -170,9 +174,14 @@ class StateSpace(StateModel, DiscreteModel):
             model._factor, model._period = 1, period
 
         rows = states, inputs, targets
-        return self._fit_and_warn(
-            lambda examines: self._fit_recast(data, rows if examines else None, fit_rows)
-        )
+
+        def fit(examines: bool) -> None:
+            self._fit_recast(data, rows if examines else None, fit_rows)
+            self._extent = Extent.of([Recording(states, inputs, np.arange(len(states)))])
+            if self.model_ is not None:
+                self.model_ = self.model_._with(_accuracy=self._accuracy(self.model_, self._extent))
+
+        return self._fit_and_warn(fit)
 
     def _fit_recast(
         self, data: Dataset, rows: Transitions | None, fit: Callable[[Self, Dataset, Recast], None]
@@ -206,35 +215,37 @@ class StateSpace(StateModel, DiscreteModel):
             self._predictor, self._lags = predictor_of(self._equations()), self._offered_lags
 
     def _named(self, model: Model) -> Model:
-        return self._recast.restored(model) if self._recast else model
+        return super()._named(self._recast.restored(model) if self._recast else model)
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""
         self._require_fit()
         X = join_state_and_input(x, u, self.state_names_, self.input_names_, np)
-        return self._predictor.predict(X.reshape(-1, X.shape[-1])).reshape(*X.shape[:-1], -1)
+        return self._predictor.predict(X)
 
-    def step(self, x: Any, u: Any = None) -> jax.Array:
-        """The next state (n,) from one state and one input, in pure JAX."""
+    def step(self, x: Any, u: Any = None) -> Any:
+        """The next state (n,), in the precision of x: NumPy float64 for plain numbers, or else pure JAX."""
         self._require_fit()
-        return self._predictor(join_state_and_input(x, u, self.state_names_, self.input_names_, jnp))
+        return self._predictor(
+            join_state_and_input(x, u, self.state_names_, self.input_names_, array_module(x, u))
+        )
 
     def simulate(self, x0: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
         """A free run, shaped (len(u) + 1, n), that begins with x0. With no input, pass `steps`.
 
         x0 may be a batch (runs, n), and u a batch (runs, T, m). The result is NumPy float64, or under `jit`,
         `grad` and `vmap` a JAX array. A run that blows up gives a warning, and NaN from that step on.
-        `t`, the period or the times of u, serves only to warn of another rate than `period_`.
+        `t` is the period or the times of u, by default those of its index. Where they lack rows, the run goes
+        on with the input held. Another rate than `period_` gives a warning.
         """
         self._require_fit()
-        self._check_rate(period_of(t, u))
         start = self._whole_state(x0)
-        inputs = self._input_series(u, None if steps is None else require_count(steps, "steps", 0))
+        inputs = self._input_series(u, None if steps is None else require_steps(steps))
         length = inputs.shape[-2]
         if length == 0:
             return start[..., None, :]
         padded = inputs[..., np.minimum(np.arange(length + 1), length - 1), :]
-        return finish_runs(*self._simulate(start[..., None, :], padded))
+        return self._run(start[..., None, :], padded, self._steps(t, u, length + 1))
 
     def forecast(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> np.ndarray:
         """The measured states in a free run that is as long as u and begins with the measurements y_init.
@@ -243,10 +254,24 @@ class StateSpace(StateModel, DiscreteModel):
         y_init is a vector of one signal. `t` is as for `simulate`.
         """
         given = len(self._window(y_init, "y_init"))
-        self._check_rate(period_of(t, u, y_init))
         inputs = self._covering(u, steps, given)
-        start = self.initial_state(y_init, inputs if self.input_names_ else None)
-        return self._after(y_init, self.simulate(start, inputs[given - 1 : -1]))
+        samples = self._steps(t, u, len(inputs), y_init)
+        times = samples[:given] * (self._period or 1.0) if samples[given - 1] >= given else None
+        start = self.initial_state(
+            self._window(y_init, "y_init"), inputs if self.input_names_ else None, t=times
+        )
+        rest = slice(given - 1, None)
+        return self._after(y_init, self._run(start[None], inputs[rest], samples[rest] - samples[given - 1]))
+
+    def _opened(
+        self, data: Dataset, details: Details, states: tuple[str, ...]
+    ) -> tuple[Lags, tuple[str, ...]]:
+        self._open_steps(data, details, lags := Lags.of_state_space(len(states), len(data.input_names)))
+        return lags, states + data.input_names
+
+    def _evident_settings(self) -> dict[str, Any]:
+        """Those that a file shows."""
+        return {"decimate": self._factor, "hidden": list(self.hidden_names_) or 0}
 
     def _integration(self, recording: Recording) -> tuple[None, int]:
         return None, 1

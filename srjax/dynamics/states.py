@@ -2,25 +2,32 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from srjax.dynamics.base import DynamicModel
+from srjax.dynamics.details import Details
 from srjax.dynamics.hidden.fit import MOST_CHOSEN, fit_hidden_states
 from srjax.dynamics.hidden.names import hidden_names
-from srjax.dynamics.hidden.storage import encode_observer, observer_function
+from srjax.dynamics.hidden.observer import KalmanObserver
+from srjax.dynamics.hidden.storage import decode_observer, encode_observer, observer_function
 from srjax.dynamics.identification.outcomes import Deferred, Outcomes
 from srjax.dynamics.identification.task import Task
 from srjax.dynamics.one_step import is_symbolic
 from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.recordings.signals import as_floats, as_series, as_vectors, require_finite
+from srjax.dynamics.recordings.times import forward_timeline, given_times, read_times
+from srjax.dynamics.sensitivity import Extent, accuracy_of
+from srjax.model.accuracy import Accuracy
 from srjax.model.definition import Definition
 from srjax.model.export import Signature
+from srjax.model.model import Model
 
 
 class StateModel(DynamicModel):
-    hidden: Any = 0  # also for a pickle that was made without it
+    hidden: Any
+    _continuous: ClassVar[bool] = False
 
     @abstractmethod
     def _integration(self, recording: Recording) -> tuple[str | None, int]:
@@ -43,7 +50,9 @@ class StateModel(DynamicModel):
         y holds the measured states, and `window_` samples are enough. u and t start at the same instant as y,
         and may go on beyond it.
         """
-        past = self._window(y, "y")
+        past, t = self._window(y, "y"), given_times(t, y)
+        if np.ndim(t):
+            forward_timeline(t := read_times(t, None, self._running_clock))
         if self._observer is None:
             return past[-1].copy()
         rows = slice((len(past) - 1) % self._factor, len(past))  # so that the last sample ends a step
@@ -51,7 +60,7 @@ class StateModel(DynamicModel):
             u = as_series(u, self.input_names_, "u")
             require_finite(u[: len(past) - 1], self.input_names_, "u")
             u = u[rows]
-        return self._states(self._read(past[rows], u, t[rows] if np.ndim(t) else t)[-1], None)[-1]
+        return self._states(self._read(past[rows], u, t[rows] if np.ndim(t) else t).recordings[-1], None)[-1]
 
     def _whole_state(self, x0: Any) -> Any:
         if self._observer and np.shape(x0)[-1:] in ((), (len(self.output_names_),)):
@@ -102,8 +111,31 @@ class StateModel(DynamicModel):
             return super()._simulation_fit(regressor, task)
         return fit_hidden_states(regressor, task, isinstance(self.hidden, str))
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> Details:
         return super()._details() | ({"hidden": encode_observer(self._observer)} if self._observer else {})
+
+    def _saved_observer(self, details: Details, states: int) -> KalmanObserver | None:
+        return decode_observer(details["hidden"], states, self._continuous) if "hidden" in details else None
+
+    def _accuracy(self, model: Model, extent: Extent) -> Accuracy:
+        measured, ranges = len(self.output_names_), extent.ranges
+        if observer := self._observer:
+            reach = 2 * np.sqrt(np.diag(observer.covariance))[:, None] * [-1, 1]
+            hidden = (observer.mean[:, None] + reach)[measured:]
+            ranges = np.vstack(
+                [
+                    ranges[:measured],
+                    np.resize(hidden, (len(model.equations) - measured, 2)),
+                    ranges[measured:],
+                ]
+            )
+        states, length = (
+            [(k, 1) for k in range(len(model.equations))],
+            extent.duration if self._continuous else extent.steps,
+        )
+        return accuracy_of(
+            model, ranges, states, np.ptp(ranges[:measured], 1), length, continuous=self._continuous
+        )
 
     def _companions(self) -> list[tuple[Definition, Signature]]:
         return (

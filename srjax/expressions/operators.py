@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from srjax.expressions.approximations import fast_cos, fast_exp, fast_log, fast_sin
+from srjax.pickles import Pickled, State
 
 LANGUAGES = ("c", "casadi", "latex", "matlab", "python", "sympy")
 LARGEST_WHOLE_POWER = 64
 
 
 @dataclass(frozen=True)
-class Operator:
+class Operator(Pickled):
     """An elementwise function of one or two arguments that equations may use.
 
     Args:
@@ -50,11 +51,13 @@ class Operator:
                     + ("{0} for the operand." if self.arity == 1 else "{0} and {1} for the operands.")
                 )
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        # By name, so that a built-in operator is the same object after pickle or deepcopy.
-        if OPERATORS.get(self.name) is self:
-            return _built_in, (self.name,)
-        return super().__reduce_ex__(protocol)
+    def _pickled(self) -> State:
+        """By name, so that a built-in operator is the same object after pickle or deepcopy."""
+        return {"name": self.name} if OPERATORS.get(self.name) is self else super()._pickled()
+
+    @classmethod
+    def _unpickled(cls, state: State) -> "Operator":
+        return cls(**state) if "function" in state else _built_in(state["name"])
 
     def in_search(self, *operands: jax.Array) -> jax.Array:
         """Apply the operator as the search does."""

@@ -17,6 +17,12 @@ ByOutput = Sequence[str] | Mapping[str, Sequence[str]] | None
 class WholeTerm(str):
     """A suggested term that is on offer although its variables are not allowed by themselves."""
 
+    def __reduce__(self) -> Any:
+        return str, (str(self),)  # A pickle names no class of ours.
+
+    def __deepcopy__(self, memo: Any) -> "WholeTerm":
+        return self
+
 
 def read_priors(
     required: ByOutput,

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 from srjax.expressions.tree import Expression, Parameter, parameters_in, walk
+from srjax.model.accuracy import Accuracy
 from srjax.model.equation import Equation
 from srjax.model.labels import Names, fitted_labels
 from srjax.model.simplify import simplify
@@ -19,6 +19,7 @@ class Definition:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     rmse: tuple[float, ...] | None = field(compare=False)
+    _accuracy: Accuracy | None = field(default=None, compare=False)
 
     def __init__(
         self,
@@ -27,6 +28,7 @@ class Definition:
         output_names: Sequence[str],
         *,
         rmse: Sequence[float] | None = None,
+        accuracy: Accuracy | None = None,
     ) -> None:
         if not len(equations) == len(output_names) > 0 or (rmse is not None and len(rmse) != len(equations)):
             raise ValueError(
@@ -41,10 +43,8 @@ class Definition:
             input_names=Names(map(str, input_names), fitted_labels(input_names)),
             output_names=tuple(map(str, output_names)),
             rmse=None if rmse is None else tuple(map(float, rmse)),
+            _accuracy=accuracy,
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # without the caches
 
     @cached_property
     def _simplified(self) -> tuple[Expression, ...]:

@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from srjax.model.text import printable
+from srjax.pickles import Pickled
 
 _ROWS_NAMED, _ROWS_KEPT = 12, 10_000
 
 
 @dataclass(frozen=True)
-class Diagnosis:
+class Diagnosis(Pickled):
     """A reason for doubt. It prints as the text of its warning.
 
     Attributes:

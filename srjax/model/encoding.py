@@ -5,9 +5,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from srjax.expressions.operators import OPERATORS, POW, RESERVED_NAMES, Operator, resolve_operators
 from srjax.expressions.tree import Call, Constant, Expression, Parameter, Variable, walk
 from srjax.model import limits
+from srjax.model.accuracy import Accuracy
 from srjax.model.definition import Definition
 from srjax.model.equation import Equation
 from srjax.model.labels import decode_labels, encode_labels
@@ -35,6 +38,7 @@ def encode_model(model: Definition) -> dict[str, Any]:
         "outputs": list(model.output_names),
         "operators": {each.name: each.arity for each in custom_operators(model)},
         "rmse": model.rmse and [each if math.isfinite(each) else None for each in model.rmse],
+        **(model._accuracy._asdict() if model._accuracy else {}),
         **({"parameters": [_encode_parameter(each) for each in places]} if places else {}),
         "equations": [
             {
@@ -49,13 +53,13 @@ def encode_model(model: Definition) -> dict[str, Any]:
     }
 
 
-def used_operators(model: Definition) -> list[Operator]:
+def _used_operators(model: Definition) -> list[Operator]:
     nodes = (node for equation in model.equations for feature in equation.features for node in walk(feature))
     return list(dict.fromkeys(node.operator for node in nodes if isinstance(node, Call)))
 
 
 def custom_operators(model: Definition) -> list[Operator]:
-    return [operator for operator in used_operators(model) if OPERATORS.get(operator.name) is not operator]
+    return [operator for operator in _used_operators(model) if OPERATORS.get(operator.name) is not operator]
 
 
 def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definition:
@@ -81,10 +85,21 @@ def decode_model(data: Any, operators: Iterable[str | Operator] = ()) -> Definit
         rmse = [math.nan if each is None else _number(each, "an RMSE") for each in _field(data, "rmse", list)]
     if not len(equations) == len(outputs) > 0 or (rmse is not None and len(rmse) != len(outputs)):
         raise ValueError("it must have one name, one equation and one RMSE for each output")
-    model = Definition(equations, decode_labels(inputs, data.get("labels")), outputs, rmse=rmse)
+    accuracy = _accuracy(data, len(inputs), len(outputs)) if "ranges" in data else None
+    model = Definition(
+        equations, decode_labels(inputs, data.get("labels")), outputs, rmse=rmse, accuracy=accuracy
+    )
     if unused := set(parameters) - set(model._parameters):
         raise ValueError(f"no equation uses the parameter {min(each.name for each in unused)!r:.40}")
     return model
+
+
+def _accuracy(data: Any, inputs: int, outputs: int) -> Accuracy:
+    ranges, tolerances = (np.array(data.get(key), object) for key in Accuracy._fields)
+    if ranges.shape != (inputs, 2)[: 1 + bool(inputs)] or tolerances.shape != (outputs,):
+        raise ValueError("it must have one range for each input, and one tolerance for each equation")
+    pairs = tuple((_number(low, "a range"), _number(high, "a range")) for low, high in ranges)
+    return Accuracy(pairs, tuple(_number(each, "a tolerance") for each in tolerances))
 
 
 def _encode_parameter(parameter: Parameter) -> dict[str, Any]:

@@ -1,18 +1,26 @@
 """The front of accuracy against size, shown as a table."""
 
 import html
-from typing import Any
+from typing import Any, Self
 
 from srjax.model.model import Model
 from srjax.model.text import WIDTH
+from srjax.pickles import Pickled, State
 
 
-class Front(list[Model]):
+class Front(Pickled, list[Model]):
     """A list of models that shows as a table of index, size, RMSE and equation."""
 
     def __getitem__(self, index: Any) -> Any:
         item = super().__getitem__(index)
         return Front(item) if isinstance(index, slice) else item
+
+    def _pickled(self) -> State:
+        return {"models": list(self)}
+
+    @classmethod
+    def _unpickled(cls, state: State) -> Self:
+        return cls(state["models"])
 
     def _rows(self) -> list[tuple[str, str, str, str]]:
         return [

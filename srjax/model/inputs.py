@@ -15,6 +15,13 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def array_module(first: Any, *others: Any) -> Any:
+    """NumPy if `first` is plain numbers in float64, which JAX would round to float32. Otherwise jax.numpy."""
+    dtype = getattr(first, "dtype", None)
+    is_narrow = isinstance(dtype, np.dtype) and dtype.kind in "fc" and dtype != np.float64
+    return jnp if is_narrow or isinstance(first, jax.Array) or is_traced(first, *others) else np
+
+
 def numpy_inputs(X: Any, names: Sequence[str]) -> np.ndarray:
     X = _by_name(X, names)
     try:

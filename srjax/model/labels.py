@@ -6,8 +6,10 @@ from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any, Self
 
+from srjax.pickles import Pickled, State
 
-class Names(tuple[str, ...]):
+
+class Names(Pickled, tuple[str, ...]):
     """The names of columns. `labels` are what they had in the fitted table, where those were not text."""
 
     labels: tuple[Hashable, ...] | None
@@ -16,6 +18,9 @@ class Names(tuple[str, ...]):
         self = super().__new__(cls, names)
         self.labels = None if labels is None else tuple(labels)
         return self
+
+    def _pickled(self) -> State:
+        return {"names": list(self), "labels": self.labels}
 
     @classmethod
     def of(cls, names: Iterable[str], table: Any) -> Self:

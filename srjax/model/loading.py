@@ -2,19 +2,15 @@
 
 import json
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from srjax.expressions.operators import Operator
 from srjax.model import limits
-from srjax.model.diagnosis import decode_diagnoses
-from srjax.model.encoding import MissingOperatorError, decode_model
+from srjax.model.encoding import MissingOperatorError
 from srjax.model.model import Model
 from srjax.model.storage import FORMAT, VERSION, check_nesting
-
-_OPENING = f'{{"format":"{FORMAT}"'.encode()
 
 
 def read_document(
@@ -39,9 +35,7 @@ def read_document(
         ):
             raise ValueError("its version, kind or details are missing or of the wrong type")
         check_nesting(document)
-        found = decode_model(document, operators)
-        model = Model(found.equations, found.input_names, found.output_names, rmse=found.rmse)
-        return kind, model._diagnosed(decode_diagnoses(details.get("diagnoses", []))), details
+        return kind, Model._of_document(document, operators), details
     except MissingOperatorError:
         raise
     except ValueError as error:
@@ -60,12 +54,12 @@ def _read_json(path: str | os.PathLike[str]) -> Any:
     except RecursionError:
         raise ValueError(f"{path} is nested deeper than the limit of {limits.JSON_NESTING} levels.") from None
     except ValueError as error:
-        start = re.sub(rb"[\s\0\x80-\xff]", b"", content[:400])
-        if content.strip() and not (start and _OPENING.startswith(start[: len(_OPENING)])):
+        text = getattr(error, "doc", "")
+        if content.strip() and not (text.lstrip().startswith("{")):
             raise ValueError(
                 f"{path} is not a srjax model file: it is not JSON. Use one made by save()."
             ) from None
-        if content.count(b"{") > content.count(b"}") or not content.rstrip(b" \r\n\t\0").endswith(b"}"):
+        if text.count("{") > text.count("}") or not text.rstrip().endswith("}"):
             raise ValueError(
                 f"{path} is cut short after {len(content):,} bytes. Copy or save it again."
             ) from None

@@ -1,32 +1,36 @@
 """The fitted model."""
 
-import copy
+import json
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srjax.expressions.tree import evaluate_jax, evaluate_numpy
+from srjax.expressions.operators import Operator
+from srjax.expressions.tree import Variable, evaluate_jax, evaluate_numpy, substitute, variables_of
 from srjax.model.definition import Definition
-from srjax.model.diagnosis import Diagnosis, encode_diagnoses
+from srjax.model.diagnosis import Diagnosis, decode_diagnoses, encode_diagnoses
+from srjax.model.encoding import custom_operators, decode_model
 from srjax.model.export import export_model
 from srjax.model.export.latex import display_equations
 from srjax.model.export.sympy import sympy_expression
-from srjax.model.inputs import jax_inputs, numpy_inputs
+from srjax.model.inputs import array_module, jax_inputs, numpy_inputs
+from srjax.model.labels import Names, fitted_labels
 from srjax.model.parameters import parameter_table
-from srjax.model.storage import write_document
+from srjax.model.readable import readable
+from srjax.model.storage import document_text, write_document
 from srjax.model.text import WIDTH, format_equations
+from srjax.pickles import Pickled, State
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Model(Definition):
+class Model(Definition, Pickled):
     """One equation for each output. It is immutable, and comes from a fit or from ``srjax.load``.
 
     Calling, predicting, printing and exporting all use the same simplified expressions, with no protection:
@@ -43,29 +47,58 @@ class Model(Definition):
     _left_sides: tuple[str, ...] | None = field(default=None, compare=False)
     diagnoses: tuple[Diagnosis, ...] = field(default=(), compare=False)
 
-    def _diagnosed(self, diagnoses: Sequence[Diagnosis]) -> "Model":
-        twin = copy.copy(self)
-        vars(twin)["diagnoses"] = tuple(diagnoses)
+    @classmethod
+    def _of_document(cls, document: dict[str, Any], operators: Iterable[str | Operator]) -> Self:
+        found = decode_model(document, operators)
+        model = cls(
+            found.equations, found.input_names, found.output_names, rmse=found.rmse, accuracy=found._accuracy
+        )
+        return model._diagnosed(decode_diagnoses(document.get("details", {}).get("diagnoses", [])))
+
+    def _with(self, **fields: Any) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **fields)
         return twin
+
+    def _diagnosed(self, diagnoses: Sequence[Diagnosis]) -> Self:
+        return self._with(diagnoses=tuple(diagnoses))
 
     def _giving(self, left_sides: Sequence[str]) -> "Model":
         """The same model, printed with other left-hand sides."""
-        twin = copy.copy(self)
-        vars(twin)["_left_sides"] = tuple(left_sides)
-        return twin
+        return self._with(_left_sides=tuple(left_sides))
+
+    def _without(self, name: str) -> Self | None:
+        """The same model with one input less, or None if it reads that."""
+        gone = self.input_names.index(name)
+        if any(gone in variables_of(each.expression()) for each in self.equations):
+            return None
+        kept = [k for k in range(len(self.input_names)) if k != gone]
+        moved = [Variable(k - (k > gone)) for k in range(len(self.input_names))]
+        equations = [
+            replace(each, features=tuple(substitute(f, moved) for f in each.features))
+            for each in self.equations
+        ]
+        accuracy = self._accuracy and self._accuracy._replace(
+            ranges=tuple(self._accuracy.ranges[k] for k in kept)
+        )
+        names = [self.input_names[k] for k in kept]
+        return type(self)(equations, names, self.output_names, rmse=self.rmse, accuracy=accuracy)._diagnosed(
+            self.diagnoses
+        )
 
     def _text(self, width: int = WIDTH) -> str:
-        return format_equations(
-            self._simplified, self.input_names, self._left_sides or self.output_names, width
-        )
+        left_sides = self._left_sides or self.output_names
+        return format_equations(self._simplified, self.input_names, left_sides, width, self._accuracy)
 
     @property
     def parameters(self) -> "pd.DataFrame":
         """The `value` and the `standard_error` of each parameter of a template, by name. It may be empty."""
         return parameter_table(self)
 
-    def __call__(self, X: Any) -> jax.Array:
-        """As `predict`, in pure JAX and in the precision of X: it works under jit, vmap and grad."""
+    def __call__(self, X: Any) -> Any:
+        """As `predict`, in the precision of X. For JAX arrays it is pure JAX, for jit, vmap and grad."""
+        if array_module(X) is np:
+            return self.predict(X)
         X = jax_inputs(X, self.input_names)
         columns = jnp.unstack(X, axis=-1)
         outputs = [
@@ -107,8 +140,24 @@ class Model(Definition):
     def _document(self) -> tuple[str, "Model", dict[str, Any]]:
         return "model", self, {"diagnoses": encode_diagnoses(self.diagnoses)} if self.diagnoses else {}
 
+    def _pickled(self) -> State:
+        """A file holds no code, and only labels that are whole numbers."""
+        extras = {"labels": fitted_labels(self.input_names), "left_sides": self._left_sides}
+        return {"document": document_text(*self._document()), "operators": custom_operators(self)} | extras
+
+    @classmethod
+    def _unpickled(cls, state: State) -> Self:
+        model = cls._of_document(json.loads(state["document"]), state["operators"])
+        return model._with(
+            input_names=Names(model.input_names, state["labels"]), _left_sides=state["left_sides"]
+        )
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
     def __repr__(self) -> str:
         return self._text()
 
     def _repr_latex_(self) -> str:
-        return display_equations(self._simplified, self.input_names, self._left_sides or self.output_names)
+        shown = readable(self._simplified, len(self.input_names), self._accuracy)
+        return display_equations(shown, self.input_names, self._left_sides or self.output_names)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from itertools import count, repeat
@@ -13,12 +13,12 @@ from srjax.model.notation import summands
 
 _DIGITS = 4
 _ERROR_DIGITS = 2
-_MOST_DIGITS = 15
+MOST_DIGITS = 15
 _NOISE_RUN = 9  # So many nines or zeros mean an exact fit: 0.9999999999998 reads as 1.
 
 
 def round_to(expression: Expression, digits: int) -> Expression:
-    return _with_digits(expression, repeat(digits))
+    return with_digits(expression, repeat(digits))
 
 
 def round_parameter(parameter: Parameter, digits: int, expressions: Sequence[Expression]) -> Parameter:
@@ -30,15 +30,15 @@ def round_parameter(parameter: Parameter, digits: int, expressions: Sequence[Exp
     )
 
 
-def value_digits(parameter: Parameter) -> str:
+def value_digits(parameter: Parameter, least: int = 1) -> str:
     """The value down to the last place of its printed error, or as any other number if it has none."""
     value, error = float(parameter.value), float(parameter.standard_error)
     if not (value and math.isfinite(value) and 0 < error < math.inf):
-        return shortest_digits(_rounded(value, min(_DIGITS + _hidden_digits(value), _MOST_DIGITS)))
-    last_place = Decimal(error_digits(parameter)).adjusted() - _ERROR_DIGITS + 1
+        return shortest_digits(_rounded(value, min(max(_DIGITS + _hidden_digits(value), least), MOST_DIGITS)))
     size = Decimal(repr(value)).adjusted()
-    if size - last_place >= _MOST_DIGITS:
-        return shortest_digits(_rounded(value, _MOST_DIGITS))
+    last_place = min(Decimal(error_digits(parameter)).adjusted() - _ERROR_DIGITS + 1, size - least + 1)
+    if size - last_place >= MOST_DIGITS:
+        return shortest_digits(_rounded(value, MOST_DIGITS))
     if size > last_place:  # 9.9996 gains a digit as it becomes 10.000.
         value = round(value, -last_place)
         size = Decimal(repr(value)).adjusted()
@@ -65,14 +65,15 @@ def _short_exponent(text: str) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", text)
 
 
-def round_for_reading(expression: Expression) -> Expression:
+def usual_digits(expression: Expression) -> list[int]:
+    """For each constant, as far as the equation alone tells."""
     places = []
     pending = [(expression, 0, False)]
     while pending:
         node, extra, within_sum = pending.pop()
         if isinstance(node, Constant):
             digits = _DIGITS + max(extra, _hidden_digits(node.value))
-            places.append(min(digits, _MOST_DIGITS))
+            places.append(min(digits, MOST_DIGITS))
         elif isinstance(node, Call):
             is_sum = node.operator.name in ("+", "-")
             if is_sum and not within_sum:
@@ -80,12 +81,12 @@ def round_for_reading(expression: Expression) -> Expression:
             elif not is_sum and node.operator.name not in ("*", "/"):
                 extra = 0
             pending += [(each, extra, is_sum) for each in reversed(node.operands)]
-    return _with_digits(expression, iter(places))
+    return places
 
 
-def _with_digits(expression: Expression, places: Iterator[int]) -> Expression:
+def with_digits(expression: Expression, each_digits: Iterable[int]) -> Expression:
     """Round the constants, each to the next number of digits."""
-    digits = 0
+    digits, places = 0, iter(each_digits)
 
     def leaf(node: Expression) -> Expression:
         nonlocal digits

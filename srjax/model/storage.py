@@ -3,14 +3,13 @@
 import json
 from typing import Any
 
-from srjax.expressions.operators import POW
 from srjax.files import File, write_atomically
 from srjax.model import limits
 from srjax.model.definition import Definition
-from srjax.model.encoding import custom_operators, decode_model, encode_model, used_operators
+from srjax.model.encoding import custom_operators, decode_model, encode_model
 
 FORMAT = "srjax-model"
-VERSION = 5
+VERSION = 6
 POLICY_FORMAT = "srjax-policy"  # here, so that `load` can tell a policy without importing the planners
 
 
@@ -20,8 +19,7 @@ def write_document(path: File, kind: str, model: Definition, details: dict[str, 
 
 def document_text(kind: str, model: Definition, details: dict[str, Any]) -> str:
     """The file for `model`, with the `details` that its `kind` needs. One that would not load is refused."""
-    version = _earliest_version(model, details)
-    document = {"format": FORMAT, "version": version, "kind": kind, "details": details, **encode_model(model)}
+    document = {"format": FORMAT, "version": VERSION, "kind": kind, "details": details, **encode_model(model)}
     try:
         decode_model(document, custom_operators(model))
         check_nesting(document)
@@ -31,15 +29,6 @@ def document_text(kind: str, model: Definition, details: dict[str, Any]) -> str:
     except ValueError as error:
         raise ValueError(f"The model cannot be saved: {error}.") from error
     return content
-
-
-def _earliest_version(model: Definition, details: dict[str, Any]) -> int:
-    """The earliest that serves, so that an earlier srjax reads all that it can."""
-    if details.keys() & {"turns", "time", "stiff"}:
-        return 5
-    if model._parameters or "hidden" in details:
-        return 4
-    return 3 if POW in used_operators(model) else 2
 
 
 def check_nesting(value: Any) -> None:

@@ -4,10 +4,11 @@ import math
 import re
 from collections.abc import Sequence
 
-from srjax.expressions.tree import Expression, Parameter, parameters_in
+from srjax.expressions.tree import Expression, Parameter
+from srjax.model.accuracy import Accuracy
 from srjax.model.notation import Binding, Notation, Written, as_call, fill_lines
-from srjax.model.parameters import as_variables
-from srjax.model.rounding import error_digits, round_for_reading, shortest_digits, value_digits
+from srjax.model.readable import readable
+from srjax.model.rounding import error_digits, shortest_digits
 
 WIDTH = 100
 UNDETERMINED = "not determined by the data"
@@ -19,27 +20,26 @@ def format_equations(
     input_names: Sequence[str],
     output_names: Sequence[str],
     width: int = WIDTH,
+    accuracy: Accuracy | None = None,
 ) -> str:
     """One rounded equation for each output, and then a line for each parameter.
 
     A long equation continues on further lines, between its terms.
     """
-    parameters = parameters_in(expressions)
+    rounded, parameters = readable(expressions, len(input_names), accuracy)
     names = [*input_names, *(each.name for each in parameters)]
     notation = Notation("text", [_quoted(name) for name in names], _number, as_call)
     lines = []
-    for name, expression in zip(map(printable, output_names), expressions, strict=True):
+    for name, expression in zip(map(printable, output_names), rounded, strict=True):
         indent = min(len(name) + 1, width // 4)
-        first, *others = notation.terms(
-            round_for_reading(as_variables(expression, parameters, len(input_names)))
-        )
+        first, *others = notation.terms(expression)
         head, *tail = fill_lines([f"{name} = {first}"[indent:], *others], width - indent)
         lines += [f"{name} "[:indent] + head, *(" " * indent + line for line in tail)]
-    return "\n".join([*lines, *map(_parameter_line, parameters)])
+    return "\n".join([*lines, *(_parameter_line(*each) for each in parameters.items())])
 
 
-def _parameter_line(parameter: Parameter) -> str:
-    line = f"{_quoted(parameter.name)} = {value_digits(parameter)}"
+def _parameter_line(parameter: Parameter, value: str) -> str:
+    line = f"{_quoted(parameter.name)} = {value}"
     if math.isfinite(parameter.standard_error):
         return f"{line} ± {error_digits(parameter)}"
     return line if math.isnan(parameter.standard_error) else f"{line} ({UNDETERMINED})"

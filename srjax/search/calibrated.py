@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -96,10 +95,6 @@ class Calibrated:
         return [
             front_around(alone(self.model, k), [alone(each, k) for each in self._rivals]) for k in outputs
         ]
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the training data."""
-        return {name: getattr(self, name) for name in ("model", "runs", "fronts", "front")}
 
     @cached_property
     def _rivals(self) -> list[Model]:

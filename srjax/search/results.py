@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +11,7 @@ from srjax.expressions.tree import Expression
 from srjax.fitting.final.drafts import Order, Steps, Work
 from srjax.fitting.final.finishing import Finisher
 from srjax.fitting.significance import chance_gain, most_chance_gain
+from srjax.model.accuracy import SHARE, Accuracy, ranges_of
 from srjax.model.equation import Equation
 from srjax.model.front import Front
 from srjax.model.model import Model
@@ -74,9 +75,13 @@ class Results:
                 path.append(list(places))
         return Front(joined([front[k] for front, k in zip(fronts, step, strict=True)]) for step in path)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the training data."""
-        return {name: getattr(self, name) for name in ("model", "runs", "fronts", "front")}
+
+class Finished(NamedTuple):
+    """What a pickle keeps of them."""
+
+    runs: list[Model]
+    fronts: list[Front]
+    front: Front
 
 
 class _Output:
@@ -164,13 +169,21 @@ def measured(
         )
 
     errors = [*map(rmse, (model.predict(X).reshape(Y.shape) - Y).T, weights.T)]
-    return Model(model.equations, model.input_names, model.output_names, rmse=errors)
+    counts = weights.any(1)
+    with np.errstate(all="ignore"):
+        spreads = Y.std(0, where=weights > 0)
+    tolerances = SHARE * np.where(spreads > 0, spreads, np.inf)
+    accuracy = Accuracy.of(ranges_of(X if counts.all() else X[counts]), tolerances)
+    return Model(model.equations, model.input_names, model.output_names, rmse=errors, accuracy=accuracy)
 
 
 def alone(model: Model, output: int) -> Model:
     own = slice(output, output + 1)
     errors = model.rmse and model.rmse[own]
-    return Model(model.equations[own], model.input_names, model.output_names[own], rmse=errors)
+    accuracy = model._accuracy and model._accuracy._replace(tolerances=model._accuracy.tolerances[own])
+    return Model(
+        model.equations[own], model.input_names, model.output_names[own], rmse=errors, accuracy=accuracy
+    )
 
 
 def _rmse(model: Model) -> float:
@@ -191,4 +204,10 @@ def front_around(chosen: Model, models: list[Model], error: Callable[[Model], fl
 def joined(models: Sequence[Model]) -> Model:
     """One model from one for each output."""
     equations, names = [model.equations[0] for model in models], [model.output_names[0] for model in models]
-    return Model(equations, models[0].input_names, names, rmse=[_rmse(model) for model in models])
+    known = [model._accuracy for model in models if model._accuracy]
+    accuracy = (
+        known[0]._replace(tolerances=tuple(each.tolerances[0] for each in known))
+        if len(known) == len(models)
+        else None
+    )
+    return Model(equations, models[0].input_names, names, rmse=list(map(_rmse, models)), accuracy=accuracy)

@@ -7,17 +7,39 @@ from typing import Any
 
 from srjax.expressions.operators import POW, Operator
 from srjax.fitting.table import Table
+from srjax.search.algorithm import Algorithm
 from srjax.search.runtime.devices import check_device
 from srjax.search.workload import MOST_MEMBERS
 
+MOST_RUNS = 10_000
+_LIMITS = {
+    "max_features": 200,
+    "max_depth": 100,
+    "n_runs": MOST_RUNS,
+    "population_size": 100_000,
+    "generations": 2**31 - 1,
+}
+_MOST_BYTES = 4 * 2**30  # for one member of a search
+
+
+def check_memory(algorithm: Algorithm) -> None:
+    """Settings within their limits may still be too much together."""
+    if algorithm.member_bytes > _MOST_BYTES:
+        raise ValueError(
+            f"With these settings a search needs about {algorithm.member_bytes / 2**30:,.1f} GiB, and the "
+            f"limit is {_MOST_BYTES // 2**30} GiB. Lower population_size or max_features."
+        )
+
 
 def check_numbers(estimator: Any) -> None:
-    for name in ("max_features", "max_depth", "n_runs", "population_size", "generations"):
+    for name, most in _LIMITS.items():
         value = getattr(estimator, name)
         if value is None and name in ("population_size", "generations"):
             continue
-        if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**31:
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
             raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
+        if int(value) > most:
+            raise ValueError(f"{name} is {value:,}, and the limit is {most:,}.")
     members = estimator.n_members
     is_count = isinstance(members, Integral) and not isinstance(members, bool)
     if not (1 <= members <= MOST_MEMBERS if is_count else isinstance(members, str) and members == "auto"):

@@ -3,6 +3,7 @@ import sys
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
@@ -42,6 +43,14 @@ def test_each_output_is_learned_far_better_than_by_a_plane(fitted):
     assert (error(fitted) < 0.5 * error(LinearRegression().fit(X, truth(X)))).all()
 
 
+def test_the_model_matches_columns_by_name_and_takes_no_rows():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["a", "b"])
+    estimator = LLR().fit(table, 1e6 + table.a + 3 * table.b)
+    for predict in (estimator.model_.predict, estimator.model_):
+        np.testing.assert_allclose(predict(table[["b", "a"]]), 1e6 + table.a + 3 * table.b, rtol=1e-12)
+    assert estimator.predict(table[:0]).shape == (0,)
+
+
 def test_the_model_is_a_jax_function_and_pickles(fitted):
     expected = fitted.predict(X_TEST)
     np.testing.assert_allclose(jax.jit(jax.vmap(fitted.model_))(X_TEST), expected, rtol=1e-3, atol=1e-3)
@@ -67,6 +76,7 @@ def test_batched_seeds_differ_and_each_equals_its_own_fit():
     np.testing.assert_allclose(three.runs_[0].predict(X_TEST), one.predict(X_TEST), rtol=1e-4, atol=1e-4)
     assert len(set(three.validation_errors_)) == 3
     assert three.model_ is three.runs_[np.argmin(three.validation_errors_)]
+    assert all(leaf.flags.owndata for leaf in jax.tree.leaves(three.model_.parameters))  # not of all runs
 
 
 def test_levenberg_marquardt_fits_a_network_it_can_represent_almost_exactly():

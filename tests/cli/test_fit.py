@@ -58,7 +58,7 @@ def test_no_transition_spans_two_files_a_gap_or_a_pause(cli, record):
         29,
     )
     assert worst(result.json) < 1e-7
-    assert "b.xlsx: The sampling is uneven" in result.err and "c.csv: 1 row(s) lack a value" in result.err
+    assert "b.xlsx: The sampling is uneven" in result.err and "row 10 of c.csv, and was split" in result.err
 
 
 def test_columns_by_number_new_names_and_a_range_of_rows(cli, log):
@@ -74,7 +74,7 @@ def test_plain_regression_takes_the_other_columns_of_numbers(cli, log):
     log.assign(power=log["speed"] * log["force"], note="ok").to_csv("log.csv")
     result = cli("fit log.csv --target power --holdout 0 --plot --json")
     assert result.json["inputs"] == ["position", "speed", "force"]
-    assert result.json["scored_on"] == "training" and "Not used: x0, time" in result.err
+    assert result.json["scored_on"] == "training" and "Not used: x0." in result.err
     assert_allclose(srjax.load("model.json").predict([[1.0, 2.0, 3.0]]), [6.0])
     assert result.json["plots"] == ["model-prediction.png", "model-front.png"]
 
@@ -115,6 +115,15 @@ def test_a_checkpoint_is_resumed_and_the_seed_decides_the_model(cli, log):
     assert cli(f"{line} --seed 3 --checkpoint state").out == unbroken.out
     assert cli(f"{line} --seed 4 --checkpoint state").code == 1
     assert cli(f"{line} --seed 4").out != unbroken.out
+
+
+def test_the_releases_checkpoint_of_a_log_with_timestamps_resumes(cli, log):
+    stamps = pd.Series(pd.date_range("2024-01-01", periods=len(log), freq="70ms"))
+    log.assign(time=(stamps - stamps[0]).dt.total_seconds()).to_csv("log.csv", index=False)
+    line = "fit log.csv --states position,speed --continuous --one-step --generations 2 -q --checkpoint state"
+    first = cli(line)
+    log.assign(time=stamps).to_csv("log.csv", index=False)
+    assert first.code == 0 and cli(f"{line} --force").out == first.out
 
 
 def test_files_of_transitions_are_matched_to_their_states(cli, transitions):
@@ -180,7 +189,7 @@ def test_transitions_are_never_taken_for_something_else(cli, transitions, line, 
         ("log.csv --target speed -o nowhere/model.json", "does not exist"),
         ("log.csv --target speed --test untimed.csv --inputs time", "untimed.csv: There is no column 'time'"),
         ("log.csv slow.csv --states speed", "a discrete model has one step"),
-        ("backwards.csv --states speed", "runs backwards at row 1"),
+        ("backwards.csv --states speed", "runs backwards at row 30"),
         ("untimed.csv --states speed --continuous", "needs times"),
         ("holed.csv --target speed", "'force' has no value in row 7"),
         ("worded.csv --target speed", "line 9 holds 'OVER'"),
@@ -188,7 +197,7 @@ def test_transitions_are_never_taken_for_something_else(cli, transitions, line, 
 )
 def test_a_mistake_gets_one_message_and_costs_nothing(cli, log, line, message):
     log.assign(time=2 * log["time"]).to_csv("slow.csv", index=False)
-    log[::-1].to_csv("backwards.csv", index=False)
+    pd.concat([log[30:], log[:30]]).to_csv("backwards.csv", index=False)
     log.drop(columns="time").to_csv("untimed.csv", index=False)
     for name, mark in (("holed.csv", ""), ("worded.csv", "OVER")):
         log.assign(force=log["force"].mask(log.index == 7)).to_csv(name, index=False, na_rep=mark)

@@ -152,7 +152,6 @@ def test_models_that_cannot_run_in_a_loop_are_refused(hidden, narx, known):
         (lambda: Observer(model).start([1, 2]), r"y must hold \['y'\]"),
         (lambda: MPC(model, near_one, [(-1, 1)] * 2), "one pair for each"),
         (lambda: run_closed_loop(PositionOnly(), abs, 5, observer=hidden(decimate=2)), "decimate=1"),
-        (lambda: run_closed_loop(PositionOnly(), abs, 5, observer=model, narx=model), "one of them"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -138,7 +138,7 @@ def test_a_narx_model_steers_a_plant_whose_state_is_hidden(delay):
         narx.step, lambda x, u, x_next: -jnp.abs(x_next[0] - 1), [axis] * 3, np.linspace(-2, 2, 21)
     )
     states = []
-    run = run_closed_loop(Oscillator(), lambda x: policy(states.append(x) or x), 20, narx=narx)
+    run = run_closed_loop(Oscillator(), lambda x: policy(states.append(x) or x), 20, observer=narx)
     assert states[0].tolist() == [0, 0, 0]
     assert states[5].tolist() == [run.x[5, 0], run.x[4, 0], run.u[4, 0]]
     np.testing.assert_allclose(run.x[3:], 1, atol=0.08)

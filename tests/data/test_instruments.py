@@ -10,7 +10,8 @@ import scipy.io
 from numpy.testing import assert_allclose
 
 import srjax
-from srjax.data.timing import find_time_column, seconds_per_unit, times_in
+from srjax.data.time_column import find_time_column
+from srjax.timing.clock import Clock
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -20,8 +21,7 @@ FIRST, SECOND = [0.11, 0.754, 1.095], [3.0, 2.921, 2.697]
 
 
 def seconds(frame):
-    time = find_time_column(frame)
-    return times_in(frame, time) * seconds_per_unit(frame, time)
+    return Clock("s").read(frame[find_time_column(frame)])
 
 
 def signals(frame):
@@ -317,11 +317,6 @@ def test_a_dspace_recording_with_two_rasters_and_repeated_names(tmp_path):
     with pytest.warns(UserWarning, match="other times.*heat"):
         assert signals(srjax.read(path)) == {"Level/Out1": A, "Pump/Out1": B}
     assert srjax.read(path, variables=["heat"]).to_dict("list") == {"time": [0, 3], "heat": [1, 2]}
-
-
-def test_a_dspace_signal_can_still_be_chosen_by_its_path():
-    for options in ({"columns": ["rec1.Y.0.Data"]}, {"variables": ["rec1.Y.0.Data"]}):
-        assert_allclose(srjax.read(LOGS / "dspace.mat", **options).iloc[:3, 0], FIRST)
 
 
 @pytest.mark.parametrize(

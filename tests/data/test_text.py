@@ -214,7 +214,7 @@ def test_size_limits(tmp_path, read_text, monkeypatch):
     with pytest.raises(ValueError, match="bytes, and the limit"):
         srjax.read(tmp_path / "huge.csv")
     monkeypatch.setattr(options, "MAX_VALUES", 11)
-    with pytest.raises(ValueError, match="12 values, and the limit"):
+    with pytest.raises(ValueError, match="values, and the limit is 11"):
         read_text(CLEAN)
 
 

@@ -1,9 +1,9 @@
-import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-from srjax.data.timing import check_sampling, find_time_column, times_in
+from srjax.data.time_column import find_time_column
+from srjax.timing.clock import times_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def test_timestamps_become_seconds(read_text, stamps):
     frame = read_text("when;x\n" + "".join(f"{stamp};1\n" for stamp in stamps))
     assert find_time_column(frame) == "when"
-    assert_allclose(times_in(frame, "when"), [0, 0.5, 1])
+    assert_allclose(times_of(frame["when"]).values, [0, 0.5, 1])
 
 
 def test_day_or_month_first_is_not_guessed(read_text):
@@ -50,11 +50,3 @@ def test_uneven_sampling_is_reported(read_text):
         read_text("t,x\n0,1\n0.1,1\n0.2,1\n0.5,1\n0.6,1\n")
     with pytest.warns(UserWarning, match="backwards at row 2"):
         read_text("t,x\n0,1\n0.2,1\n0.1,1\n")
-
-
-def test_pauses_are_told_from_uneven_sampling():
-    paused = check_sampling(np.delete(np.arange(100.0), [10, 50, 51]), "t")
-    assert_array_equal(paused.pauses, [10, 49])
-    scattered = check_sampling(np.cumsum(np.random.default_rng(0).exponential(size=100)), "t")
-    assert scattered.remark and not scattered.pauses.size
-    assert check_sampling(np.array([0, 0.1, np.nan, 0.3]), "t").remark is None

@@ -360,14 +360,13 @@ def test_a_model_that_runs_away_on_its_own_data_is_named():
 
 
 @pytest.mark.slow
-def test_a_dead_time_beyond_ten_samples_is_reached_and_ten_samples_still_start_a_run():
+def test_a_dead_time_beyond_ten_samples_is_reached():
     def late(u):
         return lfilter([*[0] * 14, 0.3], [1, -0.7], u)
 
     model = NARX(regressor=regressor()).fit(late(U) + 0.02 * NOISE[1:, 0], U)
     assert terms(model) == pytest.approx({"y[k-1]": 0.7, "u[k-14]": 0.3}, rel=0.03)
-    with pytest.warns(UserWarning, match="pass the first 14"):
-        run = model.simulate(late(U_TEST)[:10], U_TEST)
+    run = model.simulate(late(U_TEST)[:14], U_TEST)
     np.testing.assert_allclose(run[30:], late(U_TEST)[30:], atol=0.03)
 
 

@@ -1,5 +1,4 @@
 import json
-import pickle
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ def test_files_of_version_1_load_run_and_lose_nothing_when_saved(kind, tmp_path)
     model.save(tmp_path / "again.json")
     old, new = (json.loads(path.read_text()) for path in (fixture(kind), tmp_path / "again.json"))
     assert old.pop("details").items() <= new["details"].items()
-    assert (old | {"version": 2}).items() <= new.items()
+    assert (old | {"version": 6}).items() <= new.items()
 
 
 @pytest.mark.parametrize("kind", RUNS)
@@ -43,7 +42,9 @@ def test_files_of_version_2_load_run_and_save_unchanged(kind, tmp_path):
         assert model.period_ == 0.25
         np.testing.assert_allclose(model.predict(pd.DataFrame({3: [4.0], 7: [6.0]})), [[3, 1]])
     model.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture(kind, 2).read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture(kind, 2).read_text()) | {
+        "version": 6
+    }
 
 
 def test_a_file_of_version_5_loads_runs_and_saves_unchanged(tmp_path):
@@ -54,7 +55,17 @@ def test_a_file_of_version_5_loads_runs_and_saves_unchanged(tmp_path):
     assert model.validate(np.c_[angle % 360, angle], t=t).free_run.rmse.max() < 0.01
     assert [(each.cause, each.rows) for each in model.diagnoses_] == [("wild-rows", (3, 8))]
     model.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture("ode", 5).read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(fixture("ode", 5).read_text()) | {
+        "version": 6
+    }
+
+
+def test_a_file_of_version_6_loads_prints_and_saves_unchanged(tmp_path):
+    model = srjax.load(fixture("ode", 6))
+    assert (model.time_unit_, model.time_origin_) == ("s", pd.Timestamp("2024-03-01 10:00"))
+    assert str(model) == "d(T)/dt = 0.002*u - 0.01234*(T - 293.15)"
+    model.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == fixture("ode", 6).read_text()
 
 
 def test_a_model_that_reads_the_time_gets_it_everywhere():
@@ -92,6 +103,8 @@ def test_a_plain_model_loads_as_one(written, tmp_path):
         ("ode", {"max_step": -1.0}),
         ("ode", {"input_hold": []}),
         ("ode", {"turns": [7]}),
+        ("ode", {"clock": {"unit": "fortnight"}}),
+        ("ode", {"clock": {"unit": "s", "origin": "soon"}}),
         ("ode", {"time": "t"}),
         ("ode", {"diagnoses": [{"cause": "drift"}]}),
     ],
@@ -108,13 +121,3 @@ def test_an_unknown_kind_is_named(tmp_path):
     (tmp_path / "model.json").write_text(json.dumps(json.loads(fixture("ode").read_text()) | {"kind": "pde"}))
     with pytest.raises(ValueError, match="unknown kind 'pde'"):
         srjax.load(tmp_path / "model.json")
-
-
-def test_a_pickle_may_name_the_modules_of_the_first_release():
-    lags, record = pickle.loads(b"(csrjax.dynamics.lags\nLags\ncsrjax.dynamics.selection\nOutcome\nt.")
-    assert lags(((1, 3),), ()).depth == 3 and record(horizon=4).horizon == 4
-
-
-@pytest.mark.parametrize("name", ["Validation", "Errors", "Correlation"])
-def test_a_pickle_may_name_the_first_releases_validation_report(name):
-    assert pickle.loads(f"csrjax.dynamics.validation\n{name}\n.".encode()).__name__ == name

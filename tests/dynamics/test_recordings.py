@@ -181,7 +181,7 @@ def test_bad_recordings_name_the_cause():
         (lambda: NARX(19, 1, linear).fit(x, u), "at least 22"),
         (lambda: NARX([0, 1], 1, linear).fit(x, u), "lag in ny"),
         (lambda: NARX(1, 1, linear, delay=-1).fit(x, u), "delay"),
-        (lambda: ODE(linear).fit(x, u, t=np.arange(20)[::-1]), "must increase"),
+        (lambda: ODE(linear).fit(x, u, t=np.arange(20) % 10), "must increase"),
         (lambda: ODE(linear).fit(x, u, t=-0.1), "positive"),
         (lambda: ODE(linear).fit(x, u), "needs t"),
     ]:

@@ -72,9 +72,9 @@ def test_a_decimated_model_keeps_the_period_of_its_data():
         model.validate(X, U, t=0.2)
 
 
-def test_recordings_at_two_rates_have_no_period():
-    with pytest.warns(UserWarning, match="every 0.1 to 0.2"):
-        assert linear().fit([X, X], [U, U], t=[T, 2 * T]).period_ is None
+def test_recordings_at_two_rates_are_refused():
+    with pytest.raises(ValueError, match="0.1 in recording 0 and every 0.2 in recording 1.*one step"):
+        linear().fit([X, X], [U, U], t=[T, 2 * T])
 
 
 def test_a_discrete_fit_does_not_step_over_a_pause():

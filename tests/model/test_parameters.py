@@ -1,7 +1,6 @@
 """Named parameters: in print, in files and in exports."""
 
 import copy
-import json
 import math
 import pickle
 from pathlib import Path
@@ -22,9 +21,7 @@ from srjax.expressions.tree import (
     substitute,
 )
 from srjax.model.equation import Equation
-from srjax.model.loading import read_document
 from srjax.model.model import Model
-from srjax.model.storage import write_document
 from srjax.model.terms import parse_term
 from srjax.model.tidying import tidy
 
@@ -146,15 +143,6 @@ def test_evaluation_uses_the_values(enzyme, rows):
 def test_version_4_loads(enzyme):
     model = srjax.load(SAMPLE)
     assert model == enzyme and model.parameters.equals(enzyme.parameters)
-
-
-def test_version_4_is_written_only_where_needed(enzyme, tmp_path):
-    path, hidden = tmp_path / "model.json", {"hidden": {"names": ["h"], "gain": [[0.5], [0.1]], "window": 9}}
-    for model, details, version in (enzyme, {}, 4), (templated("x"), hidden, 4), (templated("x"), {}, 2):
-        write_document(path, "model", model, details)
-        document = json.loads(path.read_text())
-        assert document["version"] == version and ("parameters" in document) == (model is enzyme)
-        assert read_document(path)[2] == details
 
 
 @pytest.mark.parametrize(

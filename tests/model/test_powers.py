@@ -64,11 +64,9 @@ def test_a_users_pow_may_have_one_operand(build, tmp_path):
     assert srjax.load(tmp_path / "model.json", [own]).predict([3, -2, 0]) == pytest.approx(128)
 
 
-@pytest.mark.parametrize(("text", "version"), [("x^0.37", 3), ("x*x*x*x", 2)])
-def test_only_a_file_with_the_built_in_pow_needs_version_3(build, tmp_path, text, version):
-    build(text).save(tmp_path / "model.json")
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == version
-    assert srjax.load(tmp_path / "model.json") == build(text)
+def test_a_file_holds_the_built_in_pow(build, tmp_path):
+    build("x^0.37").save(tmp_path / "model.json")
+    assert srjax.load(tmp_path / "model.json") == build("x^0.37")
 
 
 def test_rounding_changes_no_exponents_kind(build):

@@ -123,7 +123,7 @@ BAD_FILES = {
     "table": (lambda: b"a,b\n1,2\n", "not a srjax model file"),
     "pickle": (lambda: pickle.dumps([1]), "not a srjax model file"),
     "other JSON": (lambda: b'{"version": 2}', "not a srjax model file"),
-    "later": (lambda: sample_with(version=6, equations=None), "later format .* Upgrade"),
+    "later": (lambda: sample_with(version=7, equations=None), "later format .* Upgrade"),
     "nested under an unknown key": (
         lambda: sample_with(extra=json.loads("[" * 99 + "]" * 99)),
         "nested deeper",

@@ -1,6 +1,5 @@
 """What holds for both of the paper's algorithms."""
 
-import pickle
 from functools import cache, partial
 
 import jax
@@ -260,18 +259,9 @@ def test_impossible_settings_are_refused_before_any_compilation(name, changes, m
         (SNGPSettings, {"head_probability": 0.9}, "add up to 1.1"),
         (MGGPSettings, {"mutation_probability": 0.3}, "add up to 1.14"),
         (MGGPSettings, {"constant_limit": -1}, "constant_limit must be a finite number"),
-        (MGGPSettings, {"max_gene_nodes": 10**5}, "max_gene_nodes must be under"),
+        (MGGPSettings, {"max_gene_nodes": 10**5}, "max_gene_nodes .* limit of 1,000"),
     ],
 )
 def test_settings_check_their_values(kind, values, message):
     with pytest.raises(ValueError, match=message):
         kind(**values)
-
-
-@pytest.mark.parametrize("kind", [SNGPSettings, MGGPSettings])
-def test_settings_that_the_release_pickled_open(kind):
-    released = f"srjax.search.{kind.__name__[:4].lower()}_settings"
-    pickled = pickle.dumps(kind(tournament_size=7), protocol=0)  # which spells out the module
-    pickled = pickled.replace(kind.__module__.encode(), released.encode())
-    assert released.encode() in pickled
-    assert pickle.loads(pickled) == kind(tournament_size=7)

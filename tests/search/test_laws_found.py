@@ -59,8 +59,3 @@ def test_effort_follows_the_residuals(monkeypatch):
         fit(X, y)
         spent.append(ends[-1])
     assert 2 * spent[0] < spent[1] < spent[2] / 1.5
-
-
-def test_a_population_that_suited_the_former_default_operators_is_accepted(monkeypatch):
-    monkeypatch.setattr("srjax.search.run.run_lanes", lambda *_, **__: False)  # spares a compilation
-    assert fit(X, X @ [1, 2, 3], population_size=30).score(X, X @ [1, 2, 3]) > 0.999

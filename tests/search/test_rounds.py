@@ -63,14 +63,6 @@ def test_spikes_give_the_law_and_a_warning_that_loses_no_fit(tmp_path):
         assert model.diagnoses == fitted.diagnoses_
 
 
-def test_a_pickle_from_before_losses_still_works():
-    old = regressor().fit(X, law(X))
-    del old.loss
-    vars(old.model_).pop("diagnoses")
-    assert old.diagnoses_ == () == old.runs_[0].diagnoses
-    assert pickle.loads(pickle.dumps(old)).fit(X, law(X)).get_params()["loss"] == "auto"
-
-
 def test_sound_rows_get_one_search_and_the_squared_fit(searches):
     auto, squared = (regressor(loss=each).fit(X, law(X) + 0.5 * NOISE) for each in ("auto", "squared"))
     assert (auto.model_, auto.diagnoses_, len(searches)) == (squared.model_, (), 2)

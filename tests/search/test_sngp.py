@@ -101,7 +101,7 @@ def test_the_smallest_population_holds_every_operator(features, transformed):
     settings = SNGPSettings(transformed_variables=transformed)
     with pytest.raises(ValueError, match="Use at least") as refusal:
         planned(1, 3, settings, features)
-    smallest = int(str(refusal.value).split("at least ")[1].split(",")[0])
+    smallest = int(str(refusal.value).split("at least ")[1].rstrip("."))
     layout = planned(smallest, 3, settings, features).layout
     assert layout.identities - layout.tail == len(OPERATORS) and layout.variables > layout.head
 

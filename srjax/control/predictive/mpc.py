@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,25 +12,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 from numpy.typing import ArrayLike
 
-from srjax.control.arguments import (
-    Reward,
-    Step,
-    action_table,
-    input_limits,
-    is_x64,
-    nearest_action,
-    traced,
-    whole_number,
-)
+from srjax.control.arguments import Reward, Step, action_table, input_limits, is_x64, nearest_action
 from srjax.control.observer import Observer, fitted_models
 from srjax.control.predictive.descent import descend
 from srjax.control.predictive.plans import Plan, PlanningTask, Rollout
 from srjax.control.predictive.sampling import best_variant
+from srjax.control.tracing import traced
+from srjax.dynamics.recordings.signals import require_count
 from srjax.expressions.kernels import compiler_options
-from srjax.model.inputs import is_traced
+from srjax.model.inputs import array_module, is_traced
 
 _FIRST_EFFORT = 8  # times the work of a later call, since the first has no plan to start from
 _MOST_GUESSED_STATES = 32
+_LONGEST_HORIZON, _LONGEST_TAIL = 10_000, 1_000_000
+_MOST_PLANNED = 2_000_000  # steps in a round, of all its samples
 _TRIM_OF_RUNS = 0.25  # Among many seeds, a few models blow up beyond their data.
 
 
@@ -94,7 +89,10 @@ class MPC:
         trim: float | None = None,
         period: float | None = None,
     ) -> None:
-        self.limits, self.horizon = input_limits(limits), whole_number("horizon", horizon)
+        self.limits, self.horizon = (
+            input_limits(limits),
+            require_count(horizon, "horizon", 1, _LONGEST_HORIZON),
+        )
         self.actions = None if actions is None else _allowed(action_table(actions), self.limits)
         if not 0 < discount <= 1:
             raise ValueError(f"discount must be above 0 and at most 1, not {discount!r}")
@@ -111,12 +109,17 @@ class MPC:
             )
         if models and len(self.limits) != len(models[0].input_names_):
             raise ValueError(f"limits needs one pair for each of the inputs {list(models[0].input_names_)}")
-        self._tail = whole_number("tail", (0 if terminal else 2 * horizon // 3) if tail is None else tail, 0)
-        self._samples, self._rounds = whole_number("samples", samples, 4), whole_number("rounds", rounds)
-        self._gradient_steps = whole_number("gradient_steps", gradient_steps, 0)
+        self._tail = require_count(
+            (0 if terminal else 2 * horizon // 3) if tail is None else tail, "tail", 0, _LONGEST_TAIL
+        )
+        self._samples, self._rounds = (
+            require_count(samples, "samples", 4, _MOST_PLANNED // self.horizon),
+            require_count(rounds, "rounds"),
+        )
+        self._gradient_steps = require_count(gradient_steps, "gradient_steps", 0)
         self._reward, self._terminal, self._discount = reward, terminal, float(discount)
         self._key = _key_of(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)
-        self._x64, self._tasks = is_x64(), dict[int, PlanningTask]()
+        self._tasks = dict[tuple[int, bool], PlanningTask]()
         self._compiled = jax.jit(self._act, compiler_options=compiler_options(jax.default_backend()))
         self._nested = jax.jit(self._act)  # Only an outermost program may have compiler options.
         self.reset()
@@ -129,16 +132,19 @@ class MPC:
         self._memory: Memory | None = None
 
     def __call__(self, x: ArrayLike) -> Any:
-        """The input for state x, of shape (inputs,). Under `jit` or `vmap` it has no memory: see `act`."""
+        """The input for state x, of shape (inputs,). It is planned in the precision of x.
+
+        Under `jit` or `vmap` it has no memory: see `act`.
+        """
         if is_traced(x, self._key):
             return self.act(x, self.start(x))[0]
-        states = self._states(x)
-        if not np.isfinite(states).all():
-            raise ValueError("the state holds NaN or infinity, or is too large for its precision")
-        memory = self._memory
-        if memory is None or memory.plan.states.shape[:-2] != states.shape[:-1]:
-            memory = self.start(states)
-        u, self._memory = self.act(states, memory)
+        with _precision_of(x):
+            states, memory = self._states(x), self._memory
+            if not np.isfinite(states).all():
+                raise ValueError("the state holds NaN or infinity, or is too large for its precision")
+            if memory is None or memory.plan.states.shape[:-2] != states.shape[:-1]:
+                memory = self.start(states)
+            u, self._memory = self.act(states, memory)
         if not np.asarray(self._memory.is_feasible).all():
             warnings.warn(
                 "MPC found no input that the reward allows and for which every model is finite, and gives "
@@ -151,42 +157,36 @@ class MPC:
 
     def start(self, x: ArrayLike, seed: Any = None) -> Memory:
         """The memory for the first `act` from state x. The seed may be traced, or a JAX key."""
-        with self._precision(x, seed):
-            states, key = self._states(x), self._key if seed is None else _key_of(seed)
-            (*loops, n), m = states.shape, len(self.limits)
-            sizes = (m,), (n,), (m, n)
-            plan = Plan(*(jnp.zeros((*loops, self.horizon, *size), states.dtype) for size in sizes))
-            keys = jax.random.split(key, loops[0]) if loops else key
-            return Memory(plan, keys, jnp.ones(loops, bool), jnp.ones(loops, bool))
+        states, key = self._states(x), self._key if seed is None else _key_of(seed)
+        (*loops, n), m = states.shape, len(self.limits)
+        sizes = (m,), (n,), (m, n)
+        plan = Plan(*(jnp.zeros((*loops, self.horizon, *size), states.dtype) for size in sizes))
+        keys = jax.random.split(key, loops[0]) if loops else key
+        return Memory(plan, keys, jnp.ones(loops, bool), jnp.ones(loops, bool))
 
     def act(self, x: ArrayLike, memory: Memory) -> tuple[jax.Array, Memory]:
-        """The input for state x, and the next memory. It is pure JAX, for `lax.scan` and `vmap`."""
-        with self._precision(x, memory):
-            states = self._states(x)
-            if states.shape != (expected := memory.plan.states.shape[:-2] + memory.plan.states.shape[-1:]):
-                raise ValueError(f"x has shape {states.shape}, but {expected} before: reset, or start again")
-            return (self._nested if is_traced(states, memory) else self._compiled)(states, memory)
+        """The input for state x, and the next memory. It is pure JAX, in JAX's current precision."""
+        states = self._states(x)
+        if states.shape != (expected := memory.plan.states.shape[:-2] + memory.plan.states.shape[-1:]):
+            raise ValueError(f"x has shape {states.shape}, but {expected} before: reset, or start again")
+        if memory.plan.states.dtype != states.dtype:
+            memory = memory._replace(plan=Plan(*(jnp.asarray(each, states.dtype) for each in memory.plan)))
+        return (self._nested if is_traced(states, memory) else self._compiled)(states, memory)
 
     def compile(self, x: ArrayLike | None = None) -> None:
         """Compile now what the first call would, which takes seconds. x is a state like those to come."""
-        for size in range(1, _MOST_GUESSED_STATES + 1) if x is None and not self._tasks else ():
-            with suppress(Exception), jax.enable_x64(self._x64):  # A plain function does not tell its size.
-                self._task(len(self.observer.state_names) if self.observer else size)
-                break
-        for states in [np.zeros(size) for size in self._tasks] if x is None else [x]:
-            jax.block_until_ready(self.act(states, self.start(states)))
-
-    def _precision(self, *values: Any) -> Any:
-        if not is_traced(*values, self._key):
-            return jax.enable_x64(self._x64)
-        if is_x64() != self._x64:
-            raise ValueError("JAX's precision has changed since the MPC was made: make it again")
-        return nullcontext()
+        with _precision_of(x):
+            for size in range(1, _MOST_GUESSED_STATES + 1) if x is None and not self._tasks else ():
+                with suppress(Exception):  # A plain function does not tell its size.
+                    self._task(len(self.observer.state_names) if self.observer else size)
+                    break
+            for states in [np.zeros(size) for size, _ in list(self._tasks)] if x is None else [x]:
+                jax.block_until_ready(self.act(states, self.start(states)))
 
     def _states(self, x: Any) -> Any:
         with np.errstate(over="ignore"):
             xp: Any = jnp if is_traced(x) else np
-            states = xp.atleast_1d(xp.asarray(x, np.float64 if self._x64 else np.float32))
+            states = xp.atleast_1d(xp.asarray(x, np.float64 if is_x64() else np.float32))
         if states.ndim > 2 or not states.size:
             raise ValueError(f"x must have shape (states,) or (loops, states), not {states.shape}")
         if self.observer and states.shape[-1] != len(self.observer.state_names):
@@ -198,14 +198,15 @@ class MPC:
 
     def _task(self, n: int) -> PlanningTask:
         """For states of this size, which only a call tells."""
-        if n not in self._tasks:
-            self._tasks[n] = self._posed(n)
-        return self._tasks[n]
+        if (key := (n, is_x64())) not in self._tasks:
+            self._tasks[key] = self._posed(n)
+        return self._tasks[key]
 
     def _posed(self, n: int) -> PlanningTask:
+        """With arrays of its own, since JAX cannot trace one array in both precisions."""
         m, observer = len(self.limits), self.observer
         steps = [each.step for each in observer._members] if observer else self._steps
-        shares = observer._shares if observer else np.full(len(steps), 1 / len(steps))
+        shares = observer._shares.copy() if observer else np.full(len(steps), 1 / len(steps))
         reward, terminal = self._reward, self._terminal
         if observer and observer._is_joint:
             steps, reward, terminal = _joint(steps, observer._parts, shares, reward, terminal)
@@ -215,8 +216,8 @@ class MPC:
             shares,
             traced("reward(x, u, x_next)", reward, (n, m, n), ()),
             terminal and traced("terminal(x)", terminal, (n,), ()),
-            self.limits,
-            self.actions,
+            self.limits.copy(),
+            None if self.actions is None else self.actions.copy(),
             self.horizon,
             self._discount,
             self._trim,
@@ -248,12 +249,16 @@ class MPC:
         return u, Memory(plan.shifted(), later, jnp.array(False), outcome.begins_well)
 
 
+def _precision_of(x: Any) -> Any:
+    return jax.enable_x64(is_x64() or array_module(x) is np)
+
+
 def _key_of(seed: Any) -> Array:
     if isinstance(seed, jax.Array):
         if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
             return seed
         return jax.random.wrap_key_data(seed) if seed.ndim else jax.random.key(seed)
-    return jax.random.key(np.uint32(whole_number("seed", seed, 0) % 2**32))
+    return jax.random.key(np.uint32(require_count(seed, "seed", 0) % 2**32))
 
 
 def _allowed(actions: np.ndarray, limits: np.ndarray) -> np.ndarray:

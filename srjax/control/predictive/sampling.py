@@ -19,7 +19,8 @@ def best_variant(
     spread = np.r_[0, 0, 0, np.geomspace(*_SPREADS, samples - 3)]
     keeps_gains, is_new = index % 3 == 0, index % 3 == 2
     spread = np.where(is_new, np.sqrt(spread * _SPREADS[1]), spread)
-    draws = jax.random.uniform(key, (samples, 1, max(_KNOTS), len(task.limits)), x.dtype, -1, 1)
+    # The same in either precision.
+    draws = jax.random.uniform(key, (samples, 1, max(_KNOTS), len(task.limits)), jnp.float32, -1, 1)
     shapes = _interpolators(task.horizon)[index % len(_KNOTS)]
     noise = (shapes[..., None] * draws).sum(2) * (np.sqrt(3) * spread[:, None, None] * task.reach)
     centre = jnp.where(is_new[:, None, None], task.limits.mean(1), plan.inputs)

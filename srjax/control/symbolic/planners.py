@@ -9,14 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from srjax.control.arguments import Reward, Step, whole_number
+from srjax.control.arguments import Reward, Step, is_x64
+from srjax.control.grid import Grid, make_grid
 from srjax.control.observer import fitted_models
 from srjax.control.policy import Policy
+from srjax.control.problem import ControlProblem
 from srjax.control.symbolic.contest import winner
 from srjax.control.symbolic.formula import Formula, table_of
 from srjax.control.symbolic.roles import Law, Role, ValueFunction
 from srjax.control.symbolic.teacher import LANES, Teacher
-from srjax.control.value_iteration import fuzzy_v_iteration
+from srjax.control.value_iteration import solved
+from srjax.dynamics.recordings.signals import require_count
 from srjax.fitting.final.writing import as_equation
 from srjax.fitting.warning import report
 from srjax.model.diagnosis import Diagnosis
@@ -27,6 +30,9 @@ from srjax.search.results import measured
 # Each is finite wherever its operands are, and none jumps, which would make an actuator chatter.
 _OPERATORS = "+", "-", "*", "tanh", "abs", "square", "min", "max"
 _DEPTH = 5
+# With cells narrower than this share of a state's size, float32 cannot place a state to 1/1000 of a cell.
+_FLOAT32_CELL = 1e-4
+_MOST_EFFORT = 100
 _LAW_NODES = 40  # for each input
 _POOR = 0.15  # a loss against the table, as a share of the returns' range
 
@@ -61,14 +67,16 @@ def symbolic_v_iteration(
         seed: The same seed gives the same equation, on one kind of machine.
     """
     _check_settings(max_size, regressor, effort)
-    table = fuzzy_v_iteration(step, reward, grid, actions, discount, periodic)
+    table = _table(step, reward, make_grid(grid, periodic), actions, discount)
     names = _names("state_names", state_names, step, "x", len(table.grid))
     with jax.enable_x64(table._problem.x64):
         role = ValueFunction(Teacher(table, starts, np.random.default_rng(seed)), names, ["V"], max_size)
         model = _found(role, regressor, effort)
     nodes = table._problem.grid.nodes(np.arange(table.values.size))
     values = np.nan_to_num(model.predict(nodes), nan=role.teacher.worst).reshape(table.values.shape)
-    return Policy(table._problem, values, table.convergence, model)
+    return Policy(
+        ControlProblem(step, reward, table._problem.grid, actions, discount), values, table.convergence, model
+    )
 
 
 def symbolic_policy(
@@ -95,12 +103,18 @@ def symbolic_policy(
     The arguments are those of `symbolic_v_iteration`. `max_size` is by default 40 nodes for each input.
     """
     _check_settings(_LAW_NODES if max_size is None else max_size, regressor, effort)
-    table = fuzzy_v_iteration(step, reward, grid, actions, discount, periodic)
+    table = _table(step, reward, make_grid(grid, periodic), actions, discount)
     states = _names("state_names", state_names, step, "x", len(table.grid))
     inputs = _names("input_names", input_names, step, "u", table.actions.shape[1])
     with jax.enable_x64(table._problem.x64):
         teacher = Teacher(table, starts, np.random.default_rng(seed))
         return _found(Law(teacher, states, inputs, max_size or _LAW_NODES * len(inputs)), regressor, effort)
+
+
+def _table(step: Step, reward: Reward, grid: Grid, actions: ArrayLike, discount: float) -> Policy:
+    """Equations are tried in many closed loops, for which float32 is quicker, if it resolves the grid."""
+    is_fine = any((np.diff(axis) < _FLOAT32_CELL * np.abs(axis[1:])).any() for axis in grid.axes)
+    return solved(ControlProblem(step, reward, grid, actions, discount, x64=is_x64() or is_fine))
 
 
 def _found(role: Role, regressor: SymbolicRegressor | None, effort: float) -> Model:
@@ -142,13 +156,13 @@ def _proposals(role: Role, regressor: SymbolicRegressor, number: int) -> list[Fo
 
 
 def _check_settings(max_size: int, regressor: Any, effort: float) -> None:
-    whole_number("max_size", max_size)
+    require_count(max_size, "max_size")
     if not isinstance(regressor, SymbolicRegressor | None) or getattr(regressor, "template", None):
         raise ValueError(
             f"regressor must be a SymbolicRegressor without a template, or None, not {regressor!r}"
         )
-    if not 0 < effort < np.inf:
-        raise ValueError(f"effort must be a positive number, not {effort!r}")
+    if not 0 < effort <= _MOST_EFFORT:
+        raise ValueError(f"effort must be a positive number, and the limit is {_MOST_EFFORT}, not {effort!r}")
 
 
 def _names(what: str, given: Sequence[str] | None, step: Step, letter: str, count: int) -> list[str]:

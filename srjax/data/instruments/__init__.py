@@ -1,6 +1,6 @@
 """The formats of particular instruments and programs, each in a module of its own and chosen by content.
 
-A module is found by its `READS`, and has `recognises` and `read`. With "cells" they take a `CellGrid`, and
+A module is found by its `READS`, and has `recognises` and `read`. With "cells" they take a `Sheet`, and
 with "variables" those of a MATLAB file.
 """
 
@@ -13,16 +13,16 @@ from typing import Any
 
 import pandas as pd
 
-from srjax.data.grid import CellGrid
 from srjax.data.options import Options
+from srjax.data.table import Sheet
 
 
-def read_table(grids: Iterable[CellGrid]) -> pd.DataFrame | None:
-    """`grids` are one file, split in the ways that it may be. None if it is in none of the formats."""
-    for grid in grids:
-        for module in _readers("cells") if grid.head and grid.options.header is not False else ():
-            if module.recognises(grid):
-                return module.read(grid)
+def read_table(sheets: Iterable[Sheet]) -> pd.DataFrame | None:
+    """`sheets` are one file, split in the ways that it may be. None if it is in none of the formats."""
+    for sheet in sheets:
+        for module in _readers("cells") if sheet.head and sheet.options.header is not False else ():
+            if module.recognises(sheet):
+                return module.read(sheet)
     return None
 
 

@@ -3,34 +3,37 @@
     10:11:12.100 -> 500,10      The terminal's stamp: also ``10:11:12.100 > `` and ``[10:11:12.100] ``.
     angle:0.11,speed:3.0        The Serial Plotter's labels: on every value, or once as ``angle: speed:``.
 
-Commas, blanks and tabs all part values. Such lines are not rows of cells, so this module takes the lines.
+Greetings and cut lines lie among the samples, so this module takes the lines and not their cells.
 """
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from itertools import takewhile
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
 
-from srjax.data.cells import Line
-from srjax.data.dates import NUMERIC_DATE
-from srjax.data.layout import HEADER_LINES, Row, filled_width
-from srjax.data.numbers import is_missing, is_number
+from srjax.data.cells import COMMENT, Cells, Line, Row, split
+from srjax.data.columns import UNIT
+from srjax.data.layout import HEADER_LINES, SAMPLE_ROWS, filled_width, is_word, typical_rows
+from srjax.data.numbers import is_number
 from srjax.data.options import Options
-from srjax.data.separators import one_number_or_two
-from srjax.data.table import build_frame
-from srjax.data.units import UNIT
+from srjax.data.separators import find_separator, one_number_or_two
+from srjax.data.table import Sheet
 
-_MOMENT = rf"(?:{NUMERIC_DATE}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?"
+_MOMENT = r"(?:[\d./-]{6,10}[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?"
 _STAMP = re.compile(rf"\s*(?:({_MOMENT})\s*-?>|\[({_MOMENT})\])")
 _LABELS_ALONE = re.compile(r"(?:[^\W\d][^:,\t]{0,60}:[\s,]*)+")
-_LABEL = re.compile(r">?([^\W\d][^:=,;|\t]{0,60}?)\s*[:=]\s*")
-_VALUE = r"(?i:[+-]?(?:(?:\d+(?:{0}\d*)?|\.\d+)(?:e[+-]?\d+)?|(?:nan|inf|ovf)\b))"
-_VALUES = {False: re.compile(_VALUE.format(r"\.")), True: re.compile(_VALUE.format("[.,]"))}  # by _has_marks
-_WORD = re.compile(r" ?([^\s\d:=,;|+.-][^\s:=,;|]*)(?=(\s*(?:[,;|\t]|$))|\s+[^\s:=])")
-_GAP = re.compile(r"\s*[,;|]\s*|\s+|$")
+_LABEL = r">?([^\W\d][^:=,;|\t]{0,60}?)\s*[:=]\s*"
+_VALUE = r"(?i:[+-]?(?:(?:\d+(?:{0}\d*)?|\.\d+)(?:e[+-]?\d+)?|(?:nan|inf)\b))"
+# Before a blank, a word may as well begin the next label.
+_UNIT = rf"[^\s\d:=,;|+.-][^\s:=,;|]*(?=\s*(?:[,;|\t]|$))|(?:{UNIT.pattern})(?=\s+[^\s:=])"
+_READING = {
+    marks: re.compile(rf"(?:{_LABEL})?({_VALUE.format(marks)})(?: ?({_UNIT}))?(?:\s*[,;|]\s*|\s+|$)")
+    for marks in ("[.]", "[.,]")
+}
+_NO_NUMBERS = "Its lines hold no numbers after their stamps. Print the values between commas."
 
 
 class _Message(NamedTuple):
@@ -39,195 +42,145 @@ class _Message(NamedTuple):
     text: str
 
 
-class _Reading(NamedTuple):
-    label: str
-    value: str
-    unit: str
-
-
-_Samples = Iterator[tuple[_Message, list[str]]]  # no cells stand for a sample that was garbled
-
-
 def recognises(sample: list[Line], options: Options) -> bool:
-    late = [_message(line) for line in sample[-max(2, min(25, len(sample) // 2)) :]]
+    late = list(map(_message, sample[-max(2, min(25, len(sample) // 2)) :]))
     if 2 * sum(bool(each.stamp) for each in late) > len(late):
         return True
     if _are_labelled(late, options):
-        return not _is_keyed_table(sample, options)
-    if len(sample) < 2 or not _LABELS_ALONE.fullmatch(top := sample[0][1].strip()):
-        return False
-    values = _cells(sample[1][1].strip(), options)
-    return top.count(":") == len(values) and all(map(is_number, values))
+        return not _is_keyed_table(sample)
+    return len(sample) > 1 and _labels_values(sample[0][1], sample[1][1])
 
 
-def read(
-    lines: Callable[[], Iterable[Line]], sample: list[Line], options: Options, notes: list[str]
-) -> pd.DataFrame:
-    def messages() -> Iterator[_Message]:
-        return (each for each in map(_message, lines()) if each.text)
-
+def read(lines: Iterable[Line], sample: list[Line], sheet: Sheet) -> pd.DataFrame:
+    messages = [each for line in lines if not COMMENT.match(line[1]) and (each := _message(line)).text]
     late = [each for each in map(_message, sample[len(sample) // 2 - 1 :]) if each.text]
-    labelled, skipped = _are_labelled(late, options), list[int]()
-    _refuse_doubtful_commas(late, options, from_board=not labelled and ">" in sample[-1][1])
-    if labelled:
-        names, units, samples = _by_label(messages, options, skipped, notes)
-    else:
-        names, units, samples = _by_position(messages, late, options, skipped)
+    if not late:
+        raise ValueError(_NO_NUMBERS)
     stamped = any(each.stamp for each in late)
-    clock = ["clock" if "time" in names else "time"] * stamped
-    rows = (Row(first.line, [first.stamp] * stamped + cells if cells else [""]) for first, cells in samples)
-    frame = build_frame(rows, options, ",", notes, None, (clock + names, [""] * stamped + units))
-    if skipped:
-        notes.append(
+    if _are_labelled(late, sheet.options):
+        names, units, rows = _by_label(messages, late, sheet)
+    else:
+        # A board prints decimal points, so after its IDE's stamp a comma parts two values.
+        is_board = ">" in sample[-1][1] and sheet.options.decimal != "," and ";" not in sample[-1][1]
+        options = replace(sheet.options, separator=sheet.options.separator or ("," if is_board else None))
+        (names, rows), units = _by_position(messages, late, options), []
+    if skipped := [row.line for row in rows if len(row.cells) == 1]:
+        sheet.notes.append(
             f"Left out {len(skipped)} line(s) that hold no sample, the first being line {skipped[0]}."
         )
-    return frame
-
-
-def _message(line: Line) -> _Message:
-    number, text = line[0], line[1].replace('"', "")  # as a spreadsheet may have saved it
-    if not (stamp := _STAMP.match(text)):
-        return _Message(number, "", text.strip())
-    moment = re.sub(r"(\d:\d\d:\d\d)[:,]", r"\1.", stamp[1] or stamp[2])
-    return _Message(number, moment, text[stamp.end() :].strip())
-
-
-def _has_marks(text: str, options: Options) -> bool:
-    """Whether the commas between digits belong to numbers."""
-    return options.separator != "," and (
-        options.separator is not None or options.decimal == "," or ";" in text
+    # A line with a digit may be a sample that was garbled, and so leaves a gap.
+    kept = [row for row in rows if len(row.cells) > 1 or re.search(r"\d", row.cells[0])]
+    cells = Cells.of([Row(line, each[not stamped :] if each[1:] else [""]) for line, each, _ in kept])
+    return sheet.table_of(
+        cells, ["clock" if "time" in names else "time"] * stamped + names, [""] * stamped + units
     )
 
 
-def _refuse_doubtful_commas(late: list[_Message], options: Options, from_board: bool) -> None:
-    """A board prints decimal points, so ``500,10`` is two values. Other programs may mean 500.1."""
-    if options.separator or options.decimal or any(";" in each.text for each in late):
-        return
-    runs = [re.findall(r"[\d.]+(?:,[\d.]+)*", each.text) for each in late]
-    doubtful = [(each, run) for each, found in zip(late, runs, strict=True) for run in found if "," in run]
-    could_be_one = all(re.fullmatch(r"\d+(,\d+)?", run) for found in runs for run in found)
-    if doubtful and could_be_one and not (from_board and max(map(len, runs)) == 1):
-        message, run = doubtful[0]
-        raise one_number_or_two((message.line, message.text), run)
+def _message(line: Line) -> _Message:
+    text = re.sub(r"\bovf\b", "nan", line[1].replace('"', ""))  # A spreadsheet may have added quotes.
+    if not (stamp := _STAMP.match(text)):
+        return _Message(line[0], "", text.strip())
+    return _Message(
+        line[0], re.sub(r"(\d:\d\d:\d\d)[:,]", r"\1.", stamp[1] or stamp[2]), text[stamp.end() :].strip()
+    )
 
 
-def _cells(text: str, options: Options) -> list[str]:
-    comma = r",(?!\d)" if _has_marks(text, options) else ","
-    cells = re.split(rf" *(?:{comma}\s*|[;|]\s*|\t) *| +", re.sub(r"\bovf\b", "nan", text))
-    return cells[: filled_width(cells)]
+def _labels_values(labels: str, values: str) -> bool:
+    cells = re.findall(r"[^\s,;|]+", values)
+    return (
+        bool(_LABELS_ALONE.fullmatch(labels.strip()))
+        and labels.count(":") == len(cells)
+        and all(map(is_number, cells))
+    )
 
 
 def _by_position(
-    messages: Callable[[], Iterator[_Message]], late: list[_Message], options: Options, skipped: list[int]
-) -> tuple[list[str], list[str], _Samples]:
-    def pattern(cells: list[str]) -> tuple[bool, ...]:
-        return tuple(is_number(cell) or is_missing(cell) for cell in cells)
-
-    patterns = Counter(pattern(_cells(each.text, options)) for each in late)
-    usual = max(filter(any, patterns), key=lambda each: (patterns[each], len(each)), default=None)
-    if usual is None:
-        raise ValueError("Its lines hold no numbers after their stamps. Print the values between commas.")
-    spaced = not any(re.search(r"[,;|\t]", each.text) for each in late)
-    names: list[str] = []
-    for message in takewhile(lambda each: pattern(_cells(each.text, options)) != usual, messages()):
-        if options.header is not False and len(given := _names(message.text, spaced)) == len(usual):
-            names = given
-
-    def samples() -> _Samples:
-        for message in messages():
-            if pattern(cells := _cells(message.text, options)) == usual:
-                yield message, cells
-            elif not names or _names(message.text, spaced) != names:
-                yield from _skip(message, skipped)
-
-    return names or [f"x{place}" for place in range(len(usual))], [], samples()
-
-
-def _names(text: str, spaced: bool) -> list[str]:
-    """Blanks part names only where they part the values: a greeting is no header."""
-    between = ":" if _LABELS_ALONE.fullmatch(text) else r"\s*[,;|\t]\s*" + r"| +(?![\[(])" * spaced
-    names = [name.strip(", \t") for name in re.split(between, text)]
-    return [] if any(map(is_number, names)) else names[: filled_width(names)]
+    messages: list[_Message], late: list[_Message], options: Options
+) -> tuple[list[str], list[Row]]:
+    """The names, and for each line its stamp and its values, or else its text alone."""
+    between = options.separator or next((each for each in "\t;|" if each in late[-1].text), " ")
+    stamp = late[-1].stamp or "00:00:00"  # so that a comma is as doubtful as after any stamp
+    lines = [(each.line, stamp + between + each.text) for each in messages]
+    separator = find_separator([each for each in lines if late[0].line <= each[0] <= late[-1].line], options)
+    rows = [Row(line, cells[: filled_width(cells)]) for line, cells, _ in split(lines, separator).rows()]
+    if not (typical := typical_rows(rows[:SAMPLE_ROWS])):
+        raise ValueError(_NO_NUMBERS)
+    usual, names, found = list(map(is_word, typical[0].cells)), list[str](), list[Row]()
+    may_name = options.header is not False
+    for message, row in zip(messages, rows, strict=True):
+        is_labels = _LABELS_ALONE.fullmatch(message.text)
+        words = re.findall(r"([^:,\s][^:]*):", message.text) if is_labels else row.cells[1:]
+        if list(map(is_word, row.cells)) == usual:
+            found.append(Row(row.line, [message.stamp, *row.cells[1:]]))
+            may_name = False
+        elif words == names or (may_name and len(words) + 1 == len(usual) and all(map(is_word, words))):
+            names = words
+        else:
+            found.append(Row(row.line, [message.text]))
+    return names or [f"x{place}" for place in range(len(usual) - 1)], found
 
 
-def _skip(message: _Message, skipped: list[int]) -> _Samples:
-    skipped.append(message.line)
-    if re.search(r"\d", message.text):
-        yield message, []
-
-
-def _readings(text: str, options: Options) -> list[_Reading]:
-    """The labelled values of a line, or none if it holds anything else. ``acc:1,2`` gives acc_0 and acc_1."""
-    values, at = _VALUES[_has_marks(text, options)], 0
-    groups: list[tuple[str, list[tuple[str, str]]]] = []
+def _readings(text: str, options: Options) -> dict[str, tuple[str, str]]:
+    """The value and the unit by label, or nothing if the line holds anything else. ``acc:1,2`` has two."""
+    has_marks = options.separator != "," and (options.separator or options.decimal == "," or ";" in text)
+    groups: dict[str, list[tuple[str, str]]] = {}
+    at, label = 0, None
     while at < len(text):
-        if label := _LABEL.match(text, at):
-            groups.append((label[1], []))
-        if not groups or not (value := values.match(text, label.end() if label else at)):
-            return []
-        word = _WORD.match(text, at := value.end())
-        # Before a blank, a word may as well begin the next label.
-        unit = word[1] if word and (word[2] is not None or UNIT.fullmatch(word[1])) else ""
-        if not (gap := _GAP.match(text, word.end() if word and unit else at)):
-            return []
-        groups[-1][1].append((value[0].replace("ovf", "nan"), unit))
-        at = gap.end()
-    return [
-        _Reading(f"{name}_{place}" if len(group) > 1 else name, *each)
-        for name, group in groups
-        for place, each in enumerate(group)
-    ]
+        match = _READING["[.,]" if has_marks else "[.]"].match(text, at)
+        if not match or match[1] in groups or not (label := match[1] or label):
+            return {}
+        groups.setdefault(label, []).append((match[2], match[3] or ""))
+        at = match.end()
+    return {
+        f"{name}_{k}" if own[1:] else name: each for name, own in groups.items() for k, each in enumerate(own)
+    }
 
 
 def _are_labelled(late: list[_Message], options: Options) -> bool:
     lines = [_readings(each.text, options) for each in late]
-    lines = [line if len({each.label for each in line}) == len(line) else [] for line in lines]
-    labels = Counter(reading.label for line in lines for reading in line)
+    labels = Counter(label for line in lines for label in line)
     # A table may begin its rows with a key such as P1:7, and its labels need not repeat.
     keyed = not any(each.stamp for each in late) and any(re.search(r"\d_0$", label) for label in labels)
     return 2 * sum(map(bool, lines)) > len(late) and 2 * len(labels) <= labels.total() and not keyed
 
 
-def _is_keyed_table(sample: list[Line], options: Options) -> bool:
+def _is_keyed_table(sample: list[Line]) -> bool:
     """Under a header and beside plain numbers, a cell such as id:7 is text."""
-    last = sample[-1][1].strip()
-    cells, spaced = _cells(last, options), not re.search(r"[,;|\t]", last)
-    above = (text.strip() for _, text in sample[:HEADER_LINES] if not _readings(text.strip(), options))
-    is_mixed = any(map(is_number, cells)) and any(re.search(r"[:=]\S", cell) for cell in cells)
-    return is_mixed and any(len(_names(text, spaced)) == len(cells) for text in above)
+    *above, last = (re.split(r"[,;|\t]", text.strip()) for _, text in (*sample[:HEADER_LINES], sample[-1]))
+    is_headed = any(
+        len(each) == len(last) and not re.search(r"[:=]\s*[\d-]", "".join(each)) for each in above
+    )
+    return is_headed and any(is_number(cell.strip()) for cell in last)
 
 
 def _by_label(
-    messages: Callable[[], Iterator[_Message]], options: Options, skipped: list[int], notes: list[str]
-) -> tuple[list[str], list[str], _Samples]:
-    """A sample goes on, over any number of lines, until a label comes again."""
-    lines = Counter(tuple((each.label, each.unit) for each in _readings(m.text, options)) for m in messages())
-    counts, units = Counter[str](), dict[str, str]()
-    for line in sorted(lines, key=len, reverse=True):  # the fullest lines give the order
-        for label, unit in line:
-            counts[label] += lines[line]
-            units[label] = units.get(label) or unit
+    messages: list[_Message], late: list[_Message], sheet: Sheet
+) -> tuple[list[str], list[str], list[Row]]:
+    """As `_by_position`, with units. A sample goes on over its lines until a label comes again."""
+    runs = [(each.line, run) for each in late for run in re.findall(r"[\d.]+(?:,[\d.]+)*", each.text)]
+    if not (sheet.options.separator or sheet.options.decimal or ";" in late[-1].text) and all(
+        re.fullmatch(r"\d+(,\d+)?", run) for _, run in runs
+    ):
+        for number, run in (each for each in runs if "," in each[1]):
+            raise one_number_or_two(number, run)
+    lines = [_readings(each.text, sheet.options) for each in messages]
+    # The fullest lines give the order.
+    counts = Counter(label for line in sorted(lines, key=len, reverse=True) for label in line)
     names = [label for label in counts if counts[label] > 1]  # else a setting, or the end of a cut line
-
-    def samples() -> _Samples:
-        first, sample, spread = None, dict[str, str](), False
-        for message in messages():
-            readings = _readings(message.text, options)
-            values = {label: value for label, value, _ in readings}
-            is_sound = 0 < len(values) == len(readings) and all(counts[label] > 1 for label in values)
-            if first and (not is_sound or sample.keys() & values):
-                yield first, [sample.get(name, "") for name in names]
-                first, sample = None, {}
-            if is_sound:
-                spread |= first is not None
-                first, sample = first or message, sample | values
-            else:
-                yield from _skip(message, skipped)
-        if first:
-            yield first, [sample.get(name, "") for name in names]
-        if spread:
-            notes.append(
-                "A sample takes several lines. Each was read up to the line where a label comes again."
-            )
-
-    return names, [units[name] for name in names], samples()
+    samples: list[tuple[_Message, dict[str, tuple[str, str]]]] = []
+    for message, line in zip(messages, lines, strict=True):
+        line = line if all(counts[label] > 1 for label in line) else {}
+        if line and samples and samples[-1][1] and samples[-1][1].keys().isdisjoint(line):
+            samples[-1][1].update(line)
+        else:
+            samples.append((message, dict(line)))
+    if len(samples) < len(messages):
+        sheet.notes.append(
+            "A sample takes several lines. Each was read up to the line where a label comes again."
+        )
+    units = {label: unit for line in lines for label, (_, unit) in line.items() if unit}
+    rows = [
+        Row(first.line, [first.stamp, *(own.get(name, [""])[0] for name in names)] if own else [first.text])
+        for first, own in samples
+    ]
+    return names, [units.get(name, "") for name in names], rows

@@ -4,49 +4,32 @@ TOA5 has four lines of header: the station, the names, the units, and how each v
 TOACI1 has the first two. A file to which later collections were appended repeats its header.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
-from datetime import date, timedelta
-from itertools import islice
-
+import numpy as np
 import pandas as pd
 
-from srjax.data.grid import CellGrid
-from srjax.data.layout import Row, filled_width
 from srjax.data.options import spell
+from srjax.data.table import Sheet
 
 READS = "cells"
 _HEADER_LINES = {"TOA5": 4, "TOACI1": 2}
 
 
-def recognises(grid: CellGrid) -> bool:
-    top = grid.head[0].cells
-    return top[0] in _HEADER_LINES and len(top) > 1 and len(grid.head) > 1
+def recognises(sheet: Sheet) -> bool:
+    top = sheet.head[0].cells
+    return top[0] in _HEADER_LINES and len(top) > 1 and len(sheet.head) > 1
 
 
-def read(grid: CellGrid) -> pd.DataFrame:
-    header = list(islice(grid.rows(), _HEADER_LINES[grid.head[0].cells[0]]))
-    names = header[1].cells
-    return grid.table_of(_records(grid, names), names, header[2].cells if len(header) > 2 else [])
-
-
-def _records(grid: CellGrid, names: list[str]) -> Iterator[Row]:
-    rows = grid.rows()
-    for row in rows:
-        if row.cells[0] not in _HEADER_LINES:
-            yield row._replace(cells=[_after_midnight(row.cells[0]), *row.cells[1:]])
-            continue
-        for given in list(islice(rows, _HEADER_LINES[row.cells[0]] - 1))[:1]:
-            if given.cells[: filled_width(given.cells)] != names[: filled_width(names)]:
-                raise ValueError(
-                    f"Line {row.line} begins a table with other fields. Save each table in its own file, or "
-                    f"read the later one with {spell('skip_rows', row.line - 1)}."
-                )
-
-
-def _after_midnight(stamp: str) -> str:
-    """A logger may be set to write midnight as 24:00 of the day that ends."""
-    if stamp[10:16] == " 24:00":
-        with suppress(ValueError):
-            return f"{date.fromisoformat(stamp[:10]) + timedelta(days=1)} 00{stamp[13:]}"
-    return stamp
+def read(sheet: Sheet) -> pd.DataFrame:
+    cells, length = sheet.below(0), _HEADER_LINES[sheet.head[0].cells[0]]
+    _, names, *others = (row.cells for row in cells[:length].rows())
+    starts = np.flatnonzero(cells.text[:, 0] == cells.text[0, 0])
+    for line, fields in zip(
+        cells.lines[starts], cells.text[1:][starts[starts < len(cells.text) - 1]], strict=False
+    ):
+        if (fields != cells.text[1]).any():
+            raise ValueError(
+                f"Line {line} begins a table with other fields. Save each table in its own file, or read the "
+                f"later one with {spell('skip_rows', int(line) - 1)}."
+            )
+    records = cells[~np.isin(np.arange(len(cells.text)), starts[:, None] + np.arange(length))]
+    return sheet.table_of(records, names, others[0] if others else [])

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from srjax.data.columns import find_column
+from srjax.data.columns import distinct_names, find_column
 from srjax.data.options import Options, check_size, spell
-from srjax.data.table import distinct_names
 
 
 class Channel(NamedTuple):

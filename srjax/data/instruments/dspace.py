@@ -29,9 +29,9 @@ def read(variables: dict[str, Any], options: Options, notes: list[str]) -> pd.Da
         for path, each in _parts(name, value, "Y").items()
     }
     names = _distinct({path: _spellings(*each) for path, each in signals.items()})
-    rasters, aliases = [], {f"{path}.Data": name for path, name in names.items()}
+    rasters = []
     for recording, value in recordings.items():
-        for index, (axis_path, axis) in enumerate(_parts(recording, value, "X").items(), 1):
+        for index, axis in enumerate(_parts(recording, value, "X").values(), 1):
             time = Channel("time", _text(axis, "Unit") or "s", np.ravel(axis["Data"]))
             channels = [
                 Channel(names[path], _text(signal, "Unit"), np.ravel(signal["Data"]))
@@ -41,10 +41,7 @@ def read(variables: dict[str, Any], options: Options, notes: list[str]) -> pd.Da
             if odd := [each.name for each in channels if not _fits(each, time)]:
                 notes.append(f"Left out, not having one real number for each time: {', '.join(odd)}.")
             rasters.append(Raster(time, [each for each in channels if _fits(each, time)]))
-            aliases[f"{axis_path}.Data"] = "time"
-    frame = tabulate(rasters, options, notes)
-    frame.attrs["aliases"] = {path: name for path, name in aliases.items() if name in frame}
-    return frame
+    return tabulate(rasters, options, notes)
 
 
 def _is_recording(value: Any) -> bool:

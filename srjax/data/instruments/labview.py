@@ -6,18 +6,18 @@ and samples. There is one X column, one for each channel, or an empty one. A tag
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from srjax.data.cells import Cells, Row
 from srjax.data.columns import numbers_in
-from srjax.data.grid import CellGrid
 from srjax.data.instruments.channels import Channel, Raster, tabulate
-from srjax.data.layout import Row, filled_width
+from srjax.data.layout import filled_width
 from srjax.data.numbers import is_missing, is_number, parse_number
 from srjax.data.options import spell
+from srjax.data.table import Sheet
 
 READS = "cells"
 _X = "X_Value"
@@ -43,22 +43,21 @@ class _Segment:
         return pd.to_datetime(f"{self.tag('Date', channel)} {clock}", format="mixed", errors="coerce")
 
 
-def recognises(grid: CellGrid) -> bool:
-    return bool(grid.tagged("Writer_Version") and grid.tagged("LabVIEW Measurement")) or bool(
-        grid.tagged("Delta_X") and grid.tagged("***End_of_Header***")
+def recognises(sheet: Sheet) -> bool:
+    return bool(sheet.tagged("Writer_Version") and sheet.tagged("LabVIEW Measurement")) or bool(
+        sheet.tagged("Delta_X") and sheet.tagged("***End_of_Header***")
     )
 
 
-def read(grid: CellGrid) -> pd.DataFrame:
+def read(sheet: Sheet) -> pd.DataFrame:
     segments: list[_Segment] = []
-    declared = grid.tagged("Decimal_Separator")
-    decimal = "," if declared and declared.cells[1:2] == [","] else None
-    samples = _samples(grid, segments)
-    if (opening := next(samples, None)) is None:
+    if (declared := sheet.tagged("Decimal_Separator")) and declared.cells[1:2] == [","]:
+        sheet = replace(sheet, options=replace(sheet.options, decimal=sheet.options.decimal or ","))
+    if not (samples := list(_samples(sheet, segments))):
         raise ValueError("It has a header, but no samples.")
     names = [_X, *(first := segments[0]).tags[_X]]
     heading = ["segment", *(f"x{place + 1}" for place in range(len(names)))]
-    cells = grid.table_of(chain([opening], samples), heading, [], decimal)
+    cells = sheet.table_of(Cells.of(samples), heading, [])
     segment_of = cells["segment"].to_numpy(int)
 
     def column(place: int) -> np.ndarray:
@@ -76,13 +75,13 @@ def read(grid: CellGrid) -> pd.DataFrame:
             written = column(0) if shared else np.full(len(cells), np.nan)
         rows = np.isfinite(written) | np.isfinite(column(place)) | (lengths[channel] == max(lengths))
         if lengths[channel]:
-            times = _times(written[rows], segment_of[rows], segments, channel, grid.notes)
+            times = _times(written[rows], segment_of[rows], segments, channel, sheet.notes)
             axis = Channel(_X, first.tag("X_Unit_Label", channel) or "s" * _is_time(first), times)
             values = Channel(
                 _unescaped(names[place]), _unescaped(first.tag("Y_Unit_Label", channel)), column(place)[rows]
             )
             rasters.setdefault(times.tobytes(), Raster(axis, [])).channels.append(values)
-    frame = tabulate(list(rasters.values()), grid.options, grid.notes)
+    frame = tabulate(list(rasters.values()), sheet.options, sheet.notes)
     if not _is_time(first):
         del frame.attrs["time"]
     comments = cells[heading[names.index("Comment") + 1]] if "Comment" in names else None
@@ -91,10 +90,10 @@ def read(grid: CellGrid) -> pd.DataFrame:
     return frame
 
 
-def _samples(grid: CellGrid, segments: list[_Segment]) -> Iterator[Row]:
+def _samples(sheet: Sheet, segments: list[_Segment]) -> Iterator[Row]:
     """The rows of samples, each led by the number of its segment. It fills `segments` as it goes."""
     pending, in_special_block = _Segment(0), False
-    for row in grid.rows():
+    for row in sheet.below(0).rows():
         tag, *values = row.cells
         if in_special_block or tag == "***Start_Special***":
             in_special_block = tag != "***End_Special***"

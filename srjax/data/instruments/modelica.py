@@ -6,7 +6,6 @@ first. If ``Aclass`` says ``binTrans``, every matrix is transposed. Version 1.0 
 """
 
 import re
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -51,18 +50,12 @@ def read(variables: dict[str, Any], options: Options, notes: list[str]) -> pd.Da
 
 
 def _texts(characters: Any, transposed: bool) -> list[str]:
-    """The rows of a matrix of characters, padded with blanks or with NUL."""
+    """The rows of a matrix of characters, padded with blanks or with NUL. SciPy gives one for each byte."""
     rows = [str(row) for row in np.atleast_1d(characters)]
     if transposed:
         width = max(map(len, rows), default=0)
         rows = ["".join(column) for column in zip(*(row.ljust(width) for row in rows), strict=True)]
-    return [_from_utf8(row.rstrip(" \0")) for row in rows]
-
-
-def _from_utf8(text: str) -> str:
-    with suppress(UnicodeError):
-        return text.encode("latin-1").decode()
-    return text
+    return [row.rstrip(" \0").encode("latin-1", "replace").decode(errors="replace") for row in rows]
 
 
 def _unit(description: str) -> str:

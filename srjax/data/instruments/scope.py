@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from srjax.data.numbers import parse_number
-from srjax.data.units import seconds_in
+from srjax.timing.units import time_unit
 
 
 def timed(frame: pd.DataFrame) -> pd.DataFrame:
     """Mark the first column as time, unless its unit says otherwise, as that of a spectrum does."""
     axis = frame.columns[0]
-    if seconds_in(frame.attrs["units"].get(axis, "s")):
+    if time_unit(frame.attrs["units"].get(axis, "s")):
         frame.attrs["time"] = axis
     return frame
 

@@ -10,37 +10,31 @@ from itertools import pairwise
 
 import pandas as pd
 
-from srjax.data.grid import CellGrid
+from srjax.data.cells import Row
 from srjax.data.instruments.scope import timed
-from srjax.data.layout import Row
+from srjax.data.table import Sheet
 
 READS = "cells"
 
 
-def recognises(grid: CellGrid) -> bool:
-    return _heading(grid) is not None
+def recognises(sheet: Sheet) -> bool:
+    return _heading(sheet) is not None
 
 
-def read(grid: CellGrid) -> pd.DataFrame:
-    heading = _heading(grid)
+def read(sheet: Sheet) -> pd.DataFrame:
+    heading = _heading(sheet)
     assert heading is not None
     names, units, left = heading
-    channels, setting = names.cells[left:], grid.tagged("Vertical Units")
+    channels, setting = names.cells[left:], sheet.tagged("Vertical Units")
     stated = dict(re.findall(r"(\w+):(\S+)", " ".join(setting.cells))) if setting else {}
     pairs = zip(channels, units.cells[left:], strict=False)
     known = [stated.get(name, "") if unit == "Value" else unit for name, unit in pairs]
-    if not left:
-        return timed(grid.table_below(units, channels, known))
-    return timed(
-        grid.table_of(
-            (row._replace(cells=row.cells[left:] or [""]) for row in grid.below(units)), channels, known
-        )
-    )
+    return timed(sheet.table_of(sheet.below(units.line).columns(slice(left, None)), channels, known))
 
 
-def _heading(grid: CellGrid) -> tuple[Row, Row, int] | None:
+def _heading(sheet: Sheet) -> tuple[Row, Row, int] | None:
     """The rows of names and of units, and the column in which the table begins."""
-    for names, units in pairwise(grid.head):
+    for names, units in pairwise(sheet.head):
         for column, cells in enumerate(zip(names.cells[:-1], units.cells, strict=False)):
             if cells == ("Source", "Second"):
                 return names, units, column

@@ -9,37 +9,36 @@ Source,CH1,,-0.0011,0.08,                   settings in three columns beside the
 
 import pandas as pd
 
-from srjax.data.grid import CellGrid
+from srjax.data.cells import Row
 from srjax.data.instruments.scope import timed
-from srjax.data.layout import Row
 from srjax.data.numbers import is_number
+from srjax.data.table import Sheet
 
 READS = "cells"
 
 
-def recognises(grid: CellGrid) -> bool:
-    return bool(_blocks(grid) or (grid.tagged("Sample Interval") and grid.tagged("TIME", "Time")))
+def recognises(sheet: Sheet) -> bool:
+    return bool(_blocks(sheet) or (sheet.tagged("Sample Interval") and sheet.tagged("TIME", "Time")))
 
 
-def read(grid: CellGrid) -> pd.DataFrame:
-    if blocks := _blocks(grid):
+def read(sheet: Sheet) -> pd.DataFrame:
+    if blocks := _blocks(sheet):
         places = [blocks[0] + 3, *(left + 4 for left in blocks)]
-        rows = (Row(row.line, [_cell(row, place) for place in places]) for row in grid.rows())
-        names = [_setting(grid, "Source", left) or f"CH{k + 1}" for k, left in enumerate(blocks)]
-        units = [_setting(grid, "Vertical Units", left) for left in blocks]
-        axis = _setting(grid, "Horizontal Units", blocks[0]) or "s"
-        return timed(grid.table_of(rows, ["time", *names], [axis, *units]))
-    header = next(row for row in reversed(grid.head) if row.cells[0] in ("TIME", "Time"))
-    vertical = grid.tagged("Vertical Units")
+        names = [_setting(sheet, "Source", left) or f"CH{k + 1}" for k, left in enumerate(blocks)]
+        units = [_setting(sheet, "Vertical Units", left) for left in blocks]
+        axis = _setting(sheet, "Horizontal Units", blocks[0]) or "s"
+        return timed(sheet.table_of(sheet.below(0).columns(places), ["time", *names], [axis, *units]))
+    header = next(row for row in reversed(sheet.head) if row.cells[0] in ("TIME", "Time"))
+    vertical = sheet.tagged("Vertical Units")
     stated = (cell for cell in (vertical.cells if vertical else ()) if cell not in ("", "Vertical Units"))
-    axis = _setting(grid, "Horizontal Units", 0) or "s"
+    axis = _setting(sheet, "Horizontal Units", 0) or "s"
     units = [axis if name == header.cells[0] else name and next(stated, "") for name in header.cells]
-    return timed(grid.table_below(header, header.cells, units))
+    return timed(sheet.table_below(header, header.cells, units))
 
 
-def _blocks(grid: CellGrid) -> list[int]:
+def _blocks(sheet: Sheet) -> list[int]:
     """The first column of each channel, where the settings stand beside the samples."""
-    top = grid.head[0]
+    top = sheet.head[0]
     starts = (left for left, cell in enumerate(top.cells) if cell == "Record Length")
     # In a row of settings alone, as in Record Length,5,5,5,5, the third cell is a number too.
     return [
@@ -47,8 +46,8 @@ def _blocks(grid: CellGrid) -> list[int]:
     ]
 
 
-def _setting(grid: CellGrid, tag: str, left: int) -> str:
-    return next((_cell(row, left + 1) for row in grid.head if _cell(row, left) == tag), "")
+def _setting(sheet: Sheet, tag: str, left: int) -> str:
+    return next((_cell(row, left + 1) for row in sheet.head if _cell(row, left) == tag), "")
 
 
 def _cell(row: Row, place: int) -> str:

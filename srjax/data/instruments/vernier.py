@@ -8,32 +8,30 @@ from itertools import takewhile
 
 import pandas as pd
 
-from srjax.data.grid import CellGrid
 from srjax.data.layout import filled_width
 from srjax.data.numbers import is_number
 from srjax.data.options import spell
+from srjax.data.table import Sheet
 
 READS = "cells"
 _SIGNATURE = "Vernier Format 2"
 
 
-def recognises(grid: CellGrid) -> bool:
-    return grid.tagged(_SIGNATURE) is not None and any(
-        filled_width(row.cells) > 1 and all(map(is_number, row.cells[:2])) for row in grid.head
+def recognises(sheet: Sheet) -> bool:
+    return sheet.tagged(_SIGNATURE) is not None and any(
+        filled_width(row.cells) > 1 and all(map(is_number, row.cells[:2])) for row in sheet.head
     )
 
 
-def read(grid: CellGrid) -> pd.DataFrame:
-    top = grid.tagged(_SIGNATURE)
+def read(sheet: Sheet) -> pd.DataFrame:
+    top = sheet.tagged(_SIGNATURE)
     assert top is not None
-    header = list(takewhile(lambda row: not is_number(row.cells[0]), grid.below(top)))
-    names, *below = [row for row in header[2:] if any(row.cells)] or [top._replace(cells=[])]
-    end = next((row.line for row in grid.below(top) if row.cells[0] == _SIGNATURE), None)
-    if end is not None:
-        grid.notes.append(
+    cells = sheet.below(top.line)
+    header = list(takewhile(lambda row: not is_number(row.cells[0]), cells.rows()))
+    names, *below = [row.cells for row in header[2:] if any(row.cells)] or [[]]
+    for end in cells.lines[cells.text[:, 0] == _SIGNATURE][:1].tolist():
+        sheet.notes.append(
             f"Only the first data set was read. For the next, give {spell('skip_rows', end - 1)}."
         )
-    rows = takewhile(lambda row: row.line != end, grid.below((header or [top])[-1]))
-    return grid.table_of(
-        (row for row in rows if any(row.cells)), names.cells, below[-1].cells if below else []
-    )
+        cells = cells[cells.lines < end]
+    return sheet.table_of(cells[len(header) :], names, below[-1] if below else [])

@@ -9,6 +9,7 @@ from srjax.dynamics.recordings.gaps import runs_of
 from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.warning import report, warn
 from srjax.model.diagnosis import Diagnosis, listed
+from srjax.timing.timeline import LOST
 
 
 class Lacks:
@@ -20,13 +21,12 @@ class Lacks:
 
     def add(self, whole: Recording, pieces: Sequence[Recording], where: str) -> None:
         """`pieces` are what remains of a recording that holds NaN."""
-        assert whole.origin is not None
+        assert whole.origin is not None and whole.rows is not None
         outputs = whole.y if whole.y_dot is None else whole.y + whole.y_dot
-        lacks, rows = np.isnan(np.hstack([outputs, whole.u])), whole.origin[:, 1]
+        is_there = whole.rows != LOST  # Rows that the table lacks have a warning of their own.
+        lacks, rows = np.isnan(np.hstack([outputs, whole.u]))[is_there], whole.origin[is_there, 1]
         if lacks.any():
-            kept = np.isin(
-                rows, [row for each in pieces if each.origin is not None for row in each.origin[:, 1]]
-            )
+            kept = np.isin(whole.rows[is_there], np.hstack([[], *(np.asarray(each.rows) for each in pieces)]))
             self.gaps += [f"row {rows[start]}{where}" for start, _ in runs_of(lacks.any(1))]
             self.missing.update(np.nonzero(lacks)[1].tolist())
             self.lost += len(runs_of(~kept))

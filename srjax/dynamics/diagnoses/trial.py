@@ -16,6 +16,7 @@ from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, rounding_of, spread_of
 from srjax.dynamics.simulation import Predictor
+from srjax.dynamics.validation import runs
 from srjax.fitting.runge_kutta import STAGES
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.model import Model
@@ -141,7 +142,8 @@ class Trial:
         """So many steps ahead, or in free run."""
         with warnings.catch_warnings(action="ignore"):  # of a run that blows up
             whole = replace(recording, y=self._fitted._states(recording, None))
-            run = self._fitted._ahead(whole, steps) if steps else self._fitted._free_run(whole)
+            model = self._fitted._advance, self._fitted._depth
+            run = runs.ahead(*model, whole, steps) if steps else runs.free_runs(*model, [whole])[0]
         return np.asarray(run[:, : recording.y.shape[1]])
 
     @cached_property

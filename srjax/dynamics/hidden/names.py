@@ -30,6 +30,8 @@ def hidden_names(setting: Any, signals: Sequence[str], template: Any, most_chose
         return tuple(new) if len(new) == number and not set(new) <= set(names) else names
     if not (isinstance(setting, list | tuple) and all(isinstance(name, str) and name for name in setting)):
         raise ValueError(f'hidden must be a count, a list of names or "auto", but got {setting!r:.80}.')
+    if len(setting) > MOST_HIDDEN:
+        raise ValueError(f"hidden has {len(setting):,} names, and the limit is {MOST_HIDDEN}.")
     for place, name in enumerate(setting):
         if name in (*signals, *setting[:place]):
             raise ValueError(

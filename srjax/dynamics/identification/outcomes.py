@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,12 +67,6 @@ class Outcome:
         return Point(
             _with_rmse(model, np.sqrt(candidate.errors) * system.spread[: system.measured]), candidate.error
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in ("model", "lags", "horizon", "chosen", "linear", "front", "observer", "hold")
-        }
 
 
 class Outcomes:
@@ -141,9 +135,6 @@ class Outcomes:
             model = levelled(model, recordings, system.lags)
         return _with_rmse(model, one_step_errors(model, *self._rows))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("interrupted", "_best", "runs")}  # no data
-
 
 class Deferred:
     """As `Outcomes`, for runs that each have a function to finish them within so many seconds."""
@@ -162,9 +153,6 @@ class Deferred:
     def runs(self) -> list[Outcome]:
         with single_threaded_blas():
             return [each(self._seconds) if each else self.best for each in self._finish]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("interrupted", "best", "runs")}  # no data
 
 
 def with_errors(model: Model, task: Task, observer: KalmanObserver | None) -> Model:

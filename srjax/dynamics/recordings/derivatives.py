@@ -1,6 +1,7 @@
 """States and their derivatives from noisy, unevenly spaced samples."""
 
 from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from scipy.interpolate import make_interp_spline, make_lsq_spline
 
 from srjax.dynamics.recordings.recording import Recording, if_enough
 from srjax.fitting.blas import single_threaded_blas
+
+# QR takes quadratic time. But a checkpoint of format 3 or earlier knows its data by the digits that QR gives.
+SPLINE_METHOD = ContextVar("spline method", default="norm-eq")
 
 
 @single_threaded_blas()
@@ -73,7 +77,7 @@ def smooth_curve(t: np.ndarray, values: np.ndarray) -> Any:
     for index, spacing in enumerate(np.geomspace(1.5, count / 2, 2 + int(4 * np.log(count)))):
         positions = np.linspace(0, count - 1, max(2, round((count - degree) / spacing)))
         knots = np.pad(np.interp(positions, np.arange(count), t), degree, mode="edge")
-        curve = make_lsq_spline(t, values, knots, degree, method="norm-eq")  # QR takes quadratic time
+        curve = make_lsq_spline(t, values, knots, degree, method=SPLINE_METHOD.get())
         score = np.mean(np.square(curve(t) - values)) / (1 - len(curve.c) / count) ** 2
         if score < best_score:
             best, best_score, densest = curve, score, index == 0

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 
 from srjax.dynamics.recordings.derivatives import jumps
 from srjax.dynamics.recordings.recording import Recording
+from srjax.timing.intervals import MOST_BRIDGED, is_often
 
-_SHORT, _SHORT_IN_READINGS = 5, 3  # the most rows that are bridged; for a slow sensor, in its own intervals
-_OFTEN, _SEVERAL = 0.02, 5  # empty rows, as a share and a count. Fewer may mark the ends of experiments
+_BRIDGED_READINGS = 3  # the longest gap of a slow sensor, in its own intervals
 _LEAP = 2.0  # times the fastest usual change: a new experiment, and no missed sample
 _GUESSABLE = 0.1  # of an input's spread
 
@@ -21,7 +21,7 @@ def bridged(recording: Recording, *, bridges: bool = True) -> list[Recording]:
     lacks = np.isnan(np.hstack([y if rates is None else y + rates, u]))
     if not lacks.any():
         return [recording]
-    is_gap = gap_rows(y, u) if bridges else lacks.any(1)
+    is_gap = _gap_rows(y, u) if bridges else lacks.any(1)
     weights = ~lacks[:, : y.shape[1]] * recording.emphasis**2
     has_input = ~lacks[:, y.shape[1] :].any(1) & (
         True if recording.has_input is None else recording.has_input
@@ -53,14 +53,14 @@ def runs_of(mask: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, "runs 2"]:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def gap_rows(
+def _gap_rows(
     y: Float[np.ndarray, "rows outputs"], u: Float[np.ndarray, "rows inputs"]
 ) -> Bool[np.ndarray, " rows"]:
     """Those that lack a value, and that no simulation can cross."""
     lacks = np.isnan(np.hstack([y, u]))
     is_empty, outputs = lacks.all(1), y.shape[1]
     count = len(runs_of(is_empty))
-    drops_values = (lacks.any(1) & ~is_empty).any() or count >= max(_SEVERAL, _OFTEN * len(y))
+    drops_values = (lacks.any(1) & ~is_empty).any() or is_often(count, len(y))
     is_gap = is_empty & (not drops_values)
     for signal, values in enumerate(np.hstack([y, u]).T):
         known = np.flatnonzero(~lacks[:, signal])
@@ -74,7 +74,7 @@ def gap_rows(
             is_lost &= spans > spacing
         else:
             is_lost = _is_unknown(values[known]) & (spacing == 1)
-        longest = max(_SHORT, _SHORT_IN_READINGS * spacing)
+        longest = max(MOST_BRIDGED, _BRIDGED_READINGS * spacing)
         is_lost = np.r_[known[0] > longest, is_lost | (spans - 1 > longest), len(y) - known[-1] - 1 > longest]
         is_gap |= lacks[:, signal] & is_lost[np.cumsum(~lacks[:, signal])]
     return is_gap

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from srjax.dynamics.recordings.lags import PerSignal
+from srjax.dynamics.recordings.lags import LONGEST_WINDOW, PerSignal
 from srjax.dynamics.recordings.signals import require_count
 
+_MOST_LAGS = 1_000  # of one signal
 _KNOWLEDGE = ("required_terms", "suggested_terms", "allowed_variables")
 
 
@@ -24,7 +25,9 @@ def names_lags(regressor: Any) -> bool:
 def mentions_zero(setting: Any) -> bool:
     if isinstance(setting, Mapping):
         return mentions_zero([each for each in setting.values() if not np.isscalar(each)])
-    if isinstance(setting, list | tuple | range | np.ndarray):
+    if isinstance(setting, range):
+        return 0 in setting
+    if isinstance(setting, list | tuple | np.ndarray):
         return any(map(mentions_zero, setting))
     return bool(setting == 0)
 
@@ -40,7 +43,9 @@ def read_lags(
         if set(setting) != set(names):
             raise ValueError(f"{what} names {list(setting)}, but needs one entry for each of {list(names)}.")
         entries = [setting[name] for name in names]
-    elif isinstance(setting, sequences) and any(isinstance(each, sequences) for each in setting):
+    elif isinstance(setting, list | tuple | np.ndarray) and any(
+        isinstance(each, sequences) for each in setting
+    ):
         entries = list(setting)
         if len(entries) != len(names):
             raise ValueError(
@@ -48,9 +53,11 @@ def read_lags(
             )
     else:
         entries = [setting] * len(names)
+    for entry in (each for each in entries if isinstance(each, sequences)):
+        require_count(len(entry), f"The number of lags in {what}", 0, _MOST_LAGS)
     return tuple(
-        tuple(sorted({require_count(lag, f"Each lag in {what}", least) for lag in entry}))
+        tuple(sorted({require_count(lag, f"Each lag in {what}", least, LONGEST_WINDOW) for lag in entry}))
         if isinstance(entry, sequences)
-        else tuple(range(start, start + require_count(entry, what, 0)))
+        else tuple(range(start, start + require_count(entry, what, 0, _MOST_LAGS)))
         for entry, start in zip(entries, starts, strict=True)
     )

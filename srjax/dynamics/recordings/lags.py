@@ -8,6 +8,7 @@ import numpy as np
 
 from srjax.dynamics.recordings.recording import Recording, if_enough
 
+LONGEST_WINDOW = 1_000_000  # samples that a model may reach back
 PerSignal = tuple[tuple[int, ...], ...]
 
 

@@ -1,4 +1,4 @@
-"""Reading what a user passed as one recording or a list of them."""
+"""From a user's tables to recordings. Every fit and every validation comes this way, in Python or not."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from srjax.data.events import find_events
 from srjax.dynamics.diagnoses.missing_values import Lacks
 from srjax.dynamics.recordings.gaps import bridged
+from srjax.dynamics.recordings.lists import are_recordings, for_each, times_for_each
 from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.recordings.signals import (
     as_floats,
@@ -18,8 +18,21 @@ from srjax.dynamics.recordings.signals import (
     require_distinct,
     require_finite,
 )
-from srjax.dynamics.recordings.times import period_of, read_times
+from srjax.dynamics.recordings.times import (
+    SamplingWarning,
+    check_rate,
+    common_period,
+    given_times,
+    read_times,
+    row_counts,
+)
+from srjax.fitting.warning import warn
 from srjax.model.labels import names_of
+from srjax.timing.clock import Clock, times_of
+from srjax.timing.timeline import LOST, Stretch, Timeline, timeline_of
+
+_SMALL_UNITS: dict[str | None, str] = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+NEEDS_TIMES = "A continuous-time model needs t: the time of each sample, or the sampling period."
 
 
 def read_recordings(
@@ -27,94 +40,103 @@ def read_recordings(
     u: Any,
     *,
     letter: str,
-    output_names: Any = None,
-    input_names: Any = None,
-    fitted: bool = False,
-    needs_last_input: bool = False,
-    number_single: bool = True,
     t: Any = None,
     y_dot: Any = None,
+    output_names: Any = None,
+    input_names: Any = None,
+    clock: Clock | None = None,
+    period: float | None = None,
     continuous: bool = False,
+    needs_last_input: bool = False,
+    number_single: bool = True,
     bridges: bool = True,
 ) -> Dataset:
-    """Check what a user passed as one recording or a list of them. `letter` is the user's name for `y`.
+    """Check one recording or a list of them, and split each into stretches of consecutive samples.
 
-    With `fitted`, the names are a model's, and tables must have those columns.
-    Without `t`, the times count samples. Unless it `bridges`, every NaN is a gap.
+    Args:
+        letter: The user's name for `y`.
+        t: Without it the times are those of an index, or else they count the samples.
+        clock, period: Those of a fitted model. The names are then its own, and tables must have them.
+        bridges: If not, every NaN is a gap.
     """
-    many = _is_list_of_recordings(y)
+    fitted, many = clock is not None, are_recordings(y, u, t, output_names, letter)
     ys = list(y) if many else [y]
-    us, y_dots = (_for_each(values, len(ys), many, what) for values, what in ((u, "u"), (y_dot, "x_dot")))
-    is_single = np.isscalar(t) or not hasattr(t, "__len__") or getattr(t, "shape", None) == ()
-    shared_time = is_single or (len(t) > 0 and np.ndim(next(iter(t))) == 0)
-    ts = [t] * len(ys) if shared_time else _for_each(t, len(ys), many, "t")
-    y_order = output_names if fitted else names_of(ys[0])
-    u_order = input_names if fitted else names_of(us[0])
-    recordings: list[Recording] = []
-    lacks, periods = Lacks(), []
-    for index, (each_y, each_u, each_t, each_dot) in enumerate(zip(ys, us, ts, y_dots, strict=True)):
-        where = f" of recording {index}" if many else ""
-        each_dot = like(each_dot, ys[0])
-        each_y, each_u = like(each_y, ys[0]), like(each_u, us[0])
-        outputs = _matrix(each_y, y_order, letter + where)
-        inputs = np.empty((len(outputs), 0)) if each_u is None else _matrix(each_u, u_order, "u" + where)
-        if outputs.size == 0:
-            raise ValueError(f"{letter}{where} is empty. Pass measurements with one row for each sample.")
-        if index == 0:
-            if not fitted:
-                output_names = choose_names(output_names, each_y, outputs.shape[1], letter, number_single)
-                input_names = choose_names(input_names, each_u, inputs.shape[1], "u", number_single)
-            y_names, u_names = output_names or (), input_names or ()
-            require_distinct(y_names + u_names)
-        for array, names, what in ((outputs, y_names, letter), (inputs, u_names, "u")):
-            if array.shape[1] != len(names):
-                raise ValueError(f"{what}{where} has {array.shape[1]} column(s), but needs {list(names)}.")
-            require_finite(array, names, what + where, allow_gaps=True)
-        if len(inputs) not in (len(outputs), len(outputs) - 1):
-            raise ValueError(
-                f"{letter}{where} has {len(outputs)} samples and u has {len(inputs)}. They must be equally "
-                "long, or u one sample shorter."
-            )
-        times = read_times(1.0 if each_t is None else each_t, len(outputs), "t" + where)
-        periods.append(None if continuous else period_of(each_t, each_y, each_u))
-        rates = None if each_dot is None else _matrix(each_dot, None, "x_dot" + where)
-        if rates is not None:
-            if rates.shape != outputs.shape:
-                raise ValueError(f"x_dot{where} has shape {rates.shape}, but x has {outputs.shape}.")
-            require_finite(rates, y_names, "x_dot" + where, allow_gaps=True)
-        inputs = np.vstack([inputs, np.full((len(outputs) - len(inputs), len(u_names)), np.nan)])
-        origin = np.c_[np.full(len(outputs), index), _row_numbers(each_y, len(outputs))]
-        whole = Recording(outputs, inputs, times, rates, origin=origin)
-        if len(inputs) > 1 and np.isnan(inputs[-1]).any() and not np.isnan(outputs[-1]).all():
-            # The last input acts on no recorded sample, unless the delay is zero.
-            inputs[-1] = inputs[-1 - np.isnan(inputs[::-1]).any(1).argmin()]
-            has_input = np.arange(len(inputs)) < len(inputs) - 1
-            whole = whole[:-1] if needs_last_input else replace(whole, has_input=has_input)
-        pieces = bridged(whole, bridges=bridges)
-        lacks.add(whole, pieces, where)
-        recordings += [part for piece in pieces for part in _apply_events(piece, continuous, "t" + where)]
+    us, y_dots = for_each(u, len(ys), many, "u"), for_each(y_dot, len(ys), many, "x_dot")
+    ts = list(map(given_times, times_for_each(t, len(ys), many), ys, us))
+    if continuous and any(each is None for each in ts):
+        raise ValueError(NEEDS_TIMES)
+    clock = clock or Clock.of(ts)
+    if continuous and not fitted and (unix := times_of(ts[0]).unix) in _SMALL_UNITS:
+        warn(f"The times count {_SMALL_UNITS[unix]} since 1970. The model's rates are per second.")
+    if not fitted:
+        output_names = _names(output_names, ys[0], letter, number_single)
+        input_names = _names(input_names, us[0], "u", number_single)
+        require_distinct(output_names + input_names)
+    orders = (output_names, input_names) if fitted else (names_of(ys[0]), names_of(us[0]))
+    recordings, timed, lacks = list[Recording](), dict[str, Timeline](), Lacks()
+    for index, (each_y, each_u, each_dot, each_t) in enumerate(zip(ys, us, y_dots, ts, strict=True)):
+        file = getattr(each_y, "attrs", {}).get("file")  # which the command line names
+        where = f" of {file}" if file else f" of recording {index}" if many else ""
+        tables = like(each_y, ys[0]), like(each_u, us[0]), like(each_dot, ys[0])
+        outputs, inputs, rates = _signals(tables, (output_names, input_names), orders, letter, where)
+        labels = _row_labels(each_y, len(outputs))
+        counts = row_counts(each_y, restart=len(outputs)) if each_t is None else None
+        times = read_times(1.0 if each_t is None else each_t, len(outputs), clock, "t" + where)
+        timeline = timeline_of(
+            times if counts is None else counts,
+            outputs,
+            continuous=continuous,
+            period=None if each_t is None else period,
+            name=_name_of_times(each_t, counts is not None) + ("" if file else where),
+            labels=labels,
+        )
+        _tell(timeline, continuous, f"{file}: " if file else "")
+        if each_t is not None:
+            timed[file or f"recording {index}"] = timeline
+            check_rate(period, timeline.period, f"{file}: " if file else "")
+        table = Recording(outputs, inputs, times, rates, origin=np.c_[np.full(len(labels), index), labels])
+        for stretch in timeline.stretches:
+            whole = _with_last_input(_taken(table, stretch), needs_last_input)
+            pieces = bridged(whole, bridges=bridges)
+            lacks.add(whole, pieces, where)
+            recordings += pieces
     if not recordings:
         raise ValueError(f"Every row of {letter} and u holds a NaN. Remove the columns that are empty.")
-    lacks.tell(y_names + u_names, is_fit=not fitted)
-    return Dataset(recordings, y_names, u_names, tuple(filter(None, periods)), len(ys))
+    lacks.tell(output_names + input_names, is_fit=not fitted)
+    if not (fitted or continuous):
+        period = common_period(timed)
+    return Dataset(recordings, output_names, input_names, clock, period, bool(timed), len(ys))
 
 
-def _is_list_of_recordings(values: Any) -> bool:
-    if not isinstance(values, list | tuple):
-        return getattr(values, "ndim", 0) == 3
-    if not values or np.ndim(values[0]) != 1:
-        return bool(values) and np.ndim(values[0]) == 2
-    # Vectors are rows of one recording, or recordings of one signal. Samples outnumber signals.
-    lengths = {np.size(each) for each in values}
-    return len(lengths) > 1 or lengths.pop() > len(values)
+def _names(given: Any, table: Any, stem: str, number_single: bool) -> tuple[str, ...]:
+    count = 0 if table is None else _matrix(table, None, stem).shape[1]
+    return choose_names(given, table, count, stem, number_single)
 
 
-def _for_each(values: Any, count: int, many: bool, what: str) -> list[Any]:
-    if values is None or not many:
-        return [values] * count
-    if not (isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 1) or len(values) != count:
-        raise ValueError(f"Got {count} recordings, so {what} must be a list of {count} arrays, one for each.")
-    return list(values)
+def _signals(
+    tables: Sequence[Any], names: Sequence[Sequence[str]], orders: Sequence[Any], letter: str, where: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The outputs, the inputs and any derivatives of one recording, with equally many rows."""
+    y, u, y_dot = tables
+    outputs = _matrix(y, orders[0], letter + where)
+    inputs = np.empty((len(outputs), 0)) if u is None else _matrix(u, orders[1], "u" + where)
+    if outputs.size == 0:
+        raise ValueError(f"{letter}{where} is empty. Pass measurements with one row for each sample.")
+    for array, own, what in ((outputs, names[0], letter), (inputs, names[1], "u")):
+        if array.shape[1] != len(own):
+            raise ValueError(f"{what}{where} has {array.shape[1]} column(s), but needs {list(own)}.")
+        require_finite(array, own, what + where, allow_gaps=True)
+    if len(inputs) not in (len(outputs), len(outputs) - 1):
+        raise ValueError(
+            f"{letter}{where} has {len(outputs)} samples and u has {len(inputs)}. They must be equally "
+            "long, or u one sample shorter."
+        )
+    rates = None if y_dot is None else _matrix(y_dot, None, "x_dot" + where)
+    if rates is not None:
+        if rates.shape != outputs.shape:
+            raise ValueError(f"x_dot{where} has shape {rates.shape}, but x has {outputs.shape}.")
+        require_finite(rates, names[0], "x_dot" + where, allow_gaps=True)
+    return outputs, np.vstack([inputs, np.full((len(outputs) - len(inputs), inputs.shape[1]), np.nan)]), rates
 
 
 def _matrix(values: Any, order: Sequence[str] | None, what: str) -> np.ndarray:
@@ -124,25 +146,40 @@ def _matrix(values: Any, order: Sequence[str] | None, what: str) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _apply_events(recording: Recording, continuous: bool, what: str) -> list[Recording]:
-    """Of rows that share their time the last counts. Where the state jumps, a new stretch begins."""
-    events = find_events(recording.t, recording.y, continuous=continuous)
-    if events is None and continuous:
-        raise ValueError(
-            f"{what} repeats {np.count_nonzero(np.diff(recording.t) == 0)} of its {len(recording)} times "
-            "while the states move on, so its clock is too coarse. Give the sampling period for t."
-        )
-    if events is None or not (events.superseded.size or events.resets.size):
-        return [recording]
-    rows = np.delete(np.arange(len(recording)), events.superseded)
-    return [recording[part] for part in np.split(rows, np.searchsorted(rows, events.resets)) if len(part)]
+def _taken(table: Recording, stretch: Stretch) -> Recording:
+    """With NaN in the samples that were lost."""
+    taken = replace(table[stretch.rows], t=stretch.times, rows=stretch.rows)
+    for values in (taken.y, taken.u):
+        values[stretch.rows == LOST] = np.nan
+    return taken
 
 
-def _row_numbers(values: Any, count: int) -> np.ndarray:
+def _with_last_input(whole: Recording, is_needed: bool) -> Recording:
+    """The last input acts on no recorded sample, unless the delay is zero. So it may be missing."""
+    u = whole.u
+    if len(u) < 2 or not np.isnan(u[-1]).any() or np.isnan(whole.y[-1]).all():
+        return whole
+    u[-1] = u[-1 - np.isnan(u[::-1]).any(1).argmin()]
+    return whole[:-1] if is_needed else replace(whole, has_input=np.arange(len(u)) < len(u) - 1)
+
+
+def _tell(timeline: Timeline, continuous: bool, source: str) -> None:
+    lost = sum(np.count_nonzero(each.rows == LOST) for each in timeline.stretches)
+    done = [f"{lost:,} row(s) are lost, and count as missing values."] if lost else []
+    done += [f"The recording is split at {timeline.pauses:,} long interval(s)."] if timeline.pauses else []
+    if timeline.unevenness and not (done or continuous):
+        done = ["A discrete model takes the intervals for equal. An ODE (--continuous) can follow them."]
+    if done:
+        warn(" ".join([source + timeline.unevenness, *done]), SamplingWarning)
+
+
+def _name_of_times(t: Any, counts_rows: bool) -> str:
+    name = getattr(t, "name", None)
+    return f"column {name!r}" if name else "the index" if counts_rows or hasattr(t, "iloc") else "t"
+
+
+def _row_labels(values: Any, count: int) -> np.ndarray:
     """A table's own, if its index has such."""
     index = getattr(values, "index", None)
-    return (
-        np.asarray(index)[:count]
-        if getattr(getattr(index, "dtype", None), "kind", "O") in "iu"
-        else np.arange(count)
-    )
+    is_numbered = getattr(getattr(index, "dtype", None), "kind", "O") in "iu"
+    return np.asarray(index)[:count] if is_numbered else np.arange(count)

@@ -1,16 +1,13 @@
-"""Recordings: splitting them at pauses, thinning them, and holding out their ends."""
+"""Recordings: thinning them, and holding out their ends."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from srjax.data.timing import check_sampling
-from srjax.dynamics.recordings.times import in_seconds
-from srjax.fitting.warning import warn
+from srjax.timing.clock import Clock
 
 _ENOUGH_ROWS = 150
 
@@ -26,7 +23,8 @@ class Recording:
     # Of the measured outputs' errors. Where one is 0, the value is missing or wild, and y holds a guess.
     weights: np.ndarray | None = None
     has_input: np.ndarray | None = None  # where it is false, u holds a guess
-    origin: np.ndarray | None = None  # the user's recording and row
+    origin: np.ndarray | None = None  # the user's recording, and the row as messages name it
+    rows: np.ndarray | None = None  # places in the user's table, or LOST
 
     def __len__(self) -> int:
         return len(self.y)
@@ -54,27 +52,15 @@ class Dataset:
     recordings: list[Recording]
     output_names: tuple[str, ...]
     input_names: tuple[str, ...]
-    periods: tuple[float, ...] = ()  # of the user's recordings that tell theirs
+    clock: Clock = Clock()
+    period: float | None = None  # of a discrete model
+    is_timed: bool = False  # If not, the times count samples.
     count: int = 1  # of the user's recordings
     turns: tuple[float | None, ...] = ()  # within which each output was logged, if it is an angle that wraps
     recast: Any = None  # the angles and hard limits that the fit was spared, and the equations get back
     wild: frozenset[tuple[int, int, int]] = frozenset()  # the user's recording and row, and the signal
     fed_back: tuple[int, ...] = ()  # the inputs that follow the outputs
     onsets: tuple[tuple[int, ...], ...] | None = None  # the first lags of each input, if the data chose them
-
-
-def split_at_pauses(recordings: list[Recording]) -> list[Recording]:
-    """A discrete model takes all intervals for equal, so it must not step over missing samples."""
-    samplings = [check_sampling(each.t, "t") for each in recordings]
-    if remark := next((each.remark for each in samplings if each.remark), None):
-        pauses = sum(len(each.pauses) for each in samplings)
-        outcome = f"The data was split at {pauses} long interval(s)." if pauses else "An ODE can follow them."
-        warn(f"{remark} A discrete model takes the intervals for equal. {outcome}")
-    return [
-        each[start:stop]
-        for each, sampling in zip(recordings, samplings, strict=True)
-        for start, stop in pairwise([0, *sampling.pauses, len(each)])
-    ]
 
 
 def is_single(values: np.ndarray) -> bool:
@@ -86,10 +72,6 @@ def is_single(values: np.ndarray) -> bool:
 def rounding_of(values: np.ndarray) -> np.ndarray:
     """For each column, the error that even the true law leaves after a step."""
     return (1e-7 if is_single(values) else 1e-14) * np.abs(values).max(axis=0)
-
-
-def timed_in_seconds(recordings: list[Recording]) -> list[Recording]:
-    return [replace(each, t=in_seconds(each.t)) for each in recordings]
 
 
 def if_enough(is_measured: np.ndarray) -> np.ndarray | slice:

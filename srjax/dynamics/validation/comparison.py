@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from srjax.model.diagnosis import Diagnosis
+from srjax.pickles import Pickled
 
 
 @dataclass(frozen=True)
-class Errors:
+class Errors(Pickled):
     """One kind of prediction, over all scored samples.
 
     Attributes:
@@ -23,7 +24,7 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Correlation:
+class Correlation(Pickled):
     """Correlation coefficients by lag, with the band that holds 99% of them if the model is right.
 
     Attributes:
@@ -38,7 +39,7 @@ class Correlation:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Pickled):
     output_names: tuple[str, ...]
     input_names: tuple[str, ...]
     measured: np.ndarray

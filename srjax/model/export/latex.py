@@ -9,8 +9,8 @@ from srjax.expressions.operators import Operator
 from srjax.expressions.tree import Expression, Parameter, parameters_in
 from srjax.model.export._program import Program
 from srjax.model.notation import Binding, Notation, Written, fill_lines
-from srjax.model.parameters import as_variables
-from srjax.model.rounding import error_digits, round_for_reading, shortest_digits, value_digits
+from srjax.model.readable import Readable
+from srjax.model.rounding import error_digits, shortest_digits
 from srjax.model.text import LAG, UNDETERMINED, printable
 
 EXTENSIONS = (".tex",)
@@ -53,14 +53,11 @@ def source(program: Program) -> str:
     return _aligned(rows) + "\n"
 
 
-def display_equations(
-    expressions: Sequence[Expression], input_names: Sequence[str], output_names: Sequence[str]
-) -> str:
+def display_equations(shown: Readable, input_names: Sequence[str], output_names: Sequence[str]) -> str:
     """What a notebook shows."""
-    parameters = parameters_in(expressions)
-    rounded = [round_for_reading(as_variables(each, parameters, len(input_names))) for each in expressions]
-    rows = _equation_rows(list(zip(output_names, rounded, strict=True)), input_names, parameters)
-    rows += [_parameter_row(each, value_digits(each)) for each in parameters]
+    equations = list(zip(output_names, shown.expressions, strict=True))
+    rows = _equation_rows(equations, input_names, list(shown.values))
+    rows += [_parameter_row(*each) for each in shown.values.items()]
     return f"$$\n{_aligned(rows)}\n$$"
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import ByLevel, Sequential
 from srjax.expressions.kernels import computed_once, select
-from srjax.expressions.operators import BASIC_OPERATORS, OPERATORS
+from srjax.expressions.operators import OPERATORS
 from srjax.expressions.prefix import Prefix, decode, encode, pick
 from srjax.expressions.tree import Expression
 from srjax.fitting.objective import RowError
@@ -249,13 +249,11 @@ def plan(request: Request) -> Exchange:
     # A prelude only finds starts, which a larger population would not improve.
     chosen = chosen if request.is_prelude else chosen.sized_for(request, is_dynamic=False)
     candidates = request.population_size or chosen.candidates
-    # What suits the basic operators must suit "auto" too, so a longer list gets the room that it needs.
-    if candidates < (smallest := 2 * min(len(request.operators), len(BASIC_OPERATORS)) + 16):
+    if candidates < (smallest := 2 * len(grammar.operators) + 16):
         raise ValueError(
             f"population_size={candidates} is too small to try every operator. "
             f"Use at least {smallest}, or None."
         )
-    candidates = max(candidates, 2 * len(grammar.operators) + 16)
     # Fewer features than the default get its room too, and so share its compiled code.
     features, columns = max(request.max_features, 10), min(request.columns, _MOST_LINEAR_TERMS)
     nodes, parameters = 8 * features + columns, 8 * -(-(12 * features // 5 + columns) // 8)

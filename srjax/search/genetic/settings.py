@@ -8,6 +8,10 @@ from typing import Any, TypeVar
 from srjax.search.algorithm import Request
 
 Settings = TypeVar("Settings")
+_MOST_COUNTED, _MOST_SIZE = (
+    10_000_000,
+    1_000,
+)  # of a setting that counts steps, and of one that sizes an array
 
 
 def own_settings(name: str, kind: type[Settings], request: Request) -> Settings:
@@ -41,8 +45,9 @@ def check_fields(settings: Any, least: dict[str, int], probabilities: Sequence[S
     for name in (field.name for field in fields(settings)):
         value = getattr(settings, name)
         if name in least:
-            wanted = f"a whole number of at least {least[name]}"
-            valid = isinstance(value, Integral) and least[name] <= int(value) < 2**24
+            most = _MOST_COUNTED if name in ("epoch_length", "tuning_steps") else _MOST_SIZE
+            wanted = f"a whole number of at least {least[name]}, up to the limit of {most:,}"
+            valid = isinstance(value, Integral) and least[name] <= int(value) <= most
         else:
             wanted = "a number from 0 to 1" if name in shares else "a finite number of at least 0"
             valid = isinstance(value, Real) and 0 <= float(value) <= (1 if name in shares else 1e30)

@@ -287,6 +287,6 @@ def plan(request: Request) -> MGGP:
         request.max_features,
         request.batched,
         generations=request.generations or GENERATIONS,
-        member_bytes=8 * request.rows * vectors,
+        member_bytes=8 * request.rows * vectors + 32 * population * request.max_features * nodes,
         chunk=max(1, _INDIVIDUALS_A_CHUNK // population),
     )

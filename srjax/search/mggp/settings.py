@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+from srjax.pickles import Pickled
 from srjax.search.genetic.settings import check_fields
 
 
 @dataclass(frozen=True, kw_only=True)
-class MGGPSettings:
+class MGGPSettings(Pickled):
     """For ``SymbolicRegressor(algorithm="mggp", settings=...)``.
 
     The defaults are those of GPTIPS 2, but selection is gentler: with its tournaments of 10 and its elite of
@@ -52,7 +53,3 @@ class MGGPSettings:
         check_fields(
             self, {"tournament_size": 1, "max_gene_nodes": 1}, [*shared, *((name,) for name in alone)]
         )
-        if self.max_gene_nodes >= 2**15:
-            raise ValueError(
-                f"MGGPSettings: max_gene_nodes must be under 32768, but got {self.max_gene_nodes}."
-            )

@@ -276,11 +276,11 @@ def plan(request: Request) -> SNGP:
     # The head takes a quarter of what is free. The rest must hold every operator at least once.
     needed = settings.transformed_variables + len(request.operators) + request.max_features
     smallest = fixed + max(4, needed + (needed - 1) // 3)
-    if not smallest <= nodes < 2**24:
+    if nodes < smallest:
         raise ValueError(
             f"population_size={nodes} does not suit SNGP with {request.variables} variable(s), "
             f"{settings.transformed_variables} transformed variable(s), {len(request.operators)} operator(s) "
-            f"and max_features={request.max_features}. Use at least {smallest}, and under 16 million."
+            f"and max_features={request.max_features}. Use at least {smallest}."
         )
     variables = len(CONSTANTS) + (nodes - fixed) // 4
     transformed = variables + request.variables

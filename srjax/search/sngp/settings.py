@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+from srjax.pickles import Pickled
 from srjax.search.genetic.settings import check_fields
 
 
 @dataclass(frozen=True, kw_only=True)
-class SNGPSettings:
+class SNGPSettings(Pickled):
     """For ``SymbolicRegressor(algorithm="sngp", settings=...)``. The defaults follow Derner et al., 2020.
 
     Args:
