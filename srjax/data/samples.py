@@ -24,7 +24,7 @@ def samples_of(
     """Their lines and their text, as wide as the `heading`, which is the names and the units."""
     width = len(heading[0])
     spare = np.full((len(cells.text), max(width - cells.text.shape[1], 0)), "")
-    text = np.hstack([cells.text, spare]) if spare.size else cells.text
+    text = np.hstack([cells.text, spare]) if spare.shape[1] else cells.text
     first = text[:, shape.measured[0]]
     # Most rows are seen to be samples at a glance.
     suspects = (

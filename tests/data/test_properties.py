@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
@@ -84,6 +84,7 @@ PIECES = [
 
 
 @settings(max_examples=600)
+@example(b",0", None)
 @given(
     st.binary(max_size=200)
     | st.lists(st.sampled_from(PIECES), max_size=40).map(lambda text: "".join(text).encode()),
