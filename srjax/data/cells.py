@@ -57,16 +57,28 @@ class Cells:
         lines, comments = np.array([row.line for row in rows], int), [row.comment for row in rows]
         return cls(lines, text.reshape(len(rows), width), counts, np.array(comments, bool))
 
-    def __getitem__(self, rows: Any) -> "Cells":
-        return Cells(self.lines[rows], self.text[rows], self.counts[rows], self.comments[rows])
+    def __getitem__(self, rows: slice | Bool[np.ndarray, " rows"]) -> "Cells":
+        text = self.text[rows] if isinstance(rows, slice) else rows_of(self.text, rows)
+        return Cells(self.lines[rows], text, self.counts[rows], self.comments[rows])
 
     def columns(self, places: slice | list[int]) -> "Cells":
-        text = self.text[:, places]
+        text = (
+            self.text[:, places]
+            if isinstance(places, slice)
+            else np.stack([self.text[:, k] for k in places], 1)
+        )
         return Cells(self.lines, text, np.full(len(text), text.shape[1]), self.comments)
 
     def rows(self) -> Iterator[Row]:
         for line, text, count, comment in zip(self.lines, self.text, self.counts, self.comments, strict=True):
             yield Row(int(line), text[:count].tolist(), bool(comment))
+
+
+def rows_of(
+    text: Shaped[np.ndarray, "rows columns"], chosen: Bool[np.ndarray, " rows"]
+) -> Shaped[np.ndarray, "chosen columns"]:
+    """By a mask of the whole shape. Other indices can give wrong strings (NumPy's issues 27737 and 29279)."""
+    return text[np.broadcast_to(chosen[:, None], text.shape)].reshape(-1, text.shape[1])
 
 
 def split(lines: Sequence[Line], separator: str) -> Cells:

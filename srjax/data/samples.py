@@ -5,7 +5,7 @@ import re
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from srjax.data.cells import Cells, Row
+from srjax.data.cells import Cells, Row, rows_of
 from srjax.data.layout import RowKind, RowPattern, filled_width, is_value, is_word
 from srjax.data.numbers import Column, is_missing, parse_number
 from srjax.data.options import spell
@@ -38,7 +38,7 @@ def samples_of(
     is_odd[_summaries(cells)] = True
     last = filled_width(text[-1].tolist()) - 1 if may_be_cut and not is_odd[-1:].all() else None
     if last in shape.measured:
-        is_odd[-1] = _is_cut(text[~is_odd, last])
+        is_odd[-1] = _is_cut(text[:, last][~is_odd])
     if is_odd.all():
         raise ValueError("It has names, but no rows of numbers.")
     named = max(shape.filled, filled_width(heading[0]), shape.measured[-1] + 1)
@@ -57,7 +57,7 @@ def samples_of(
             kept[place] = place > start
         elif len(row.cells) <= shape.measured[-1] or filled_width(row.cells) > width:
             raise _wrong_width(row, shape.filled)
-    return (lines, text[:, :width]) if kept.all() else (lines[kept], text[kept, :width])
+    return (lines, text[:, :width]) if kept.all() else (lines[kept], rows_of(text[:, :width], kept))
 
 
 def _is_odd(row: Row, shape: RowPattern, heading: list[list[str]]) -> bool:

@@ -117,3 +117,11 @@ def test_binary_formats_keep_every_digit(path, values, kind):
 def test_guarded_text_starts_no_formula_and_comes_back(text):
     assert not any(cell.lstrip(' "').startswith(tuple("=+-@")) for cell in re.split("[;\t\n]", guarded(text)))
     assert unguarded(guarded(text)) == text
+
+
+def test_long_cells_in_one_column_are_not_mixed_up(path):
+    """Some ways to index NumPy's strings are faulty beyond 15 bytes, as in Colab's version."""
+    values = np.random.default_rng(0).normal(size=12).tolist()
+    lines = ["level", *map(repr, values[:6]), "# the valve was opened here", *map(repr, values[6:])]
+    path.write_text("\n".join(lines))
+    assert read_quietly(path).level.tolist() == values

@@ -23,10 +23,9 @@ def read(sheet: Sheet) -> pd.DataFrame:
     cells, length = sheet.below(0), _HEADER_LINES[sheet.head[0].cells[0]]
     _, names, *others = (row.cells for row in cells[:length].rows())
     starts = np.flatnonzero(cells.text[:, 0] == cells.text[0, 0])
-    for line, fields in zip(
-        cells.lines[starts], cells.text[1:][starts[starts < len(cells.text) - 1]], strict=False
-    ):
-        if (fields != cells.text[1]).any():
+    for start in starts[starts < len(cells.text) - 1].tolist():
+        line = cells.lines[start]
+        if (cells.text[start + 1] != cells.text[1]).any():
             raise ValueError(
                 f"Line {line} begins a table with other fields. Save each table in its own file, or read the "
                 f"later one with {spell('skip_rows', int(line) - 1)}."
