@@ -16,7 +16,8 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from srjax.dynamics.recordings.signals import in_order, require_count
+from srjax.counts import require_count
+from srjax.dynamics.recordings.signals import in_order
 from srjax.model.inputs import array_module
 from srjax.model.labels import Names, by_label, matched
 from srjax.pickles import Pickled, PickledEstimator, State

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srjax.dynamics.recordings.signals import require_steps
+from srjax.counts import require_steps
 
 
 def uniform_noise(steps: int, limits: ArrayLike, *, seed: int | np.random.Generator = 0) -> np.ndarray:

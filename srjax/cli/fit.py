@@ -57,10 +57,8 @@ def run(args: Namespace) -> None:
     tests = open_tables(args.test or [], args, args.test_rows)
     roles = roles_for_fit(args, tables[0])
     _check_options(args, "transitions" if tables[0].holds_transitions else roles.kind)
-    destination, job = (
-        args.output or "model.json",
-        Job(["fit", roles.kind, *sorted(roles.outputs)], args.files, args.force),
-    )
+    destination = args.output or "model.json"
+    job = Job(["fit", roles.kind, *sorted(roles.outputs)], args.files, args.force)
     job.check(destination, [*(args.test or []), args.checkpoint])
     if args.plot is not None:
         check_plots(args.plot, destination, args.force, roles, tables[0], with_front=True)
@@ -82,11 +80,9 @@ def run(args: Namespace) -> None:
     with advice_as_options():
         estimator = _fit(_regressor(args, roles, tables[0]), args, roles, training, period)
     roles = replace(roles, hidden=getattr(estimator, "hidden_names_", ()))  # "auto" has chosen by now
-    model, roles = (
-        _without_idle_time(estimator.model_, roles, args, tables[0])
-        if roles.kind == "model"
-        else (estimator, roles)
-    )
+    model = estimator
+    if roles.kind == "model":
+        model, roles = _without_idle_time(estimator.model_, roles, args, tables[0])
     try:  # first, so that no later fault costs the search
         saved = save_or_rescue(model, destination, job, interrupted=estimator.interrupted_)
     finally:

@@ -42,8 +42,10 @@ class Job:
                 )
         require_writable(path, "Choose another place with --output.")
         if not self.may_replace(path):
+            from srjax.model.storage import FORMAT  # slow, and seldom needed
+
             with target.open("rb") as file:
-                is_foreign = self.task[0] == "fit" and b"srjax-model" not in file.read(200)
+                is_foreign = self.task[0] == "fit" and FORMAT.encode() not in file.read(200)
             what = "a srjax model" if is_foreign else "an unchanged result of this same job"
             raise ValueError(f"{path} exists, and is not {what}. Choose another name, or give --force.")
 

@@ -12,10 +12,10 @@ from srjax.cli.results import Job
 from srjax.cli.roles import Roles, roles_of_model
 from srjax.cli.samples import times_in
 from srjax.cli.tables import DataFile, open_tables
+from srjax.counts import require_steps
 from srjax.data.formulas import csv_text
 from srjax.dynamics.loading import load_model
 from srjax.dynamics.recordings.gaps import runs_of
-from srjax.dynamics.recordings.signals import require_steps
 from srjax.dynamics.recordings.times import SamplingWarning, check_rate, read_times
 from srjax.timing.clock import times_of
 from srjax.timing.timeline import LOST, Stretch, timeline_of

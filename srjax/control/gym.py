@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from srjax.control.arguments import Reward, Step, input_limits, is_x64, nearest_action
 from srjax.control.observer import Observer, fitted_models
 from srjax.control.tracing import traced
-from srjax.dynamics.recordings.signals import require_count
+from srjax.counts import require_count
 
 try:
     import gymnasium

@@ -13,9 +13,9 @@ from srjax.control.arguments import input_limits, magnitudes
 from srjax.control.observer import needs_observer
 from srjax.control.plant import Plant
 from srjax.control.runs import Run, run_closed_loop, run_open_loop
+from srjax.counts import require_count
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.ode import ODE
-from srjax.dynamics.recordings.signals import require_count
 from srjax.dynamics.state_space import StateSpace
 from srjax.regressor import SymbolicRegressor
 

@@ -13,7 +13,7 @@ from srjax.control.observer import Observer
 from srjax.control.plant import Plant
 from srjax.control.policy import Policy
 from srjax.control.predictive.mpc import MPC
-from srjax.dynamics.recordings.signals import require_count
+from srjax.counts import require_count
 from srjax.model.model import Model
 
 History = list[np.ndarray]

@@ -15,7 +15,7 @@ from srjax.control.convergence import Convergence
 from srjax.control.grid import Cells, Grid, make_grid
 from srjax.control.policy import Policy
 from srjax.control.problem import TRANSITIONS_PER_BATCH, ControlProblem
-from srjax.dynamics.recordings.signals import require_count
+from srjax.counts import require_count
 
 # Python, and so Ctrl-C, gets a turn after this many corners of cells have been read.
 _CORNERS_PER_CALL = 2**28

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from srjax.counts import require_count
 from srjax.dynamics.details import Details, decode_signals, encode_clock
 from srjax.dynamics.diagnoses.wrapping import Turns
 from srjax.dynamics.fitting import Fitting
@@ -20,12 +21,7 @@ from srjax.dynamics.one_step import predictor_of, with_bases
 from srjax.dynamics.pickling import Pickling
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording
-from srjax.dynamics.recordings.signals import (
-    join_state_and_input,
-    require_count,
-    require_distinct,
-    require_finite,
-)
+from srjax.dynamics.recordings.signals import join_state_and_input, require_distinct, require_finite
 from srjax.dynamics.sensitivity import Extent
 from srjax.dynamics.simulation import Predictor
 from srjax.dynamics.validation import runs

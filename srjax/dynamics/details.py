@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from srjax.counts import require_count
 from srjax.dynamics.diagnoses.wrapping import TURNS
 from srjax.dynamics.recordings.lags import PerSignal
 from srjax.dynamics.recordings.recording import Dataset
-from srjax.dynamics.recordings.signals import require_count
 from srjax.model.labels import decode_labels
 from srjax.timing.clock import Clock
 from srjax.timing.units import SECONDS

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from srjax.counts import require_count, require_steps
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.details import Details
 from srjax.dynamics.diagnoses.wrapping import unwrapped
@@ -22,13 +23,7 @@ from srjax.dynamics.recordings.recording import (
     block_means,
     thin,
 )
-from srjax.dynamics.recordings.signals import (
-    as_series,
-    require_count,
-    require_cover,
-    require_finite,
-    require_steps,
-)
+from srjax.dynamics.recordings.signals import as_series, require_cover, require_finite
 from srjax.dynamics.recordings.times import (
     SamplingWarning,
     check_rate,

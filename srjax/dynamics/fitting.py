@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
+from srjax.counts import require_count
 from srjax.dynamics.diagnoses.feedback import fed_back
 from srjax.dynamics.diagnoses.review import Review
 from srjax.dynamics.diagnoses.screening import screened
@@ -30,7 +31,6 @@ from srjax.dynamics.one_step import (
 from srjax.dynamics.recordings.derivatives import SPLINE_METHOD
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset
-from srjax.dynamics.recordings.signals import require_count
 from srjax.dynamics.simulation import Predictor
 from srjax.dynamics.templates.fit import fit_template
 from srjax.fitting.blas import single_threaded_blas

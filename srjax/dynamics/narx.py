@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from srjax.counts import require_count
 from srjax.dynamics.details import Details, decode_lags
 from srjax.dynamics.diagnoses.trial import Trial
 from srjax.dynamics.diagnoses.wrapping import unwrapped_window
@@ -20,13 +21,7 @@ from srjax.dynamics.recordings.orders import LONGEST_LINEAR, choose_lags
 from srjax.dynamics.recordings.paths import Paths
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import Dataset
-from srjax.dynamics.recordings.signals import (
-    as_floats,
-    as_series,
-    join_state_and_input,
-    require_count,
-    require_finite,
-)
+from srjax.dynamics.recordings.signals import as_floats, as_series, join_state_and_input, require_finite
 from srjax.dynamics.sensitivity import Extent, accuracy_of
 from srjax.dynamics.simulation import Predictor
 from srjax.dynamics.templates.lags import lags_of_template, written_lags
@@ -330,10 +325,8 @@ class NARX(DiscreteModel):
         signals, count = self.output_names_ + self.input_names_, len(self.output_names_)
         parts = (name.removesuffix("]").rpartition("[k") for name in model.input_names)
         columns = [(signals.index(name), -int(lag or 0)) for name, _, lag in parts]
-        ranges, fed_back = (
-            extent.ranges[[k for k, _ in columns]],
-            [each for each in columns if each[0] < count],
-        )
+        ranges = extent.ranges[[k for k, _ in columns]]
+        fed_back = [each for each in columns if each[0] < count]
         return accuracy_of(
             model, ranges, fed_back, np.ptp(extent.ranges[:count], 1), extent.steps, continuous=False
         )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srjax.counts import MOST_STEPS, require_count, require_steps
 from srjax.dynamics.details import Details, positive
 from srjax.dynamics.diagnoses.forcing import time_name
 from srjax.dynamics.diagnoses.trial import Trial
@@ -21,15 +22,7 @@ from srjax.dynamics.recordings.holds import input_changes, without_time
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.reading import NEEDS_TIMES, read_recordings
 from srjax.dynamics.recordings.recording import Dataset, Recording
-from srjax.dynamics.recordings.signals import (
-    MOST_STEPS,
-    as_floats,
-    as_series,
-    join_state_and_input,
-    require_count,
-    require_cover,
-    require_steps,
-)
+from srjax.dynamics.recordings.signals import as_floats, as_series, join_state_and_input, require_cover
 from srjax.dynamics.recordings.times import forward_timeline, given_times, read_times
 from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
 from srjax.dynamics.states import StateModel
@@ -236,7 +229,7 @@ class ODE(StateModel):
         periods = times[1:] - times[:-1]
         is_implicit = self._is_stiff and substeps is None
         substeps = self._substeps(periods) if substeps is None else require_count(substeps, "substeps")
-        most = MOST_STEPS if callable(u) and not is_implicit else _MOST_STEPS_IN_ALL
+        most = MOST_STEPS if callable(u) else _MOST_STEPS_IN_ALL
         if substeps * len(periods) > most and not is_implicit:
             raise ValueError(
                 f"The run would take {substeps:,} steps in each of {len(periods):,} intervals, and the "

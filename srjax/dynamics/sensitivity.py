@@ -25,10 +25,8 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, recordings: Sequence[Recording]) -> "Extent":
-        signals, longest = (
-            np.vstack([np.hstack([each.y, each.u]) for each in recordings]),
-            max(recordings, key=len),
-        )
+        signals = np.vstack([np.hstack([each.y, each.u]) for each in recordings])
+        longest = max(recordings, key=len)
         return cls(ranges_of(signals), len(longest), float(np.ptp(longest.t)))
 
 

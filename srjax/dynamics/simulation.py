@@ -44,13 +44,13 @@ class Predictor:
         if self.function is not None:
             return self._with_bases(self.function(X.reshape(-1, X.shape[-1])), X).astype(X.dtype)
 
+        dtype = X.dtype
+
         # As bytes, since the callback's thread may not know that float64 is enabled.
         def predict(bits: Any) -> np.ndarray:
-            return self.predict_where_finite(np.ascontiguousarray(bits).view(dtype)[..., 0])[..., None].view(
-                "u1"
-            )
+            rows = np.ascontiguousarray(bits).view(dtype)[..., 0]
+            return self.predict_where_finite(rows)[..., None].view("u1")
 
-        dtype = X.dtype
         shape = jax.ShapeDtypeStruct((*X.shape[:-1], len(self.bases), dtype.itemsize), "u1")
         bits = jax.pure_callback(
             predict, shape, jax.lax.bitcast_convert_type(X, "u1"), vmap_method="expand_dims"

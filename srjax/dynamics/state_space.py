@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from srjax.counts import require_steps
 from srjax.dynamics.details import Details
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.identification.outcomes import Outcome
@@ -31,7 +32,6 @@ from srjax.dynamics.recordings.signals import (
     like,
     require_distinct,
     require_finite,
-    require_steps,
 )
 from srjax.dynamics.recordings.times import read_times
 from srjax.dynamics.sensitivity import Extent

@@ -129,10 +129,8 @@ class StateModel(DynamicModel):
                     ranges[measured:],
                 ]
             )
-        states, length = (
-            [(k, 1) for k in range(len(model.equations))],
-            extent.duration if self._continuous else extent.steps,
-        )
+        states = [(k, 1) for k in range(len(model.equations))]
+        length = extent.duration if self._continuous else extent.steps
         return accuracy_of(
             model, ranges, states, np.ptp(ranges[:measured], 1), length, continuous=self._continuous
         )

@@ -5,6 +5,7 @@ from dataclasses import asdict, is_dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from srjax.counts import require_count
 from srjax.expressions.operators import POW, Operator
 from srjax.fitting.table import Table
 from srjax.search.algorithm import Algorithm
@@ -36,10 +37,7 @@ def check_numbers(estimator: Any) -> None:
         value = getattr(estimator, name)
         if value is None and name in ("population_size", "generations"):
             continue
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-            raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
-        if int(value) > most:
-            raise ValueError(f"{name} is {value:,}, and the limit is {most:,}.")
+        require_count(value, name, 1, most)
     members = estimator.n_members
     is_count = isinstance(members, Integral) and not isinstance(members, bool)
     if not (1 <= members <= MOST_MEMBERS if is_count else isinstance(members, str) and members == "auto"):

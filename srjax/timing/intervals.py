@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 MOST_BRIDGED = 5  # missing rows that a simulation can cross
+SAME_PERIOD = 0.02  # periods within this fraction of each other count as one rate
 _OFTEN, _SEVERAL = 0.02, 5  # places that lack rows, as a share and a count
 _JITTER = 0.25  # of a period
 _FEW = 30  # intervals, which may keep to a grid that loosely by chance
@@ -40,14 +41,13 @@ def periods_spanned(
 
     spans[(is_off & (ticks > _LONG)) | ~is_near] = 0
     spans[ticks <= _LONG] = 1 if continuous else spans[ticks <= _LONG].clip(max=1)
-    is_late = (np.abs(ticks[:-1] + ticks[1:] - 2) < _JITTER) & (
-        ticks[:-1] > _LONG
-    )  # The next makes up for it.
+    # The next interval makes up for a late row.
+    is_late = (np.abs(ticks[:-1] + ticks[1:] - 2) < _JITTER) & (ticks[:-1] > _LONG)
     spans[np.r_[is_late, False] | np.r_[False, is_late]] = 1
     lacks = spans > 1
     if not is_often(int(lacks.sum()), len(steps)):
         return np.where(lacks, 0, spans)
-    is_known = period is not None and abs(tick / period - 1) < _OFTEN
+    is_known = period is not None and abs(tick / period - 1) < SAME_PERIOD
     if _is_rounding(spans) and not (is_known or _move_further(changes, lacks)):
         return np.where(lacks, int(lacks.mean() > _RARE), spans)
     return spans

@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srjax.timing.events import find_events
-from srjax.timing.intervals import periods_spanned
+from srjax.timing.intervals import SAME_PERIOD, periods_spanned
 
 LOST = -1  # in the place of a row, for a sample that the table lacks
-_SAME_PERIOD = 0.02  # periods within this fraction of each other count as one rate
 _EVEN = 0.01  # intervals within this fraction of the usual one count as equal
 
 
@@ -70,7 +69,7 @@ def timeline_of(
 
 
 def rates_differ(periods: Collection[float], error: float = 0.0) -> bool:
-    return max(periods) - error > (1 + _SAME_PERIOD) * min(periods)
+    return max(periods) - error > (1 + SAME_PERIOD) * min(periods)
 
 
 def _ordered(

@@ -18,7 +18,7 @@ from srjax.control.predictive.descent import descend
 from srjax.control.predictive.plans import Plan, PlanningTask, Rollout
 from srjax.control.predictive.sampling import best_variant
 from srjax.control.tracing import traced
-from srjax.dynamics.recordings.signals import require_count
+from srjax.counts import require_count
 from srjax.expressions.kernels import compiler_options
 from srjax.model.inputs import array_module, is_traced
 
@@ -89,10 +89,8 @@ class MPC:
         trim: float | None = None,
         period: float | None = None,
     ) -> None:
-        self.limits, self.horizon = (
-            input_limits(limits),
-            require_count(horizon, "horizon", 1, _LONGEST_HORIZON),
-        )
+        self.limits = input_limits(limits)
+        self.horizon = require_count(horizon, "horizon", 1, _LONGEST_HORIZON)
         self.actions = None if actions is None else _allowed(action_table(actions), self.limits)
         if not 0 < discount <= 1:
             raise ValueError(f"discount must be above 0 and at most 1, not {discount!r}")
@@ -112,10 +110,8 @@ class MPC:
         self._tail = require_count(
             (0 if terminal else 2 * horizon // 3) if tail is None else tail, "tail", 0, _LONGEST_TAIL
         )
-        self._samples, self._rounds = (
-            require_count(samples, "samples", 4, _MOST_PLANNED // self.horizon),
-            require_count(rounds, "rounds"),
-        )
+        self._samples = require_count(samples, "samples", 4, _MOST_PLANNED // self.horizon)
+        self._rounds = require_count(rounds, "rounds")
         self._gradient_steps = require_count(gradient_steps, "gradient_steps", 0)
         self._reward, self._terminal, self._discount = reward, terminal, float(discount)
         self._key = _key_of(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)

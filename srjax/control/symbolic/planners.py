@@ -19,7 +19,7 @@ from srjax.control.symbolic.formula import Formula, table_of
 from srjax.control.symbolic.roles import Law, Role, ValueFunction
 from srjax.control.symbolic.teacher import LANES, Teacher
 from srjax.control.value_iteration import solved
-from srjax.dynamics.recordings.signals import require_count
+from srjax.counts import require_count
 from srjax.fitting.final.writing import as_equation
 from srjax.fitting.warning import report
 from srjax.model.diagnosis import Diagnosis

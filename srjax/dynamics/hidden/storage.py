@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from srjax.counts import require_count
 from srjax.dynamics.hidden.observer import KalmanObserver
-from srjax.dynamics.recordings.signals import require_count
 from srjax.expressions.tree import Constant, Expression, Variable, call, substitute
 from srjax.fitting.runge_kutta import STAGES
 from srjax.model.definition import Definition

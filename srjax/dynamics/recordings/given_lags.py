@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from srjax.counts import require_count
 from srjax.dynamics.recordings.lags import LONGEST_WINDOW, PerSignal
-from srjax.dynamics.recordings.signals import require_count
 
 _MOST_LAGS = 1_000  # of one signal
 _KNOWLEDGE = ("required_terms", "suggested_terms", "allowed_variables")

@@ -90,10 +90,11 @@ def read_recordings(
             name=_name_of_times(each_t, counts is not None) + ("" if file else where),
             labels=labels,
         )
-        _tell(timeline, continuous, f"{file}: " if file else "")
+        source = f"{file}: " if file else ""
+        _tell(timeline, continuous, source)
         if each_t is not None:
             timed[file or f"recording {index}"] = timeline
-            check_rate(period, timeline.period, f"{file}: " if file else "")
+            check_rate(period, timeline.period, source)
         table = Recording(outputs, inputs, times, rates, origin=np.c_[np.full(len(labels), index), labels])
         for stretch in timeline.stretches:
             whole = _with_last_input(_taken(table, stretch), needs_last_input)

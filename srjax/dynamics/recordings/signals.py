@@ -11,8 +11,6 @@ import numpy as np
 from srjax.model.inputs import is_traced
 from srjax.model.labels import Names, by_label, names_of
 
-MOST_STEPS = 10_000_000
-
 
 def as_floats(values: Any, what: str) -> Any:
     """A float64 NumPy array, or a JAX array if `values` is traced."""
@@ -95,19 +93,6 @@ def require_distinct(names: Sequence[str]) -> None:
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
         raise ValueError(f"Several signals are named {repeated[0]!r}. Give each its own name.")
-
-
-def require_count(value: Any, what: str, least: int = 1, most: float = np.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{what} must be a whole number of at least {least}, but got {value!r}.")
-    if value > most:
-        raise ValueError(f"{what} is {value:,}, and the limit is {most:,}.")
-    return int(value)
-
-
-def require_steps(steps: Any) -> int:
-    """The length of a run."""
-    return require_count(steps, "steps", 0, MOST_STEPS)
 
 
 def require_cover(samples: int, given: int) -> None:

@@ -8,10 +8,8 @@ from typing import Any, TypeVar
 from srjax.search.algorithm import Request
 
 Settings = TypeVar("Settings")
-_MOST_COUNTED, _MOST_SIZE = (
-    10_000_000,
-    1_000,
-)  # of a setting that counts steps, and of one that sizes an array
+_MOST_COUNTED = 10_000_000  # of a setting that counts steps
+_MOST_SIZE = 1_000  # of one that sizes an array
 
 
 def own_settings(name: str, kind: type[Settings], request: Request) -> Settings:
