@@ -36,7 +36,7 @@ def judged(log: Log) -> Verdict:
         started = time.perf_counter()
         model.fit(log.y, log.u, t=log.t)
         seconds = time.perf_counter() - started
-        error = _error(model, log) if log.gain is None else _gain_error(model, log)
+        error = error_of(model, log)
     is_right = error <= (_RIGHT if log.gain is None else _RIGHT_GAIN)
     causes = [each.cause for each in model.diagnoses_]
     return Verdict(np.inf if np.isnan(error) else error, is_right, causes, seconds, str(model))
@@ -52,7 +52,9 @@ def unchecked(log: Log) -> Verdict:
         return judged(log)
 
 
-def _error(model: Any, log: Log) -> float:
+def error_of(model: Any, log: Log) -> float:
+    if log.gain is not None:
+        return _gain_error(model, log)
     run = model.forecast(log.test_y[: model.window_], log.test_u, t=log.t)
     return float((np.sqrt(np.square(run - log.test_y).mean(0)) / log.test_y.std(0)).max())
 
