@@ -21,7 +21,7 @@ from srjax.experiments.cells import Cell, Job, jobs_of, title
 from srjax.experiments.measuring import data_for, measure, runs_of, settings_of
 from srjax.experiments.records import Folder, Record, summarise
 from srjax.search.runtime import hosts
-from srjax.search.settings import MOST_RUNS
+from srjax.search.spec import MOST_RUNS
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The migration of release 0.2.0's pickles, which hold each estimator's attributes as they were then.
 
 They name private classes by their modules. tests/fixtures/pickles-0.2.0.zip has them all, so a class that
-moves or goes needs a stand-in here.
+goes with its module needs that in `pickles._GONE`, which gives it a stand-in.
 """
 
 import re
@@ -12,14 +12,15 @@ import numpy as np
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.one_step import with_bases
 from srjax.dynamics.recordings.holds import without_time
+from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.restoring import without_unused_lags
+from srjax.dynamics.storage import OF_A_RUN
 from srjax.model.diagnosis import encode_diagnoses
 from srjax.model.encoding import custom_operators
 from srjax.model.labels import encode_labels
 from srjax.model.model import Model
 from srjax.model.storage import document_text
 from srjax.pickles import State, is_public
-
-_OF_A_RUN = "model_", "front_", "runs_", "horizon_", "input_hold_", "max_step_"
 
 
 def state_of(estimator: Any, old: State) -> State:
@@ -36,9 +37,7 @@ def state_of(estimator: Any, old: State) -> State:
 
 def _dynamic(kind: str, old: State, attributes: State) -> State:
     """A run's model was kept as the search had left it, and was only named when first used."""
-    state: State = {
-        "attributes": {name: value for name, value in attributes.items() if name not in _OF_A_RUN}
-    }
+    state: State = {"attributes": {name: value for name, value in attributes.items() if name not in OF_A_RUN}}
     if old["model_"] is None:
         predictor = old["_predictor"]
         run = {"details": _details(kind, old), "estimator": predictor.estimator, "bases": predictor.bases}
@@ -71,12 +70,15 @@ def _run(kind: str, old: State, model: Model, outcome: Any) -> State:
         details["input_hold"] = without_time(hold)
     if kind == "narx":
         columns = [re.fullmatch(r"(.*)\[k-?(\d*)\]", name, re.DOTALL) for name in model.input_names]
-        for key in ("output", "input"):
-            own = (
-                [int(each[2] or 0) for each in columns if each and each[1] == name]
-                for name in old[f"{key}_names_"]
-            )
-            details[f"{key}_lags"] = list(own)
+        names, count = (*old["output_names_"], *old["input_names_"]), len(old["output_names_"])
+        own = tuple(
+            tuple(int(each[2] or 0) for each in columns if each and each[1] == name) for name in names
+        )
+        lags = Lags(own[:count], own[count:])
+        if any(chosen := old.get("_chooses", ())):
+            onsets = old["_paths"].onsets if old.get("_paths") else ()
+            model, lags = without_unused_lags(model, lags, names, onsets, chosen)
+        details |= {"output_lags": list(map(list, lags.outputs)), "input_lags": list(map(list, lags.inputs))}
     run: State = {"document": document_text(kind, model, details), "operators": custom_operators(model)}
     if outcome is None:
         return run

@@ -2,8 +2,10 @@
 
 import dataclasses
 import inspect
+import sys
 from importlib import import_module
-from typing import Any, Self
+from types import ModuleType, SimpleNamespace
+from typing import Any, NamedTuple, Self
 
 VERSION = 1
 # The name of a kind is part of the format. Its home may change.
@@ -27,6 +29,24 @@ _HOMES = {
 }
 
 State = dict[str, Any]
+
+
+class _StandIn(ModuleType):
+    """For a module that release 0.2.0's pickles name. Its classes only hold what they are given."""
+
+    def __getattr__(self, name: str) -> Any:
+        if not name[0].isupper():
+            raise AttributeError(name)
+        return _Point if name == "Point" else SimpleNamespace
+
+
+class _Point(NamedTuple):
+    model: Any
+    error: float
+
+
+_GONE = "dynamics.identification.outcomes", "search.calibrated", "search.joined"
+sys.modules.update({f"srjax.{name}": _StandIn(f"srjax.{name}") for name in _GONE})
 
 
 def unpickle(kind: str | type["Pickled"], version: int, state: State) -> Any:

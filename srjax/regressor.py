@@ -1,50 +1,35 @@
 """The scikit-learn estimator."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from srjax.expressions.host import host
 from srjax.expressions.operators import Operator
-from srjax.expressions.prefix import Operators
-from srjax.fitting.calibration.reading import read_template
-from srjax.fitting.calibration.rows import Rows
-from srjax.fitting.calibration.template import Template
-from srjax.fitting.diagnoses import wild_rows
 from srjax.fitting.losses import Loss
-from srjax.fitting.priors import ByOutput, read_priors
-from srjax.fitting.space import SearchSpace
-from srjax.fitting.table import Table
-from srjax.fitting.warning import gathered, report
+from srjax.fitting.priors import ByOutput
+from srjax.fitting.warning import report, warn
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.front import Front
 from srjax.model.labels import by_label, matched, names_of
 from srjax.model.model import Model
 from srjax.pickles import PickledEstimator, State
-from srjax.search.algorithm import Request
-from srjax.search.calibrated import TOO_FEW_ROWS, Calibrated
-from srjax.search.results import Finished, Results, alone
-from srjax.search.rounds import Round, Rounds
-from srjax.search.run import Conduct, Searched, SearchResult, declares, operators_for, planner, search
-from srjax.search.runtime import hosts
-from srjax.search.runtime.devices import Hardware, as_text, hardware_for
-from srjax.search.runtime.fitter import Fitter
-from srjax.search.settings import check_memory, check_numbers, identity
-from srjax.search.training_data import AS_FLOATS, TrainingData, check_finite, training_data
-from srjax.search.workload import workload
+from srjax.search.pipeline import fit_rows
+from srjax.search.results import Finished, Results
+from srjax.search.runtime.checkpoint import Digests
+from srjax.search.runtime.devices import as_text
+from srjax.search.runtime.scheduler import run_jobs
+from srjax.search.spec import Spec
+from srjax.search.task import RowTask
+from srjax.search.training_data import AS_FLOATS, check_finite, training_data
 
 INTERRUPTED = "The search was interrupted. The model is the best that it had found."
-_OF_THE_DATA = (wild_rows.CAUSE, TOO_FEW_ROWS)  # causes that concern every model of a fit
-_Sides = tuple[Sequence[str], Sequence[str]]  # the names of a model's inputs and outputs
 
 
 class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
@@ -61,7 +46,7 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
         population_size: None is the algorithm's own default.
         generations: None is the algorithm's own default.
         n_runs: Independent searches. Run i does not depend on how many there are.
-        max_time: Seconds after which the search stops, not counting compilation.
+        max_time: Seconds for the whole fit, not counting compilation.
         random_state: An integer gives the same equations every time, on one kind of machine.
         verbose: Show a progress bar on standard error.
         settings: The settings that only one algorithm has.
@@ -90,7 +75,7 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
     y = 3*x0*sin(x1)
     """
 
-    _results: Results | Calibrated | Finished
+    _results: Results | Finished
     _target_shape: tuple[int, ...]
     _target_names: Sequence[str]
 
@@ -156,189 +141,39 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
 
         X is (rows, inputs), and y is (rows,) or (rows, outputs). Names default to those of pandas objects.
         """
-        with gathered() as diagnoses:
-            self._fit_by_loss(X, y, sample_weight, input_names, output_names)
-        report(diagnoses)  # last, so that a warning that is raised loses no fit
+        self._fit(X, y, sample_weight, input_names, output_names, checks=True)
+        report(self.diagnoses_)  # last, so that a warning that is raised loses no fit
         if self.interrupted_:
-            warnings.warn(INTERRUPTED, stacklevel=2)
+            warn(INTERRUPTED)
         return self
 
-    def _fit_by_loss(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        input_names: Any,
-        output_names: Any,
-        *,
-        left_sides: Sequence[str] = (),
-        aliases: Mapping[str, str] = {},
-        checks: bool = True,
-    ) -> Searched:
-        """As `_fit`, under `loss`. Without `checks`, no row is wild and the model is not judged."""
-        data = self._checked(X, y, sample_weight, input_names, output_names)
-        template = self._template(data, aliases)
-        fit = self._fitting(data, template, left_sides, is_prelude=False)
-        rounds = Rounds(data, Loss.of(self.loss), fit, self.max_time, together=bool(template), checks=checks)
-        self._keep(data, rounds.searched, rounds.results)
-        self.model_ = rounds.results.model._diagnosed(rounds.diagnoses)
-        report(rounds.diagnoses)
-        return rounds.searched
-
     def _fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        input_names: Any,
-        output_names: Any,
-        *,
-        left_sides: Sequence[str] = (),
-        is_prelude: bool = False,
-        aliases: Mapping[str, str] = {},
-    ) -> Searched:
-        """Weighted least squares, whatever `loss` is, and with no checks.
-
-        `left_sides` name the models' outputs. A prelude to a search on trajectories may end early.
-        """
-        data = self._checked(X, y, sample_weight, input_names, output_names)
-        fit = self._fitting(data, self._template(data, aliases), left_sides, is_prelude)
-        searched, results = fit(Round.plain(data, self.max_time))
-        self._keep(data, searched, results)
-        return searched
-
-    def _keep(self, data: TrainingData, searched: Searched, results: Results | Calibrated) -> None:
-        self._results, self.model_, self.interrupted_ = results, results.model, searched.outcome.interrupted
-        self.__dict__.pop("feature_names_in_", None)
+        self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any, *, checks: bool = False
+    ) -> None:
+        """Without `checks` it is weighted least squares, whatever `loss` is."""
+        spec = self._spec(getattr(self, "model_", None))
+        # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
+        data = training_data(SymbolicRegressor(), X, y, sample_weight, input_names, output_names)
+        spec = replace(spec, loss=spec.loss if checks else Loss()).placed(*data.Y.shape, is_dynamic=False)
+        task = RowTask.of(spec, data.X, data.Y, data.weights, data.inputs, data.outputs)
+        self._fit_task(task, checks=checks)
         self.__dict__.update(data.attributes)
 
-    def _template(self, data: TrainingData, aliases: Mapping[str, str]) -> Template | None:
-        given = self.template, self.parameters, data.inputs, data.outputs
-        template = read_template(*given, self._operators(), aliases=aliases)
-        return template if template and template.says_anything else None
+    def _spec(self, earlier: Model | None) -> Spec:
+        return Spec.of({name: getattr(self, name) for name in SymbolicRegressor._get_param_names()}, earlier)
 
-    def _fitting(
-        self, data: TrainingData, template: Template | None, left_sides: Sequence[str], is_prelude: bool
-    ) -> Callable[[Round], tuple[Searched, Results | Calibrated]]:
-        names = data.inputs, left_sides or data.outputs
-        if template:
-            return lambda order: self._calibrated(data, template, names, order)
-        return lambda order: self._searched(data, names, is_prelude, order)
-
-    def _searched(
-        self, data: TrainingData, names: _Sides, is_prelude: bool, order: Round
-    ) -> tuple[Searched, Results | Calibrated]:
-        start = self._start(data.inputs, len(data.outputs))
-        if len(order.outputs) < len(data.outputs):
-            (output,) = order.outputs
-            start, names = start and alone(start, output), (names[0], [names[1][output]])
-        table, searched = self._planned(data, start, order, is_prelude)
-        request, space, conduct, _ = searched
-        has_start = declares(self.algorithm, "has_start") if is_prelude else None
-        if has_start and request.batched:  # It ends long before a GPU would have compiled it.
-            request, conduct = (
-                replace(request, batched=False),
-                replace(conduct, hardware=Hardware.of([host()])),
-            )
-        reshapes = declares(self.algorithm, "RESHAPES", False)
-        fitter = Fitter(table, space, request.operators, powers=reshapes)
-        outcome = search(
-            planner(self.algorithm)(request),
-            space,
-            conduct,
-            runs=self.n_runs,
-            seed=self._seed(),
-            start=start,
-            while_compiling=fitter.compile_in_background,
-            suffices=has_start,
-            title="searching" if order.is_first else "searching again",
-        )
-        return searched._replace(outcome=outcome), Results(outcome.findings, fitter, *names, start)
-
-    def _calibrated(
-        self, data: TrainingData, template: Template, names: _Sides, order: Round
-    ) -> tuple[Searched, Results | Calibrated]:
-        if not isinstance(self.warm_start, bool | np.bool_) or self.warm_start:
-            raise ValueError(
-                "A template starts from its parameters, and not from a model. Set warm_start=False, and give "
-                "parameters=dict(fitted.parameters_['value']) to go on from an earlier fit."
-            )
-        if template.owners and self.algorithm != "exchange":
-            raise ValueError(f"Only algorithm='exchange' fills a template's '?', not {self.algorithm!r}.")
-        setup = self._setup(data, order, is_dynamic=False)
-        rows, counted = (Rows.of(data.X, data.Y, each) for each in (order.weights, order.counted))
-        results = Calibrated(template, rows, setup, names, order.loss, counted)
-        outcome = replace(setup.outcome, interrupted=results.interrupted, seconds=results.seconds)
-        return setup._replace(outcome=outcome), results
-
-    def _prepared(self, X: Any, y: Any, input_names: Any, output_names: Any) -> Searched:
-        """The checked setup of a search that has not run, whatever the template. It fits nothing."""
-        data = self._checked(X, y, None, input_names, output_names)
-        return self._setup(data, Round.plain(data, self.max_time), is_dynamic=True)
-
-    def _operators(self) -> Operators:
-        planner(self.algorithm)  # which refuses an unknown one
-        return operators_for(self.algorithm, self.operators)
-
-    def _setup(self, data: TrainingData, order: Round, *, is_dynamic: bool) -> Searched:
-        searched, seed = self._planned(data, None, order, is_dynamic)[1], self._seed()
-        seed = int(hosts.from_first(np.uint32(seed))) if jax.process_count() > 1 else seed
-        seeds = [int(np.random.SeedSequence([seed, k, 0]).generate_state(1)[0]) for k in range(self.n_runs)]
-        return searched._replace(
-            outcome=SearchResult([[[] for _ in seeds] for _ in data.outputs], False, seeds)
+    def _fit_task(self, task: RowTask, *, checks: bool) -> None:
+        digests = Digests(task.digest, lambda: [task.first_rounds[0].digest()])
+        runs, interrupted = run_jobs(task.spec, partial(fit_rows, task), digests)
+        self._keep(
+            Results(task, [(task, fits) for fits in runs], judges=checks and not interrupted), interrupted
         )
 
-    def _checked(
-        self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any
-    ) -> TrainingData:
-        self._check_numbers()
-        # A probe takes what validation records, so that a refused fit leaves this estimator as it was.
-        return training_data(SymbolicRegressor(), X, y, sample_weight, input_names, output_names)
-
-    def _planned(
-        self, data: TrainingData, start: Model | None, order: Round, is_dynamic: bool
-    ) -> tuple[Table, Searched]:
-        plan, operators = planner(self.algorithm), operators_for(self.algorithm, self.operators)
-        table = Table.of(data.X, data.Y[:, order.outputs], order.weights.max(1))
-        priors = read_priors(
-            self.required_terms,
-            self.suggested_terms,
-            self.allowed_variables,
-            X=data.X,
-            input_names=data.inputs,
-            output_names=list(data.outputs),
-            operators=operators,
-            max_features=self.max_features,
-        )
-        own = [priors[k] for k in order.outputs]
-        space = SearchSpace(table, own, self.max_features, self.max_depth, self.precision, order.least_rows)
-        members = None if isinstance(self.n_members, str) else int(self.n_members)
-        work = workload(self.n_runs, len(data.Y), data.Y.shape[1], members, is_dynamic=is_dynamic)
-        hardware = hardware_for(self.device, work)
-        request = Request(
-            operators,
-            int(self.max_features),
-            int(self.max_depth),
-            self.population_size and int(self.population_size),
-            self.generations and int(self.generations),
-            self.settings,
-            has_required_terms=any(prior.required for prior in priors),
-            has_warm_start=start is not None,
-            variables=len(space.sources),
-            columns=len(space.columns),
-            rows=space.rows,
-            batched=hardware.batched,
-            members=members,
-            is_prelude=is_dynamic,
-        )
-        conduct = Conduct(
-            hardware, self.max_time, self.verbose, self.checkpoint, cache(lambda: identity(self, table))
-        )
-        check_memory(plan(request))  # The plan refuses impossible settings.
-        return table, Searched(request, space, order.conducted(conduct), SearchResult([], False, []))
-
-    def _seed(self) -> int:
-        return int(check_random_state(self.random_state).randint(2**32, dtype=np.uint32))
+    def _keep(self, results: Results, interrupted: bool) -> None:
+        self._results, self.model_, self.interrupted_ = results, results.model, interrupted
+        self.n_features_in_, self._target_names = len(self.model_.input_names), self.model_.output_names
+        self._target_shape = () if len(self._target_names) == 1 else (len(self._target_names),)
+        self.__dict__.pop("feature_names_in_", None)
 
     def predict(self, X: Any) -> np.ndarray:
         """The outputs, shaped as y was. A DataFrame's columns are matched by name."""
@@ -370,10 +205,9 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
 
     @property
     def runs_(self) -> list[Model]:
-        """The model that each run chose."""
+        """The model that each run chose, with its own diagnoses."""
         check_is_fitted(self)
-        found = [each for each in self.diagnoses_ if each.cause in _OF_THE_DATA]
-        return [run._diagnosed(found) for run in self._results.runs] if found else self._results.runs
+        return self._results.runs
 
     @property
     def front_(self) -> Front:
@@ -410,22 +244,3 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-    def _check_numbers(self) -> None:
-        check_numbers(self)
-        Loss.of(self.loss)
-
-    def _start(self, inputs: Sequence[str], outputs: int) -> Model | None:
-        if isinstance(self.warm_start, bool | np.bool_):
-            start = getattr(self, "model_", None) if self.warm_start else None
-        elif isinstance(self.warm_start, Model):
-            start = self.warm_start
-        else:
-            raise ValueError(f"warm_start must be True, False or a srjax.Model, but got {self.warm_start!r}.")
-        if start and (list(start.input_names) != list(inputs) or len(start.equations) != outputs):
-            raise ValueError(
-                f"The warm start has {len(start.equations)} output(s) and the inputs "
-                f"{list(start.input_names)}, but the data have {outputs} and {list(inputs)}. "
-                "Pass the same columns, or set warm_start=False."
-            )
-        return start

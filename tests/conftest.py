@@ -1,6 +1,7 @@
 import errno
 import gc
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -70,6 +71,33 @@ def compiled_quickly():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def ctrl_c():
+    """Presses it. A process that a shell starts in the background would ignore that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda *_, **__: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The orders of each batch of searches. `batches.before` is called ahead of each."""
+    from srjax.search.runtime.driver import Driver
+
+    class Batches(list):
+        before = staticmethod(lambda: None)
+
+    seen, run = Batches(), Driver.run
+
+    def watched(driver, orders, deadline):
+        seen.append(orders)
+        seen.before()
+        run(driver, orders, deadline)
+
+    monkeypatch.setattr(Driver, "run", watched)
+    return seen
 
 
 @pytest.fixture

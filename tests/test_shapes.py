@@ -24,11 +24,11 @@ def trace_everything():
     jax.config.update("jax_enable_x64", True)
     checker = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"  # an int is a float
     jaxtyping.install_import_hook(["srjax.expressions", "srjax.fitting", "srjax.search"], checker)
-    from srjax.experiments.benchmarks.gpu.workload import first_call
+    from srjax.experiments.benchmarks.gpu.workload import calibration_step, first_call
     from srjax.expressions.grammar import Grammar
     from srjax.expressions.interpreter import Sequential
     from srjax.expressions.operators import resolve_operators
-    from srjax.fitting.final.program import Batch, RowTuner, SharedRows
+    from srjax.fitting.final.program import Encoded, RowTuner, SharedRows
     from srjax.fitting.least_squares import whitener
     from srjax.search.runtime.lanes import tile_function
 
@@ -39,20 +39,25 @@ def trace_everything():
         ("mggp", True),
         ("ode", False),
         ("hidden-state", True),
+        ("template", False),
+        ("template", True),
     ):
         runner, arguments = first_call(name, batched=batched)
         jax.eval_shape(tile_function(runner.algorithm, runner.abreast), *arguments)
-        assert name in ("ode", "hidden-state") or runner.algorithm.findings(
+        assert name in ("ode", "hidden-state", "template") or runner.algorithm.findings(
             jax.tree.map(lambda lanes: lanes[0], arguments[0])
         )
         print(name)
 
     grammar = Grammar.of(resolve_operators(["+", "*", "pow", "sin"]))
     program = RowTuner(grammar, Sequential(grammar.operators, True), parameters=10, tunes=True)
-    constants, flags = np.ones((2, 3, 24)), np.ones((2, 3, 24), bool)
-    batch = Batch(np.zeros((2, 24), np.int32), constants, flags, np.ones(2, bool), np.ones((2, 50)))
+    model = Encoded(
+        np.zeros(24, np.int32), np.ones((3, 24)), np.ones((3, 24), bool), np.array(True), np.ones(50)
+    )
     rows = SharedRows(np.ones((7, 60)), np.ones(50), np.float64(50), np.ones(7, bool))
-    jax.eval_shape(program, batch, rows, np.int32(2), np.int32(5))
+    jax.eval_shape(program.tuned, model, rows, np.int32(5))
+    step = calibration_step()
+    jax.eval_shape(step.program.swept, *step.arguments)
     print("final")
 
     try:

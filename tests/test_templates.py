@@ -10,7 +10,8 @@ from sklearn.base import clone
 from srjax import Operator, SymbolicRegressor
 from srjax.fitting.calibration.reading import finite_holes, read_template
 from srjax.fitting.warning import FitWarning
-from srjax.search import holes
+from srjax.model.equation import Equation
+from srjax.model.model import Model
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::srjax.fitting.warning.FitWarning")
 RANDOM = np.random.default_rng(0)
@@ -30,8 +31,7 @@ def equation(fitted):
 
 @pytest.fixture
 def no_search(monkeypatch):
-    for name in ("srjax.regressor.search", "srjax.search.holes.search"):
-        monkeypatch.setattr(name, lambda *_, **__: pytest.fail("a search ran"))
+    monkeypatch.setattr("srjax.search.runtime.driver.Driver.run", lambda *_: pytest.fail("a search ran"))
 
 
 @pytest.mark.usefixtures("no_search")
@@ -162,10 +162,14 @@ class TestWithoutHoles:
                 {},
                 rf"'y' is not finite at its start: log\(s - b\) is nan in row {np.argmax(S < 1)} ",
             ),
-            ("a*s", {"a": 1}, {"warm_start": True}, "Set warm_start=False"),
+            (
+                "a*s",
+                {"a": 1},
+                {"warm_start": Model([Equation(1.0, (), ())], "su", "y")},
+                "neither the template's form",
+            ),
             ("a*s", {"a": 1}, {"required_terms": ["u"]}, r"no '\?' for its required_terms"),
             ("s + ?", None, {"algorithm": "sngp"}, "Only algorithm='exchange'"),
-            ("s + ?", None, {"checkpoint": "fit.npz"}, "Leave checkpoint out"),
         ],
     )
     def test_a_mistake_is_refused_with_its_fix(self, template, parameters, settings, message):
@@ -257,25 +261,31 @@ def test_an_output_without_a_template_has_an_ordinary_equation():
     assert fitted.model_.equations[1].coefficients == (3,) and fitted.model_.equations[1].intercept == 1
 
 
-@pytest.mark.parametrize("inside_a_search", [True, False])
-def test_ctrl_c_keeps_the_best_so_far(monkeypatch, inside_a_search):
-    calls = []
-
-    def interrupt(*_, **__):
-        calls.append(1)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(*((holes.exchange, "has_start") if inside_a_search else (holes, "search")), interrupt)
+@pytest.mark.parametrize("in_batch", [1, 2])
+def test_ctrl_c_keeps_the_best_so_far(batches, ctrl_c, in_batch):
+    batches.before = lambda: len(batches) == in_batch and ctrl_c()
     with pytest.warns(UserWarning, match="interrupted"):
         fitted = fit(y := 2 * S + np.sin(U) + 0.1 * NOISE, "a*s + ?", {"a": 1}, n_runs=2)
-    assert fitted.interrupted_ and len(calls) == 1 and len(fitted.runs_) == 2 and fitted.score(X, y) > 0.95
+    assert fitted.interrupted_ and len(fitted.runs_) == 2 and fitted.score(X, y) > 0.95
+    assert list(map(len, batches)) == [2] * in_batch
 
 
-def test_max_time_ends_the_rounds(monkeypatch):
-    calls, search = [], holes.search
-    monkeypatch.setattr(holes, "search", lambda *given, **more: calls.append(1) or search(*given, **more))
-    fitted = fit(y := 2 * S + np.sin(U) + 0.1 * NOISE, "a*s + ?", {"a": 1}, max_time=1e-3)
-    assert len(calls) == 1 and fitted.score(X, y) > 0.95
+def test_max_time_ends_the_rounds(batches):
+    with pytest.warns(FitWarning, match="more generations or max_time"):
+        fitted = fit(y := 2 * S + np.sin(U) + 0.1 * NOISE, "a*s + ?", {"a": 1}, max_time=1e-6)
+    assert batches == [] and fitted.score(X, y) > 0.8
+
+
+def test_a_hole_goes_with_a_checkpoint_and_a_warm_start(tmp_path, monkeypatch):
+    y, settings = 2 * S + np.sin(U) + 0.01 * NOISE, {"checkpoint": tmp_path / "fit.npz", "random_state": None}
+    first = fit(y, "a*s + ?", {"a": 1}, **settings).model_
+    assert "sin(" in str(first) and [each.name for each in tmp_path.iterdir()] == ["fit.npz"]
+    monkeypatch.setattr(
+        "srjax.search.runtime.lanes.TileRunner.__call__", lambda *_: pytest.fail("it ran again")
+    )
+    assert fit(y, "a*s + ?", {"a": 1}, **settings).model_ == first
+    hurried = fit(y, "a*s + ?", {"a": -50}, warm_start=first, max_time=1e-6).model_
+    assert hurried.rmse[0] == pytest.approx(first.rmse[0])
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ class Observer:
         models = _distinct(list(model) if isinstance(model, Sequence) else [model])
         self._members = [_Member(each, period) for each, _ in models]
         self._shares = np.array([share for _, share in models])
-        self._is_joint = len(models) > 1 and any(each._observer for each, _ in models)
+        self._is_joint = len(models) > 1 and any(each._fitted.observer for each, _ in models)
         self._followed = self._members if self._is_joint else self._members[:1]
         ends = np.cumsum([0, *(len(each.model.state_names_) for each in self._followed)])
         self._parts = [slice(*pair) for pair in pairwise(ends.tolist())]
@@ -63,7 +63,7 @@ class Observer:
     def _prepare_for_a_run(self) -> None:
         """Check, and compile, before the plant is waiting."""
         for model in (each.model for each in self._members):
-            if model._factor != 1 and needs_observer(model):
+            if model._fitted.signals.factor != 1 and needs_observer(model):
                 raise ValueError(
                     "The model steps over several samples: fit it with decimate=1, at the controller's period"
                 )
@@ -73,7 +73,7 @@ class Observer:
 
 def needs_observer(model: Any) -> bool:
     """Whether its state is more than what the plant measures."""
-    return isinstance(model, NARX) or bool(getattr(model, "_observer", None))
+    return isinstance(model, NARX) or bool(getattr(model, "hidden_names_", ()))
 
 
 def fitted_models(step: Any) -> list[DynamicModel]:
@@ -94,7 +94,7 @@ class _Member:
                 raise ValueError(
                     f"A {type(model).__name__} has a step of its own: give period only for an ODE"
                 )
-        elif model._time:
+        elif model._fitted.time:
             raise ValueError("The ODE reads the time, which is no state: fit it with its forcing as an input")
         elif not (isinstance(period, int | float | np.number) and 0 < period < np.inf):
             raise ValueError(
@@ -107,15 +107,15 @@ class _Member:
         states, held = x.reshape(-1, x.shape[-1]), u.reshape(-1, 1, u.shape[-1])
         periods, substeps = (
             jnp.full((1, 1), self.period, x.dtype),
-            self.model._substeps(np.array(self.period)),
+            self.model._fitted.substeps(np.array(self.period)),
         )
-        return run_continuous(self.model._predictor, substeps, states, held, 0 * held, periods).reshape(
-            x.shape
-        )
+        return run_continuous(
+            self.model._fitted.predictor, substeps, states, held, 0 * held, periods
+        ).reshape(x.shape)
 
     @jax.default_matmul_precision("highest")  # or a GPU rounds float32 to 11 bits
     def start(self, y: Any, xp: Any) -> Any:
-        outputs, hidden = y.shape[-1], self.model._observer
+        outputs, hidden = y.shape[-1], self.model._fitted.observer
         if isinstance(self.model, NARX):
             signals = np.array([min(signal, outputs) for signal, _ in self.model._state])
             return xp.concatenate([y, 0 * y[..., :1]], axis=-1)[..., signals]
@@ -126,10 +126,10 @@ class _Member:
 
     @jax.default_matmul_precision("highest")
     def update(self, x: Any, u: Any, y: Any, xp: Any) -> Any:
-        outputs, hidden = y.shape[-1], self.model._observer
+        outputs, hidden = y.shape[-1], self.model._fitted.observer
         if isinstance(self.model, NARX):
             latest = self.model._places([(signal, 1) for signal in range(outputs)])
-            jumps = self.start(whole_turns(y - x[..., latest], self.model._turns), xp)
+            jumps = self.start(whole_turns(y - x[..., latest], self.model._fitted.signals.turns), xp)
             return xp.concatenate([x + jumps, u, y], axis=-1)[..., self.model._shift]
         if hidden is None:
             return y
@@ -137,7 +137,7 @@ class _Member:
             predicted = xp.asarray(self._predicted(x, u))
         with np.errstate(all="ignore"):
             error = y - predicted[..., :outputs]
-            jumps = whole_turns(error, self.model._turns)
+            jumps = whole_turns(error, self.model._fitted.signals.turns)
             correction = (error - jumps) @ hidden.gain_at(self.period).T
             estimate = predicted + jumps @ np.eye(outputs, x.shape[-1]) + correction
         # An estimate that blew up would stay NaN for ever, so it starts again.

@@ -12,9 +12,10 @@ from jaxtyping import Int
 from srjax.counts import require_count, require_steps
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.details import Details
+from srjax.dynamics.diagnoses.screening import examined
 from srjax.dynamics.diagnoses.wrapping import unwrapped
-from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import Columns, choose_bases, fresh_copy
+from srjax.dynamics.fitted import Dynamics
+from srjax.dynamics.one_step import Columns, choose_bases, is_symbolic
 from srjax.dynamics.recordings.lags import LONGEST_WINDOW, Lags
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import (
@@ -22,6 +23,7 @@ from srjax.dynamics.recordings.recording import (
     Recording,
     block_means,
     thin,
+    thinned,
 )
 from srjax.dynamics.recordings.signals import as_series, require_cover, require_finite
 from srjax.dynamics.recordings.times import (
@@ -34,9 +36,11 @@ from srjax.dynamics.recordings.times import (
     steps_of,
 )
 from srjax.dynamics.simulation import broadcast_runs, finish_runs, run_discrete
+from srjax.dynamics.task import Task
 from srjax.fitting.warning import warn
 from srjax.model.export import Argument, Signature
 from srjax.model.inputs import is_traced
+from srjax.search.spec import Spec
 
 
 class DiscreteModel(DynamicModel):
@@ -45,46 +49,37 @@ class DiscreteModel(DynamicModel):
     _exported_as: ClassVar[str]
     increments: bool | str
     decimate: int
-    _period: float | None
 
     @property
     def period_(self) -> float | None:
         """The time between the samples of its fit, in `time_unit_`. None if they did not tell it."""
-        self._require_fit()
-        return self._period
+        return self._require_fit().signals.period
 
-    @property
-    def _depth(self) -> int:
-        return self._lags.depth
-
-    def _in_steps(self, data: Dataset, examines: bool) -> Dataset:
+    def _in_steps(self, data: Dataset, spec: Spec, examines: bool) -> Dataset:
         """The recordings with one row for each step of the model."""
         factor = require_count(self.decimate, "decimate", most=LONGEST_WINDOW)
-        data = self._screened(data, examines)
-        return self._with_feedback(
-            replace(data, recordings=[thin(each, factor) for each in data.recordings]), examines
-        )
+        return examined(data, spec.loss, factor) if examines else thinned(data, factor)
 
-    def _fit(
+    def _task(
         self,
+        spec: Spec,
         data: Dataset,
         recordings: list[Recording],
         lags: Lags,
         columns: Callable[[Lags], Columns],
-        widest: Lags | None = None,
         angles: int = 0,
-    ) -> None:
+    ) -> Task:
         """`recordings` are those of `data`, with their inputs shifted by any dead time."""
-        self._check_settings()
-        recordings, period = _long_enough(recordings, lags.depth), data.period
-        regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
-        latest = [lags.latest(output) for output in range(len(lags.outputs))]
-        bases = choose_bases(
-            self.increments, regressor, *lags.table(recordings), columns(lags), latest, angles
+        recordings, latest = (
+            _long_enough(recordings, lags.depth),
+            list(map(lags.latest, range(len(lags.outputs)))),
         )
-        task = Task(recordings, lags, columns, bases, self.horizon, self.validation_fraction, widest)
-        self._fit_recordings(data, regressor, replace(task, period=period and period * int(self.decimate)))
-        self._factor, self._period = int(self.decimate), period
+        increments = (
+            False if self.increments == "auto" and not is_symbolic(self.regressor) else self.increments
+        )
+        bases = choose_bases(increments, spec, *lags.table(recordings), columns(lags), latest, angles)
+        task = Task(spec, data, recordings, lags, columns, bases, self.horizon, self.validation_fraction)
+        return replace(task, period=data.period and data.period * data.factor)
 
     def _read(self, y: Any, u: Any, t: Any) -> Dataset:
         data = read_recordings(
@@ -94,12 +89,16 @@ class DiscreteModel(DynamicModel):
             t=t,
             output_names=self.output_names_,
             input_names=self.input_names_,
-            clock=self._clock,
-            period=self._period,
-            needs_last_input=any(0 in lags for lags in self._lags.inputs),
+            clock=self._fitted.signals.clock,
+            period=self._fitted.signals.period,
+            needs_last_input=any(0 in lags for lags in self._fitted.lags.inputs),
         )
         return replace(
-            data, recordings=[thin(unwrapped(each, self._turns), self._factor) for each in data.recordings]
+            data,
+            recordings=[
+                thin(unwrapped(each, self._fitted.signals.turns), self._fitted.signals.factor)
+                for each in data.recordings
+            ],
         )
 
     def _steps(self, t: Any, u: Any, rows: int, y_init: Any = None) -> Int[np.ndarray, " rows"]:
@@ -107,17 +106,22 @@ class DiscreteModel(DynamicModel):
         t, window = given_times(t, u), given_times(None, y_init)
         if t is None and window is not None:
             check_rate(
-                self._period, forward_timeline(read_times(window, None, self._clock), self._period).period
+                self._fitted.signals.period,
+                forward_timeline(
+                    read_times(window, None, self._fitted.signals.clock), self._fitted.signals.period
+                ).period,
             )
         if is_traced(t) or (t is None and row_counts(u) is None):
             return np.arange(rows)
         times = (
-            row_counts(u) if t is None else read_times(t, None if np.ndim(t) else max(rows, 2), self._clock)
+            row_counts(u)
+            if t is None
+            else read_times(t, None if np.ndim(t) else max(rows, 2), self._fitted.signals.clock)
         )
         if times is None or (np.ndim(t) and len(times) not in (rows, rows - 1)):
             raise ValueError(f"t has {len(t)} times for a run of {rows} samples. Give one for each row of u.")
-        timeline = forward_timeline(times, None if t is None else self._period)
-        check_rate(self._period, None if t is None else timeline.period)
+        timeline = forward_timeline(times, None if t is None else self._fitted.signals.period)
+        check_rate(self._fitted.signals.period, None if t is None else timeline.period)
         steps = steps_of(timeline, len(times))
         if skipped := steps[-1] + 1 - len(steps):
             warn(
@@ -128,21 +132,22 @@ class DiscreteModel(DynamicModel):
         return np.r_[steps, steps[-1] + 1][:rows]
 
     def _details(self) -> Details:
-        return super()._details() | {"decimate": self._factor, "period": self._period}
+        return super()._details() | {
+            "decimate": self._fitted.signals.factor,
+            "period": self._fitted.signals.period,
+        }
 
-    def _open_steps(self, data: Dataset, details: Details, lags: Lags) -> None:
-        self._factor, self._period = require_count(details.get("decimate"), "decimate"), data.period
-        if lags.depth * self._factor > LONGEST_WINDOW:
+    def _with_steps(self, dynamics: Dynamics, details: Details) -> Dynamics:
+        factor = require_count(details.get("decimate"), "decimate")
+        if dynamics.lags.depth * factor > LONGEST_WINDOW:
             raise ValueError(f"its lags reach back more than {LONGEST_WINDOW:,} samples.")
+        return replace(dynamics, signals=replace(dynamics.signals, factor=factor))
 
     def _dynamics(self, x: jax.Array, u: jax.Array | None) -> jax.Array:
         return self.step(x, u)
 
     @abstractmethod
     def step(self, x: Any, u: Any = None, /) -> Any: ...
-
-    def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
-        return run_discrete(self._predictor, self._lags, past, u)
 
     def _input_series(self, u: Any, samples: int | None) -> Any:
         """u as (..., samples, inputs). A model with no input gets its length from `samples`."""
@@ -179,14 +184,16 @@ class DiscreteModel(DynamicModel):
     def _simulate(self, start: Any, u: Any) -> tuple[Any, Any, tuple[int, ...]]:
         """The arguments of `finish_runs`."""
         batch, (start, u) = broadcast_runs(start, u)
-        given, factor = start.shape[1], self._factor
-        first, steps = given - (self._depth - 1) * factor - 1, u.shape[1] - given
+        given, factor = start.shape[1], self._fitted.signals.factor
+        first, steps = given - (self._fitted.lags.depth - 1) * factor - 1, u.shape[1] - given
         past = start[:, first::factor]
         if factor == 1:
-            return start, run_discrete(self._predictor, self._lags, past, u[:, first:]), batch
+            return start, run_discrete(self._fitted.predictor, self._fitted.lags, past, u[:, first:]), batch
         # The model steps over `factor` samples at once. Those in between are interpolated.
         rows = np.minimum(np.arange(first, u.shape[1] + factor - 1), u.shape[1] - 1)
-        coarse = run_discrete(self._predictor, self._lags, past, block_means(u[:, rows], factor))
+        coarse = run_discrete(
+            self._fitted.predictor, self._fitted.lags, past, block_means(u[:, rows], factor)
+        )
         block, position = np.divmod(np.arange(steps), factor)
         before = (
             coarse[:, np.maximum(block - 1, 0)] * (block > 0)[:, None] + past[:, -1:] * (block == 0)[:, None]
@@ -194,14 +201,18 @@ class DiscreteModel(DynamicModel):
         return start, before + (coarse[:, block] - before) * ((position + 1) / factor)[:, None], batch
 
     def _step_text(self) -> str:
-        if self._factor == 1:
+        if self._fitted.signals.factor == 1:
             return ""
-        return f" One step is {self._factor} samples, and u is its mean over a step."
+        return f" One step is {self._fitted.signals.factor} samples, and u is its mean over a step."
 
     def _signature(self) -> Signature:
-        names, split = self._display_names()[0], sum(map(len, self._lags.outputs))
-        unit = f" {self._clock.unit}" if self._clock.unit else ""
-        rate = "" if self._period is None else f" The sampling period is {self._period:.6g}{unit}."
+        names, split = self._display_names()[0], sum(map(len, self._fitted.lags.outputs))
+        unit = f" {self._fitted.signals.clock.unit}" if self._fitted.signals.clock.unit else ""
+        rate = (
+            ""
+            if self._fitted.signals.period is None
+            else f" The sampling period is {self._fitted.signals.period:.6g}{unit}."
+        )
         return Signature(
             function=self._exported_as,
             arguments=(Argument(self._letter, names[:split]), Argument("u", names[split:])),

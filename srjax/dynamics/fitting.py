@@ -1,68 +1,60 @@
-"""The course of a dynamic model's fit: its recordings are screened, fitted, and the fit reviewed."""
+"""From a dynamic estimator to the pipeline, and back."""
 
-import copy
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from sklearn.base import BaseEstimator
 
 from srjax.counts import require_count
-from srjax.dynamics.diagnoses.feedback import fed_back
-from srjax.dynamics.diagnoses.review import Review
-from srjax.dynamics.diagnoses.screening import screened
-from srjax.dynamics.diagnoses.trial import Trial
-from srjax.dynamics.hidden.observer import KalmanObserver
-from srjax.dynamics.identification.fit import fit_by_simulation
-from srjax.dynamics.identification.outcomes import Deferred, Outcomes
-from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import (
-    Bases,
-    Columns,
-    fit_regression,
-    fresh_copy,
-    is_symbolic,
-    loss_of,
-    predictor_of,
-    template_of,
-)
-from srjax.dynamics.recordings.derivatives import SPLINE_METHOD
-from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Dataset
-from srjax.dynamics.simulation import Predictor
-from srjax.dynamics.templates.fit import fit_template
+from srjax.dynamics.diagnoses.checks import of_the_data
+from srjax.dynamics.fitted import Dynamics
+from srjax.dynamics.front import FittedState
+from srjax.dynamics.one_step import fit_foreign, fresh_copy, is_symbolic
+from srjax.dynamics.pipeline import fit_all_seeds
+from srjax.dynamics.restoring import Restorer
+from srjax.dynamics.task import Task
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.warning import gathered, report, warn
-from srjax.model.diagnosis import Diagnosis
-from srjax.regressor import INTERRUPTED
+from srjax.regressor import INTERRUPTED, SymbolicRegressor
+from srjax.search.results import Results
 from srjax.search.runtime.checkpoint import OtherDataError
+from srjax.search.spec import Spec
 
 
-class Fitting(BaseEstimator, ABC):
+class Sweep(NamedTuple):
+    best: Dynamics
+    runs: list[Dynamics]
+    regressor: Any  # as it was fitted one step ahead
+    interrupted: bool = False
+
+
+class Fitting(FittedState, BaseEstimator):
     regressor: Any
     objective: str
     horizon: int | None
     validation_fraction: float
-    interrupted_: bool
-    _is_shown = True  # and not a twin that only simulates
-    _diagnoses: tuple[Diagnosis, ...] = ()
-    _of_this_run: tuple[Diagnosis, ...] = ()  # those that another seed's model need not share
-    _layout: tuple[Columns, Bases] | None = None  # of a symbolic one-step fit
 
-    @abstractmethod
-    def _adopt(
-        self,
-        data: Dataset,
-        regressor: Any,
-        lags: Lags,
-        predictor: Predictor,
-        outcomes: Outcomes | Deferred | None = None,
-        observer: KalmanObserver | None = None,
-    ) -> None: ...
+    def _fit_and_warn(self, fit: Callable[[Spec, bool], Sweep]) -> Self:
+        """`fit` is told whether to examine the data. Warnings come last, so that none can cost the fit."""
+        spec = self._spec()
+        with gathered() as found, single_threaded_blas():
+            try:
+                sweep = fit(spec, True)
+            except OtherDataError:  # The checkpoint may be of the data as they were given.
+                found.clear()
+                sweep = fit(spec, False)
+        best, *runs = (
+            replace(each, diagnoses=(*found, *each.diagnoses)) for each in (sweep.best, *sweep.runs)
+        )
+        self.regressor_, self.interrupted_ = sweep.regressor, sweep.interrupted
+        self._become(best, runs)
+        if self.interrupted_:
+            warn(INTERRUPTED)
+        report(best.diagnoses)
+        return self
 
-    def _check_settings(self) -> None:
+    def _spec(self) -> Spec:
         if self.objective not in ("simulation", "one-step"):
             raise ValueError(f'objective must be "simulation" or "one-step", but got {self.objective!r}.')
         fraction = self.validation_fraction
@@ -70,71 +62,33 @@ class Fitting(BaseEstimator, ABC):
             raise ValueError(f"validation_fraction must be at least 0 and below 1, but got {fraction!r}.")
         if self.horizon is not None:
             require_count(self.horizon, "horizon", most=2**30)
+        regressor = fresh_copy(self.regressor)
+        if not is_symbolic(regressor):  # It has a loss of its own, and the data must not be recast for it.
+            return SymbolicRegressor(operators=("+",), loss="squared", random_state=0)._spec(None)
+        earlier = getattr(getattr(self, "regressor_", None), "model_", None) or getattr(self, "model_", None)
+        return regressor._spec(earlier)
 
-    def _fit_and_warn(self, fit: Callable[[bool], None]) -> Self:
-        """`fit` is told whether to examine the data. Warnings come last, so that none can cost the fit."""
-        with gathered() as found, single_threaded_blas():
-            # A checkpoint of an earlier release is of the data as that release prepared them.
-            for method, examines in ((SPLINE_METHOD.get(), True), ("qr", True), ("qr", False)):
-                found.clear()
-                token = SPLINE_METHOD.set(method)
-                try:
-                    fit(examines)
-                    break
-                except OtherDataError:
-                    if not examines:
-                        raise
-                finally:
-                    SPLINE_METHOD.reset(token)
-        self._diagnoses = tuple(found)
-        if self.interrupted_:
-            warn(INTERRUPTED)
-        report(found)
-        return self
-
-    def _screened(self, data: Dataset, examines: bool) -> Dataset:
-        return screened(data, loss_of(fresh_copy(self.regressor))) if examines else data
-
-    def _with_feedback(self, data: Dataset, examines: bool) -> Dataset:
-        return replace(data, fed_back=tuple(fed_back(data.recordings))) if examines else data
-
-    def _fit_recordings(self, data: Dataset, regressor: Any, task: Task) -> None:
-        review = Review(partial(self._tried, data), data, regressor, self._posed(data, regressor, task))
-        review.conduct()
-        self._become(data, review.trial)
-        self.interrupted_, self._of_this_run = review.interrupted, tuple(review.of_model)
-        report([*review.of_data, *review.of_model])
-
-    def _posed(self, data: Dataset, regressor: Any, task: Task) -> Task:
-        """With all that the user knows."""
+    def _swept(self, task: Task, restorer: Restorer) -> Sweep:
+        regressor = fresh_copy(self.regressor)
+        task = self._posed(
+            replace(task, is_one_step=self.objective == "one-step" or not is_symbolic(regressor))
+        )
         if not is_symbolic(regressor):
-            return task
-        return replace(task, template=template_of(regressor, task.columns(task.lags)))
+            predictor = fit_foreign(regressor, *task.all_rows, task.bases)
+            dynamics = restorer.of_predictor(predictor, task.lags, next(iter(task.holds), None))
+            dynamics = replace(dynamics, diagnoses=tuple(of_the_data(task, task.lags, False)))
+            return Sweep(dynamics, [dynamics], predictor.estimator)
+        sizes = sum(map(len, task.recordings)), len(task.lags.outputs)
+        fits, best, interrupted = fit_all_seeds(
+            replace(task, spec=task.spec.placed(*sizes, is_dynamic=not task.is_one_step))
+        )
+        if best.rows:
+            regressor._keep(
+                Results(best.rows[0], [fit.rows for fit in fits if fit.rows], judges=False), interrupted
+            )
+        runs = list(map(restorer.of_fit, fits))
+        return Sweep(runs[fits.index(best)], runs, regressor, interrupted)
 
-    def _simulation_fit(self, regressor: Any, task: Task) -> Outcomes | Deferred:
-        return fit_template(regressor, task) if task.template else fit_by_simulation(regressor, task)
-
-    def _tried(self, data: Dataset, regressor: Any, task: Task) -> Trial:
-        outcomes = None
-        with gathered() as found:
-            if self.objective == "simulation" and is_symbolic(regressor) and not task.is_stiff:
-                outcomes = self._simulation_fit(regressor, task)
-                predictor = predictor_of(outcomes.best.model)
-            else:
-                X, targets = task.rows(task.recordings, task.lags)
-                columns, weights = task.columns(task.lags), task.weights(task.recordings, task.lags)
-                regressor, predictor = fit_regression(regressor, X, targets, columns, task.bases, weights)
-        return Trial(task, regressor, predictor, outcomes, found, partial(self._twin, data.output_names))
-
-    def _twin(self, outputs: tuple[str, ...], trial: Trial) -> Self:
-        """A model that takes the task's own inputs, as they were shifted or added to."""
-        twin, inputs = copy.copy(self), tuple(f"input {k}" for k in range(len(trial.task.lags.inputs)))
-        twin._is_shown = False
-        twin._become(Dataset(trial.task.recordings, outputs, inputs), trial)
-        return twin
-
-    def _become(self, data: Dataset, trial: Trial) -> None:
-        task = trial.task
-        self._adopt(data, trial.regressor, task.lags, trial.predictor, trial.outcomes)
-        if is_symbolic(trial.regressor) and not trial.outcomes:
-            self._layout = task.columns(task.lags), task.bases
+    def _posed(self, task: Task) -> Task:
+        """With what only this class knows."""
+        return task

@@ -21,9 +21,8 @@ def load_model(path: str | os.PathLike[str], operators: Iterable[str | Operator]
         raise ValueError(
             f"{path} holds a model of the unknown kind {kind[:40]!r}. A later srjax may read it."
         )
-    opened = NARX(0, 0) if kind == NARX._kind else classes[kind]()  # With orders given, it drops no lag.
     try:
-        opened._open_model(model, details)
+        opened = classes[kind]()._open(model, details)
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error!s:.300}") from error
     return opened.set_params(**opened._evident_settings())

@@ -9,11 +9,11 @@ import numpy as np
 
 from srjax.counts import require_count
 from srjax.dynamics.details import Details, decode_lags
-from srjax.dynamics.diagnoses.trial import Trial
 from srjax.dynamics.diagnoses.wrapping import unwrapped_window
 from srjax.dynamics.discrete import DiscreteModel
-from srjax.dynamics.identification.outcomes import Outcome
-from srjax.dynamics.one_step import Columns, predictor_of
+from srjax.dynamics.fitted import Dynamics
+from srjax.dynamics.fitting import Sweep
+from srjax.dynamics.one_step import Columns
 from srjax.dynamics.recordings.delays import chosen_onsets
 from srjax.dynamics.recordings.given_lags import mentions_zero, names_lags, read_lags
 from srjax.dynamics.recordings.lags import LONGEST_WINDOW, Lags, PerSignal
@@ -22,13 +22,10 @@ from srjax.dynamics.recordings.paths import Paths
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import Dataset
 from srjax.dynamics.recordings.signals import as_floats, as_series, join_state_and_input, require_finite
-from srjax.dynamics.sensitivity import Extent, accuracy_of
-from srjax.dynamics.simulation import Predictor
+from srjax.dynamics.restoring import Restorer
 from srjax.dynamics.templates.lags import lags_of_template, written_lags
-from srjax.expressions.tree import Variable, substitute, walk
-from srjax.model.accuracy import Accuracy
 from srjax.model.inputs import array_module
-from srjax.model.model import Model
+from srjax.search.spec import Spec
 
 
 class NARX(DiscreteModel):
@@ -54,8 +51,6 @@ class NARX(DiscreteModel):
     _letter = "y"
     _title = "NARX"
     _exported_as = "predict"
-    _chooses = False, False  # the lags of outputs and of inputs
-    _paths: Paths | None = None
     _fellow_lags: tuple[Lags, ...] = ()  # of other models, with which this one shares its state
 
     def __init__(
@@ -102,7 +97,7 @@ class NARX(DiscreteModel):
             or (not np.isscalar(self.nu) and mentions_zero(self.nu))
         )
 
-        def fit(examines: bool) -> None:
+        def fit(spec: Spec, examines: bool) -> Sweep:
             data = read_recordings(
                 y,
                 u,
@@ -113,9 +108,9 @@ class NARX(DiscreteModel):
                 number_single=False,
                 **names,
             )
-            data = self._in_steps(data, examines)
+            data = self._in_steps(data, spec, examines)
             chooses = examines and self.nu is None and self._is_auto and not names_lags(self.regressor)
-            self._fit_lags(replace(data, onsets=chosen_onsets(data)) if chooses else data)
+            return self._fit_lags(spec, replace(data, onsets=chosen_onsets(data)) if chooses else data)
 
         return self._fit_and_warn(fit)
 
@@ -127,7 +122,7 @@ class NARX(DiscreteModel):
             )
         return isinstance(self.delay, str)
 
-    def _fit_lags(self, data: Dataset) -> None:
+    def _fit_lags(self, spec: Spec, data: Dataset) -> Sweep:
         delay: Any = 1 if self._is_auto else self.delay
         delays = [delay] * len(data.input_names) if np.ndim(delay) == 0 else list(delay)
         if len(delays) != len(data.input_names):
@@ -144,8 +139,8 @@ class NARX(DiscreteModel):
             sampled, change = tuple(signals[signal] for signal, _ in lags.columns), "{0}[k] - {0}[k-1]"
             return Columns(lags.names(signals), sampled, data.output_names, change, spellings=("{0}[k]",))
 
-        if getattr(self.regressor, "template", None) is not None and not paths:
-            lags = lags_of_template(self.regressor, data, outputs, inputs, spans, columns)
+        if spec.template is not None and not paths:
+            lags = lags_of_template(spec, data, outputs, inputs, spans, columns)
         elif outputs is None or inputs is None:
             lags = choose_lags(recordings, outputs, inputs, spans)
         else:
@@ -155,60 +150,18 @@ class NARX(DiscreteModel):
         widest = Lags.of_orders(
             LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), spans, outputs, inputs
         )
-        self._fit(data, recordings, lags, columns, widest)
-
-    def _twin(self, outputs: tuple[str, ...], trial: Trial) -> Self:
-        return super(NARX, copy.copy(self).set_params(ny=0, nu=0))._twin(outputs, trial)  # It drops no lag.
-
-    def _prepare(self, data: Dataset) -> None:
-        self._chooses = self.ny is None, self.nu is None and bool(self.input_names_)
-        self._paths = Paths(data.onsets) if data.onsets else None
-
-    def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
-        super()._take(predictor, outcome)
-        self._lags = self._paths.delayed(self._lags) if self._paths else self._lags
-        if self.model_ is not None and any(self._chooses):
-            self._drop_unused_lags(self.model_, *self._chooses)
-
-    def _drop_unused_lags(self, model: Model, of_outputs: bool, of_inputs: bool) -> None:
-        """Cut the chosen orders to what the equations read, so that y_init can be shorter."""
-        columns, count = self._lags.columns, len(self.output_names_)
-        nodes = (node for equation in model.equations for node in walk(equation.expression()))
-        used = [columns[node.column] for node in nodes if isinstance(node, Variable)]
-        kept = []
-        for signal, lags in enumerate(self._lags.outputs + self._lags.inputs):
-            read = [lag for each, lag in used if each == signal]
-            if signal >= count and self._paths and self._paths.onsets[signal - count] != (1,):
-                kept.append(tuple(sorted(set(read))) or (1,))
-            else:
-                longest, chosen = (
-                    max(read, default=min(lags, default=0)),
-                    (of_outputs, of_inputs)[signal >= count],
-                )
-                kept.append(tuple(lag for lag in lags if lag <= longest or not chosen))
-        self._lags = Lags(tuple(kept[:count]), tuple(kept[count:]))
-        if self._lags.columns == columns:
-            return
-        moved = [
-            Variable(self._lags.columns.index(each) if each in self._lags.columns else 0) for each in columns
-        ]
-        equations = [
-            replace(each, features=tuple(substitute(f, moved) for f in each.features))
-            for each in model.equations
-        ]
-        names = self._lags.names(self.output_names_ + self.input_names_)
-        self.model_ = self._named(Model(equations, names, model.output_names, rmse=model.rmse))
-        self._predictor = predictor_of(self.model_)
+        task = replace(self._task(spec, data, recordings, lags, columns), widest=widest)
+        return self._swept(task, Restorer(data, chosen_lags=(outputs is None, inputs is None)))
 
     @property
     def output_lags_(self) -> PerSignal:
         self._require_fit()
-        return self._lags.outputs
+        return self._fitted.lags.outputs
 
     @property
     def input_lags_(self) -> PerSignal:
         self._require_fit()
-        return self._lags.inputs
+        return self._fitted.lags.inputs
 
     def predict(self, y: Any, u: Any = None) -> np.ndarray:
         """Each sample of y predicted from the measurements before it. The first `window_` are y's own."""
@@ -240,12 +193,12 @@ class NARX(DiscreteModel):
                 f"Pass the first {window} measured outputs."
             )
         require_finite(past, self.output_names_, what)
-        return unwrapped_window(past, self._turns)
+        return unwrapped_window(past, self._fitted.signals.turns)
 
     @property
     def _state(self) -> list[tuple[int, int]]:
         """The signal and lag of each entry of the state, counted from the sample that `step` predicts."""
-        columns = [column for lags in (self._lags, *self._fellow_lags) for column in lags.columns]
+        columns = [column for lags in (self._fitted.lags, *self._fellow_lags) for column in lags.columns]
         outputs = len(self.output_names_)
         entries = []
         for signal in range(outputs + len(self.input_names_)):
@@ -256,12 +209,16 @@ class NARX(DiscreteModel):
 
     @property
     def _newest_input(self) -> int:
-        return 0 if any(0 in lags for each in (self._lags, *self._fellow_lags) for lags in each.inputs) else 1
+        return (
+            0
+            if any(0 in lags for each in (self._fitted.lags, *self._fellow_lags) for lags in each.inputs)
+            else 1
+        )
 
     def _sharing_state_with(self, others: Sequence["NARX"]) -> Self:
         """The same model, with a state that also holds all that the `others` read."""
         twin = copy.copy(self)
-        twin._fellow_lags = tuple(each._lags for each in others)
+        twin._fellow_lags = tuple(each._fitted.lags for each in others)
         return twin
 
     @property
@@ -285,7 +242,7 @@ class NARX(DiscreteModel):
         """
         xp = array_module(state, u)
         known = join_state_and_input(state, u, self.state_names_, self.input_names_, xp)
-        y = self._predictor(known[..., self._places(self._lags.columns)])
+        y = self._fitted.predictor(known[..., self._places(self._fitted.lags.columns)])
         return xp.concatenate([known, y], axis=-1)[..., self._shift]
 
     def _places(self, wanted: Sequence[tuple[int, int]]) -> np.ndarray:
@@ -301,32 +258,27 @@ class NARX(DiscreteModel):
         return self._places([(signal, lag - 1) for signal, lag in self._state])
 
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        names = self._lags.names(self.output_names_ + self.input_names_)
+        names = self._fitted.lags.names(self.output_names_ + self.input_names_)
         return names, tuple(f"{name}[k]" for name in self.output_names_)
 
     def _details(self) -> Details:
-        outputs, inputs = ([list(lags) for lags in each] for each in (self._lags.outputs, self._lags.inputs))
+        outputs, inputs = (
+            [list(lags) for lags in each] for each in (self._fitted.lags.outputs, self._fitted.lags.inputs)
+        )
         return super()._details() | {"output_lags": outputs, "input_lags": inputs}
 
-    def _opened(
-        self, data: Dataset, details: Details, states: tuple[str, ...]
-    ) -> tuple[Lags, tuple[str, ...]]:
-        outputs = decode_lags(details, "output_lags", len(states), 1)
-        lags = Lags(outputs, decode_lags(details, "input_lags", len(data.input_names), 0))
-        self._open_steps(data, details, lags)
-        return lags, lags.names(states + data.input_names)
+    def _opened(self, dynamics: Dynamics, details: Details) -> tuple[Dynamics, tuple[str, ...]]:
+        outputs, inputs = dynamics.signals.output_names, dynamics.signals.input_names
+        lags = Lags(
+            decode_lags(details, "output_lags", len(outputs), 1),
+            decode_lags(details, "input_lags", len(inputs), 0),
+        )
+        return self._with_steps(replace(dynamics, lags=lags), details), lags.names(outputs + inputs)
 
     def _evident_settings(self) -> dict[str, Any]:
         """Those that a file shows."""
-        return {"ny": self._lags.outputs, "nu": self._lags.inputs or None, "decimate": self._factor}
-
-    def _accuracy(self, model: Model, extent: Extent) -> Accuracy:
-        """Each model of the front has lags of its own, which its names tell."""
-        signals, count = self.output_names_ + self.input_names_, len(self.output_names_)
-        parts = (name.removesuffix("]").rpartition("[k") for name in model.input_names)
-        columns = [(signals.index(name), -int(lag or 0)) for name, _, lag in parts]
-        ranges = extent.ranges[[k for k, _ in columns]]
-        fed_back = [each for each in columns if each[0] < count]
-        return accuracy_of(
-            model, ranges, fed_back, np.ptp(extent.ranges[:count], 1), extent.steps, continuous=False
-        )
+        return {
+            "ny": self._fitted.lags.outputs,
+            "nu": self._fitted.lags.inputs or None,
+            "decimate": self._fitted.signals.factor,
+        }

@@ -11,32 +11,31 @@ import numpy as np
 from srjax.counts import MOST_STEPS, require_count, require_steps
 from srjax.dynamics.details import Details, positive
 from srjax.dynamics.diagnoses.forcing import time_name
-from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.diagnoses.screening import examined
 from srjax.dynamics.diagnoses.wrapping import unwrapped
-from srjax.dynamics.identification.outcomes import Outcome
-from srjax.dynamics.identification.task import Task
-from srjax.dynamics.integration import held_input, on_clock, run_implicitly, sampled_input, with_time
-from srjax.dynamics.one_step import Columns, fresh_copy
+from srjax.dynamics.fitted import Dynamics
+from srjax.dynamics.fitting import Sweep
+from srjax.dynamics.integration import held_input, on_clock, sampled_input
+from srjax.dynamics.one_step import Columns
 from srjax.dynamics.recordings.derivatives import jumps
-from srjax.dynamics.recordings.holds import input_changes, without_time
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.reading import NEEDS_TIMES, read_recordings
-from srjax.dynamics.recordings.recording import Dataset, Recording
+from srjax.dynamics.recordings.recording import Dataset
 from srjax.dynamics.recordings.signals import as_floats, as_series, join_state_and_input, require_cover
 from srjax.dynamics.recordings.times import forward_timeline, given_times, read_times
-from srjax.dynamics.simulation import Predictor, broadcast_runs, finish_runs, run_continuous
+from srjax.dynamics.restoring import Restorer
+from srjax.dynamics.simulation import broadcast_runs, finish_runs
 from srjax.dynamics.states import StateModel
-from srjax.fitting.blas import single_threaded_blas
+from srjax.dynamics.task import Task
 from srjax.fitting.warning import warn
 from srjax.model.export import Argument, Signature
 from srjax.model.inputs import is_traced
 from srjax.model.model import Model
-from srjax.model.slopes import fastest_rate, slopes_of
+from srjax.search.spec import Spec
 from srjax.timing.clock import Clock
 
 _RATE = "d({0})/dt"
 _SPELLINGS = _RATE, "d{0}/dt", "{0}'"
-_STEPS_IF_FORCED = 2  # in a sample, since the slopes by the states say nothing of the forcing's pace
 _MOST_SAMPLED = 16  # lines that stand for an input function within an interval of the implicit solver
 _MOST_STEPS_IN_ALL = 10**10  # of Runge-Kutta in a run, which take minutes
 
@@ -62,8 +61,6 @@ class ODE(StateModel):
 
     _kind = "ode"
     _continuous = True
-    _time: tuple[str, ...] = ()  # its name, if it is the equations' last column
-    _is_stiff = False
 
     def __init__(
         self,
@@ -97,72 +94,52 @@ class ODE(StateModel):
         `t` is the sampling period or the time of each sample, by default that of the index. `x_dot` holds
         measured derivatives; without it they are estimated by smoothing splines.
         """
-        self._check_settings()
         if self.input_hold not in ("auto", "zero", "linear"):
             raise ValueError(f'input_hold must be "auto", "zero" or "linear", but got {self.input_hold!r}.')
 
-        def fit(examines: bool) -> None:
+        def fit(spec: Spec, examines: bool) -> Sweep:
             names: dict[str, Any] = {"output_names": state_names, "input_names": input_names}
             data = read_recordings(
                 x, u, letter="x", t=t, y_dot=x_dot, continuous=True, bridges=examines, **names
             )
-            self._fit(data, examines)
+            return self._fit(spec, data, examines)
 
         return self._fit_and_warn(fit)
 
-    def _fit(self, data: Dataset, examines: bool) -> None:
+    def _fit(self, spec: Spec, data: Dataset, examines: bool) -> Sweep:
         recordings = [each for each in data.recordings if len(each) > 1]
         if sum(len(each) - 1 for each in recordings) < 3:
             raise ValueError(
                 f"Too few samples: a fit needs at least 4 in a row, and got {max(map(len, data.recordings))}."
             )
-        data = self._with_feedback(self._screened(replace(data, recordings=recordings), examines), examines)
+        data = replace(data, recordings=recordings)
+        data = examined(data, spec.loss) if examines else data
         recordings = [each for each in data.recordings if len(each) > 1]
         names, count = data.output_names + data.input_names, len(data.output_names)
-        columns, bases = (
-            Columns(names, names, data.output_names, _RATE, True, spellings=_SPELLINGS),
-            (None,) * count,
-        )
+        columns = Columns(names, names, data.output_names, _RATE, True, spellings=_SPELLINGS)
         smooth = bool(data.input_names) and not any(jumps(each.u) for each in recordings)
         holds = (
             (self.input_hold,) if self.input_hold != "auto" else ("linear", "zero") if smooth else ("zero",)
         )
         lags = Lags.of_state_space(count, len(data.input_names))
-        regressor = fresh_copy(self.regressor, getattr(self, "regressor_", None))
         task = Task(
-            recordings, lags, lambda _: columns, bases, self.horizon, self.validation_fraction, holds=holds
+            spec,
+            data,
+            recordings,
+            lags,
+            lambda _: columns,
+            (None,) * count,
+            self.horizon,
+            self.validation_fraction,
         )
-        self._fit_recordings(data, regressor, task)
+        return self._swept(replace(task, holds=holds), Restorer(replace(data, recordings=recordings)))
 
-    def _become(self, data: Dataset, trial: Trial) -> None:
-        self.input_hold_, self._is_stiff = trial.task.holds[0], trial.task.is_stiff
-        super()._become(replace(data, recordings=trial.task.recordings), trial)
-
-    def _prepare(self, data: Dataset) -> None:
-        self._visited: tuple[float, np.ndarray] | None = None  # the period, and some states with their inputs
-        if data.recordings:
-            X = np.vstack([np.hstack([each.y, each.u]) for each in data.recordings])
-            period = np.median(np.concatenate([np.diff(each.t) for each in data.recordings]))
-            self._visited = float(period), X[:: -(-len(X) // 500)]
-
-    def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
-        columns = getattr(predictor.estimator, "input_names", ())
-        self._time = columns[len(self.input_names_) + len(predictor.bases) :]
-        super()._take(predictor, outcome)
-        if outcome and outcome.hold:
-            self.input_hold_ = without_time(outcome.hold) if self._time else outcome.hold
-        if self._visited:
-            period, X = self._visited
-            if self._observer:
-                outputs = len(self.output_names_)
-                X = np.insert(X, [outputs] * len(self.hidden_names_), self._observer.mean[outputs:], 1)
-            with single_threaded_blas():
-                rate = fastest_rate(slopes_of(self.model_, X, len(predictor.bases))) if self.model_ else 0.0
-            least = self._observer.substeps if self._observer else _STEPS_IF_FORCED if self._time else 1
-            self.max_step_ = period / float(np.clip(np.ceil(period * rate / 0.05), least, 1000))
+    def _become(self, dynamics: Dynamics, runs: Sequence[Dynamics]) -> Self:
+        self.input_hold_, self.max_step_ = str(dynamics.hold), dynamics.max_step
+        return super()._become(dynamics, runs)
 
     def _named(self, model: Model) -> Model:
-        return super()._named(model)._giving(self._display_names()[1])
+        return model._giving(tuple(map(_RATE.format, model.output_names)))
 
     def rhs(self, t: Any, x: Any, u: Any = None) -> Any:
         """The derivative, in the form that SciPy's ``solve_ivp`` and Diffrax's ``ODETerm`` call.
@@ -171,22 +148,24 @@ class ODE(StateModel):
         """
         self._require_fit()
         u = u(t) if callable(u) else u
-        xp = jnp if is_traced(x, u) or (self._time and is_traced(t)) else np
-        return self._predictor(self._columns(x, u, t, xp))
+        xp = jnp if is_traced(x, u) or (self._fitted.time and is_traced(t)) else np
+        return self._fitted.predictor(self._columns(x, u, t, xp))
 
     def predict(self, x: Any, u: Any = None, *, t: Any = None) -> np.ndarray:
         """The derivative for each row of x and u, in NumPy float64. Only a forced model reads the time t."""
         self._require_fit()
-        if self._time and t is None:
+        if self._fitted.time and t is None:
             warn("The model reads the time, which counts as 0. Pass it as t.")
         times = (
-            0.0 if t is None or not self._time else self._clock.read(t if np.ndim(t) == 1 else np.ravel(t))
+            0.0
+            if t is None or not self._fitted.time
+            else self._fitted.signals.clock.read(t if np.ndim(t) == 1 else np.ravel(t))
         )
-        return self._predictor.predict(self._columns(x, u, times, np))
+        return self._fitted.predictor.predict(self._columns(x, u, times, np))
 
     def _columns(self, x: Any, u: Any, t: Any, xp: Any) -> Any:
         X = join_state_and_input(x, u, self.state_names_, self.input_names_, xp)
-        if not self._time:
+        if not self._fitted.time:
             return X
         times = as_floats(t, "t")
         if times.size not in (1, X[..., 0].size):
@@ -227,8 +206,8 @@ class ODE(StateModel):
         if len(times) == 1:
             return start[..., None, :]
         periods = times[1:] - times[:-1]
-        is_implicit = self._is_stiff and substeps is None
-        substeps = self._substeps(periods) if substeps is None else require_count(substeps, "substeps")
+        is_implicit = self._fitted.is_stiff and substeps is None
+        substeps = self._fitted.substeps(periods) if substeps is None else require_count(substeps, "substeps")
         most = MOST_STEPS if callable(u) else _MOST_STEPS_IN_ALL
         if substeps * len(periods) > most and not is_implicit:
             raise ValueError(
@@ -245,18 +224,10 @@ class ODE(StateModel):
         batch, (start, held, change, periods) = broadcast_runs(
             start[..., None, :], held, change, periods[:, None]
         )
-        states = self._run(
+        states = self._fitted.integrate(
             start[:, 0], held, change, times[0], periods[..., 0], -(-substeps // stride), is_implicit
         )
         return finish_runs(start, states[:, stride - 1 :: stride], batch)
-
-    def _run(
-        self, x0: Any, u: Any, change: Any, first: Any, periods: Any, substeps: int, is_implicit: bool
-    ) -> Any:
-        u, change = with_time(u, change, first, periods) if self._time else (u, change)
-        if is_implicit and not is_traced(x0, u, periods):
-            return run_implicitly(self._predictor, x0, u, change, periods)
-        return run_continuous(self._predictor, substeps, x0, u, change, periods)
 
     def forecast(self, y_init: Any, u: Any = None, t: Any = None, *, steps: int | None = None) -> np.ndarray:
         """The measured states in a free run that is as long as u and begins with the measurements y_init.
@@ -283,40 +254,38 @@ class ODE(StateModel):
     def _dynamics(self, x: jax.Array, u: jax.Array | None) -> jax.Array:
         return self.rhs(0.0, x, u)
 
-    def _integration(self, recording: Recording) -> tuple[str, int]:
-        return self.input_hold_, self._substeps(np.diff(recording.t, prepend=recording.t[0]))
-
-    def _substeps(self, periods: np.ndarray) -> int:
-        return max(1, int(np.ceil(periods.max() / self.max_step_ - 1e-6)))
-
     @property
     def _running_clock(self) -> Clock:
         """Far from the origin intervals lose digits, so it counts only if the equations read the time."""
-        return self._clock if self._time else replace(self._clock, origin=None)
+        return (
+            self._fitted.signals.clock
+            if self._fitted.time
+            else replace(self._fitted.signals.clock, origin=None)
+        )
 
     def _read(self, y: Any, u: Any, t: Any) -> Dataset:
         names: dict[str, Any] = {"output_names": self.output_names_, "input_names": self.input_names_}
         data = read_recordings(y, u, letter="x", t=t, clock=self._running_clock, continuous=True, **names)
-        return replace(data, recordings=[unwrapped(each, self._turns) for each in data.recordings])
-
-    def _advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
-        periods, change = np.diff(t), input_changes(u, self.input_hold_)
-        return self._run(
-            past[:, 0], u[:, :-1], change, t[:, :1], periods, self._substeps(periods), self._is_stiff
+        return replace(
+            data, recordings=[unwrapped(each, self._fitted.signals.turns) for each in data.recordings]
         )
 
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self.state_names_ + self.input_names_ + self._time, tuple(map(_RATE.format, self.state_names_))
+        return self.state_names_ + self.input_names_ + self._fitted.time, tuple(
+            map(_RATE.format, self.state_names_)
+        )
 
     def _signature(self) -> Signature:
         arguments = (
-            Argument("t", self._time or (time_name(self._display_names()[0]),), scalar=True),
+            Argument("t", self._fitted.time or (time_name(self._display_names()[0]),), scalar=True),
             Argument("x", self.state_names_),
             Argument("u", self.input_names_),
         )
-        unit = f" Time is in {self._clock.unit}." if self._clock.unit else ""
+        unit = f" Time is in {self._fitted.signals.clock.unit}." if self._fitted.signals.clock.unit else ""
         origin = (
-            f" It counts from {self._clock.origin}." if self._time and self._clock.origin is not None else ""
+            f" It counts from {self._fitted.signals.clock.origin}."
+            if self._fitted.time and self._fitted.signals.clock.origin is not None
+            else ""
         )
         return Signature("rhs", arguments, "x_dot", f"The derivative of the state.{unit}{origin}")
 
@@ -324,20 +293,19 @@ class ODE(StateModel):
         details = {
             "input_hold": self.input_hold_,
             "max_step": self.max_step_,
-            "unix_in_seconds": self._clock.reads_unix,
+            "unix_in_seconds": self._fitted.signals.clock.reads_unix,
         }
-        details |= {"time": self._time[0]} if self._time else {}
-        return super()._details() | details | ({"stiff": True} if self._is_stiff else {})
+        details |= {"time": self._fitted.time[0]} if self._fitted.time else {}
+        return super()._details() | details | ({"stiff": True} if self._fitted.is_stiff else {})
 
-    def _opened(
-        self, data: Dataset, details: Details, states: tuple[str, ...]
-    ) -> tuple[Lags, tuple[str, ...]]:
+    def _opened(self, dynamics: Dynamics, details: Details) -> tuple[Dynamics, tuple[str, ...]]:
         hold, step = details.get("input_hold"), positive(details, "max_step")
         if hold not in ("zero", "linear") or step is None:
             raise ValueError("its input_hold or max_step is missing or not valid.")
-        self.input_hold_, self.max_step_, self._is_stiff = hold, step, details.get("stiff") is True
+        states = dynamics.model.output_names if dynamics.model else ()
         time = (details["time"],) if "time" in details else ()
-        return Lags.of_state_space(len(states), len(data.input_names)), states + data.input_names + time
+        dynamics = replace(dynamics, hold=hold, max_step=step, is_stiff=details.get("stiff") is True)
+        return dynamics, states + dynamics.signals.input_names + time
 
     def _evident_settings(self) -> dict[str, Any]:
         """Those that a file shows."""

@@ -1,8 +1,8 @@
 """Discrete-time state-space models: x[k+1] = f(x[k], u[k])."""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,17 +10,19 @@ import numpy as np
 from srjax.counts import require_steps
 from srjax.dynamics.details import Details
 from srjax.dynamics.discrete import DiscreteModel
-from srjax.dynamics.identification.outcomes import Outcome
+from srjax.dynamics.fitted import Dynamics
+from srjax.dynamics.fitting import Sweep
 from srjax.dynamics.one_step import (
     Columns,
     choose_bases,
-    fit_regression,
+    fit_foreign,
     fresh_copy,
     is_symbolic,
     predictor_of,
+    with_bases,
 )
-from srjax.dynamics.recasting.recast import Recast
-from srjax.dynamics.recasting.stops import are_free, confirmed
+from srjax.dynamics.recasting.recast import Recast, Transitions
+from srjax.dynamics.recasting.stops import are_free
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.reading import read_recordings
 from srjax.dynamics.recordings.recording import Dataset, Recording
@@ -34,14 +36,13 @@ from srjax.dynamics.recordings.signals import (
     require_finite,
 )
 from srjax.dynamics.recordings.times import read_times
-from srjax.dynamics.sensitivity import Extent
-from srjax.dynamics.simulation import Predictor
+from srjax.dynamics.restoring import Restorer
 from srjax.dynamics.states import StateModel
+from srjax.dynamics.task import row_task
 from srjax.model.inputs import array_module
 from srjax.model.model import Model
+from srjax.search.spec import Spec
 from srjax.timing.clock import Clock
-
-Transitions = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows of x, u and x_next
 
 
 class StateSpace(StateModel, DiscreteModel):
@@ -71,7 +72,6 @@ class StateSpace(StateModel, DiscreteModel):
     _letter = "x"
     _title = "state-space"
     _exported_as = "step"
-    _recast: Recast | None = None  # then the outcomes are of the recast data
 
     def __init__(
         self,
@@ -107,14 +107,15 @@ class StateSpace(StateModel, DiscreteModel):
         `period_`, and shows the order of the rows, pauses, and rows that are lost.
         """
 
-        def fit(examines: bool) -> None:
+        def fit(spec: Spec, examines: bool) -> Sweep:
             names: dict[str, Any] = {"output_names": state_names, "input_names": input_names}
-            data = self._in_steps(read_recordings(x, u, letter="x", t=t, bridges=examines, **names), examines)
-            self._fit_recast(data, _transitions(data) if examines else None, fit_recordings)
-
-        def fit_recordings(model: Self, data: Dataset, recast: Recast) -> None:
-            lags, columns = _layout(data)
-            model._fit(data, data.recordings, lags, lambda _: columns, angles=recast.angles)
+            given = self._in_steps(
+                read_recordings(x, u, letter="x", t=t, bridges=examines, **names), spec, examines
+            )
+            restorer = self._restorer(spec, given, _transitions(given), examines)
+            spec, data, lags, columns = _recast(spec, given, restorer.recast)
+            task = self._task(spec, data, data.recordings, lags, lambda _: columns, restorer.recast.angles)
+            return self._swept(task, restorer)
 
         return self._fit_and_warn(fit)
 
@@ -161,72 +162,54 @@ class StateSpace(StateModel, DiscreteModel):
         ):
             require_finite(values, labels, what)
 
-        def fit_rows(model: Self, data: Dataset, recast: Recast) -> None:
-            (lags, columns), kept = _layout(data), are_free(recast.stops, targets)
-            now, then = recast.circles.transitions(states, targets) if recast.circles else (states, targets)
-            X, then = np.hstack([now, inputs])[kept], then[kept]
-            regressor = fresh_copy(model.regressor, getattr(model, "regressor_", None))
-            increments = False if self.increments == "auto" else self.increments
-            bases = choose_bases(increments, regressor, X, then, columns, range(now.shape[1]), recast.angles)
-            fitted, predictor = fit_regression(regressor, X, then, columns, bases, independent=True)
-            model._adopt(data, fitted, lags, predictor)
-            model._layout, model._of_this_run = (columns, bases) if is_symbolic(fitted) else None, ()
-            model._factor, model._period = 1, period
+        data = replace(data, recordings=[Recording(states, inputs, np.arange(len(states)))])
+        return self._fit_and_warn(partial(self._fit_transitions, data, (states, inputs, targets)))
 
-        rows = states, inputs, targets
-
-        def fit(examines: bool) -> None:
-            self._fit_recast(data, rows if examines else None, fit_rows)
-            self._extent = Extent.of([Recording(states, inputs, np.arange(len(states)))])
-            if self.model_ is not None:
-                self.model_ = self.model_._with(_accuracy=self._accuracy(self.model_, self._extent))
-
-        return self._fit_and_warn(fit)
-
-    def _fit_recast(
-        self, data: Dataset, rows: Transitions | None, fit: Callable[[Self, Dataset, Recast], None]
-    ) -> None:
-        """Where the rows show an angle or a hard limit, `fit` gets a twin and data without that."""
-        if rows is None or self.hidden not in (0, None, [], ()):
-            return fit(self, data, Recast())
-        (x, u, x_next), regressor = rows, fresh_copy(self.regressor)
-        if not any(recast := Recast.of(x, x_next, data.output_names, regressor)):
-            return fit(self, data, recast)
-        twin, simpler = copy.copy(self), recast.dataset(data)
-        twin.regressor = (
-            recast.circles.search(regressor, _layout(simpler)[1]) if recast.circles else regressor
+    def _fit_transitions(self, given: Dataset, rows: Transitions, spec: Spec, examines: bool) -> Sweep:
+        """They are independent rows, and get the checks of a plain fit."""
+        restorer, regressor = self._restorer(spec, given, rows, examines), fresh_copy(self.regressor)
+        recast, (x, u, x_next) = restorer.recast, rows
+        spec, _, lags, columns = _recast(spec, replace(given, recordings=[]), recast)
+        kept = are_free(recast.stops, x_next)
+        now, then = recast.circles.transitions(x, x_next) if recast.circles else (x, x_next)
+        X, targets = np.hstack([now, u])[kept], then[kept]
+        increments = False if self.increments == "auto" else self.increments
+        bases = choose_bases(increments, spec, X, targets, columns, range(now.shape[1]), recast.angles)
+        if not is_symbolic(regressor):
+            dynamics = restorer.of_predictor(fit_foreign(regressor, X, targets, bases), lags, None)
+            return Sweep(dynamics, [dynamics], dynamics.predictor.estimator)
+        spec = replace(spec, allowed_variables=columns.expand(spec.allowed_variables)).placed(
+            *targets.shape, is_dynamic=False
         )
-        fit(twin, simpler, recast)
-        unbounded = recast._replace(stops=()).restored(twin._equations()).predict(np.hstack([x, u]))
-        recast = recast._replace(stops=confirmed(recast.stops, unbounded.reshape(x.shape), x_next))
-        self._adopt(
-            replace(data, recast=recast), twin.regressor_, _layout(data)[0], twin._predictor, twin._outcomes
+        regressor._fit_task(row_task(spec, (X, targets), np.ones(len(X)), columns, bases), checks=True)
+
+        def restored(model: Model) -> Dynamics:
+            dynamics = restorer.of_predictor(predictor_of(with_bases(model, columns, bases)), lags, None)
+            return replace(dynamics, diagnoses=model.diagnoses)
+
+        return Sweep(
+            restored(regressor.model_),
+            list(map(restored, regressor.runs_)),
+            regressor,
+            regressor.interrupted_,
         )
-        for name in ("_layout", "_of_this_run", "_factor", "_period", "interrupted_"):
-            setattr(self, name, getattr(twin, name))
-        return None
 
-    def _prepare(self, data: Dataset) -> None:
-        self._recast = data.recast
-
-    def _take(self, predictor: Predictor, outcome: Outcome | None) -> None:
-        super()._take(predictor, outcome)
-        if self._recast:
-            self._predictor, self._lags = predictor_of(self._equations()), self._offered_lags
-
-    def _named(self, model: Model) -> Model:
-        return super()._named(self._recast.restored(model) if self._recast else model)
+    def _restorer(self, spec: Spec, data: Dataset, rows: Transitions, examines: bool) -> Restorer:
+        """Where the rows show an angle or a hard limit, the fit is spared that."""
+        if not examines or self.hidden not in (0, None, [], ()):
+            return Restorer(data)
+        return Restorer(data, Recast.of(rows[0], rows[2], data.output_names, spec), rows)
 
     def predict(self, x: Any, u: Any = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""
         self._require_fit()
         X = join_state_and_input(x, u, self.state_names_, self.input_names_, np)
-        return self._predictor.predict(X)
+        return self._fitted.predictor.predict(X)
 
     def step(self, x: Any, u: Any = None) -> Any:
         """The next state (n,), in the precision of x: NumPy float64 for plain numbers, or else pure JAX."""
         self._require_fit()
-        return self._predictor(
+        return self._fitted.predictor(
             join_state_and_input(x, u, self.state_names_, self.input_names_, array_module(x, u))
         )
 
@@ -256,36 +239,35 @@ class StateSpace(StateModel, DiscreteModel):
         given = len(self._window(y_init, "y_init"))
         inputs = self._covering(u, steps, given)
         samples = self._steps(t, u, len(inputs), y_init)
-        times = samples[:given] * (self._period or 1.0) if samples[given - 1] >= given else None
+        times = (
+            samples[:given] * (self._fitted.signals.period or 1.0) if samples[given - 1] >= given else None
+        )
         start = self.initial_state(
             self._window(y_init, "y_init"), inputs if self.input_names_ else None, t=times
         )
         rest = slice(given - 1, None)
         return self._after(y_init, self._run(start[None], inputs[rest], samples[rest] - samples[given - 1]))
 
-    def _opened(
-        self, data: Dataset, details: Details, states: tuple[str, ...]
-    ) -> tuple[Lags, tuple[str, ...]]:
-        self._open_steps(data, details, lags := Lags.of_state_space(len(states), len(data.input_names)))
-        return lags, states + data.input_names
+    def _opened(self, dynamics: Dynamics, details: Details) -> tuple[Dynamics, tuple[str, ...]]:
+        states = dynamics.model.output_names if dynamics.model else ()
+        return self._with_steps(dynamics, details), states + dynamics.signals.input_names
 
     def _evident_settings(self) -> dict[str, Any]:
         """Those that a file shows."""
-        return {"decimate": self._factor, "hidden": list(self.hidden_names_) or 0}
-
-    def _integration(self, recording: Recording) -> tuple[None, int]:
-        return None, 1
+        return {"decimate": self._fitted.signals.factor, "hidden": list(self.hidden_names_) or 0}
 
     def _display_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         signals = self.state_names_ + self.input_names_
         return tuple(f"{name}[k]" for name in signals), tuple(f"{name}[k+1]" for name in self.state_names_)
 
 
-def _layout(data: Dataset) -> tuple[Lags, Columns]:
+def _recast(spec: Spec, given: Dataset, recast: Recast) -> tuple[Spec, Dataset, Lags, Columns]:
+    data = recast.dataset(given)
     names = data.output_names + data.input_names
     lags = Lags.of_state_space(len(data.output_names), len(data.input_names))
     change, spellings = "{0}[k+1] - {0}[k]", ("{0}[k]", "{0}[k+1]")
-    return lags, Columns(names, names, data.output_names, change, spellings=spellings)
+    columns = Columns(names, names, data.output_names, change, spellings=spellings)
+    return recast.circles.search(spec, columns) if recast.circles else spec, data, lags, columns
 
 
 def _transitions(data: Dataset) -> Transitions:

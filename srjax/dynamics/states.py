@@ -1,6 +1,5 @@
 """What `StateSpace` and `ODE` share: a state, of which the last part may be hidden."""
 
-from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -8,36 +7,30 @@ import numpy as np
 
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.details import Details
-from srjax.dynamics.hidden.fit import MOST_CHOSEN, fit_hidden_states
+from srjax.dynamics.hidden.fit import MOST_CHOSEN
 from srjax.dynamics.hidden.names import hidden_names
 from srjax.dynamics.hidden.observer import KalmanObserver
 from srjax.dynamics.hidden.storage import decode_observer, encode_observer, observer_function
-from srjax.dynamics.identification.outcomes import Deferred, Outcomes
-from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import is_symbolic
-from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.recordings.signals import as_floats, as_series, as_vectors, require_finite
 from srjax.dynamics.recordings.times import forward_timeline, given_times, read_times
-from srjax.dynamics.sensitivity import Extent, accuracy_of
-from srjax.model.accuracy import Accuracy
+from srjax.dynamics.task import Task
 from srjax.model.definition import Definition
 from srjax.model.export import Signature
-from srjax.model.model import Model
 
 
 class StateModel(DynamicModel):
     hidden: Any
     _continuous: ClassVar[bool] = False
 
-    @abstractmethod
-    def _integration(self, recording: Recording) -> tuple[str | None, int]:
-        """How the input is held, and the Runge-Kutta steps between two samples."""
-
     @property
     def hidden_names_(self) -> tuple[str, ...]:
         """The states that are not measured."""
         self._require_fit()
-        return self._predictor.estimator.output_names[len(self.output_names_) :] if self._observer else ()
+        return (
+            self._fitted.predictor.estimator.output_names[len(self.output_names_) :]
+            if self._fitted.observer
+            else ()
+        )
 
     @property
     def state_names_(self) -> tuple[str, ...]:
@@ -53,17 +46,21 @@ class StateModel(DynamicModel):
         past, t = self._window(y, "y"), given_times(t, y)
         if np.ndim(t):
             forward_timeline(t := read_times(t, None, self._running_clock))
-        if self._observer is None:
+        if self._fitted.observer is None:
             return past[-1].copy()
-        rows = slice((len(past) - 1) % self._factor, len(past))  # so that the last sample ends a step
+        rows = slice(
+            (len(past) - 1) % self._fitted.signals.factor, len(past)
+        )  # so that the last sample ends a step
         if u is not None:
             u = as_series(u, self.input_names_, "u")
             require_finite(u[: len(past) - 1], self.input_names_, "u")
             u = u[rows]
-        return self._states(self._read(past[rows], u, t[rows] if np.ndim(t) else t).recordings[-1], None)[-1]
+        return self._fitted.states(
+            self._read(past[rows], u, t[rows] if np.ndim(t) else t).recordings[-1], None
+        )[-1]
 
     def _whole_state(self, x0: Any) -> Any:
-        if self._observer and np.shape(x0)[-1:] in ((), (len(self.output_names_),)):
+        if self._fitted.observer and np.shape(x0)[-1:] in ((), (len(self.output_names_),)):
             raise ValueError(
                 f"x0 must hold the whole state {list(self.state_names_)}. Estimate it from measurements with "
                 "initial_state, or use forecast."
@@ -88,56 +85,31 @@ class StateModel(DynamicModel):
         whole = np.concatenate([past, run[1:, : past.shape[1]]])
         return whole[:, 0] if past.shape[1] == 1 and as_floats(y_init, "y_init").ndim < 2 else whole
 
-    def _states(self, recording: Recording, known: int | None) -> np.ndarray:
-        if self._observer is None:
-            return recording.y
-        return self._observer.states(self._equations(), recording, *self._integration(recording), known)
-
-    def _posed(self, data: Dataset, regressor: Any, task: Task) -> Task:
-        template = getattr(regressor, "template", None)
+    def _posed(self, task: Task) -> Task:
+        template, data = task.spec.template, task.data
         names = hidden_names(self.hidden, data.output_names + data.input_names, template, MOST_CHOSEN)
-        if names and not (self.objective == "simulation" and is_symbolic(regressor)):
+        if names and task.is_one_step:
             raise ValueError(
                 'Hidden states are found by simulating equations. Use objective="simulation" and a '
                 "SymbolicRegressor, or hidden=0."
             )
         if names and template is not None:
-            posed = super()._posed(data, regressor, task.with_hidden(names))
-            return posed if posed.template else replace(task, unseen=names)  # Holes alone say nothing.
-        return super()._posed(data, regressor, replace(task, unseen=names))
-
-    def _simulation_fit(self, regressor: Any, task: Task) -> Outcomes | Deferred:
-        if not task.unseen:
-            return super()._simulation_fit(regressor, task)
-        return fit_hidden_states(regressor, task, isinstance(self.hidden, str))
+            if (posed := task.with_hidden(names)).template:
+                return posed
+            task = task.knowing(template=None)  # Holes alone say nothing.
+        return replace(task, unseen=names, chooses=isinstance(self.hidden, str))
 
     def _details(self) -> Details:
-        return super()._details() | ({"hidden": encode_observer(self._observer)} if self._observer else {})
+        return super()._details() | (
+            {"hidden": encode_observer(self._fitted.observer)} if self._fitted.observer else {}
+        )
 
     def _saved_observer(self, details: Details, states: int) -> KalmanObserver | None:
         return decode_observer(details["hidden"], states, self._continuous) if "hidden" in details else None
 
-    def _accuracy(self, model: Model, extent: Extent) -> Accuracy:
-        measured, ranges = len(self.output_names_), extent.ranges
-        if observer := self._observer:
-            reach = 2 * np.sqrt(np.diag(observer.covariance))[:, None] * [-1, 1]
-            hidden = (observer.mean[:, None] + reach)[measured:]
-            ranges = np.vstack(
-                [
-                    ranges[:measured],
-                    np.resize(hidden, (len(model.equations) - measured, 2)),
-                    ranges[measured:],
-                ]
-            )
-        states = [(k, 1) for k in range(len(model.equations))]
-        length = extent.duration if self._continuous else extent.steps
-        return accuracy_of(
-            model, ranges, states, np.ptp(ranges[:measured], 1), length, continuous=self._continuous
-        )
-
     def _companions(self) -> list[tuple[Definition, Signature]]:
         return (
-            [observer_function(self._observer, self._displayed(), self.state_names_)]
-            if self._observer
+            [observer_function(self._fitted.observer, self._displayed(), self.state_names_)]
+            if self._fitted.observer
             else []
         )

@@ -5,13 +5,6 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Bool, Float, Int
 
 
-class Shared(NamedTuple):
-    """The parts of a `Problem` that all lanes of a search have in common."""
-
-    columns: Float[Array, "columns points"]
-    trajectory: Any
-
-
 class Problem(NamedTuple):
     """Arrays only, so that other values of the same shapes need no new compilation.
 
@@ -31,14 +24,4 @@ class Problem(NamedTuple):
     max_features: Int[Array, ""]
     max_depth: Int[Array, ""]
     trajectory: Any = None  # for a whole system, whose error is that of a simulation. It has no target
-
-    @property
-    def shared(self) -> Shared:
-        return Shared(self.columns, self.trajectory)
-
-    @property
-    def own(self) -> "Problem":
-        return self._replace(columns=None, trajectory=None)  # type: ignore[arg-type]
-
-    def with_shared(self, shared: Shared) -> "Problem":
-        return self._replace(**shared._asdict())
+    searched: Any = None  # how many of a system's equations may have terms. `allowed` may have spare rows

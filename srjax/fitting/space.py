@@ -55,8 +55,12 @@ class SearchSpace:
         max_depth: int,
         dtype: Any,
         least_rows: int = 0,
+        nuisance: int = 0,
     ) -> None:
-        """With `least_rows`, it has the shapes of a table so long, and shares that one's compiled code."""
+        """With `least_rows`, it has the shapes of a table so long, and shares that one's compiled code.
+
+        The table's last `nuisance` columns are terms of every model, but no feature may be built on them.
+        """
         self.room = max(len(table.X), least_rows)
         self.table, self.priors, self.dtype = table.head(_ROW_COUNTS[-1]), priors, np.dtype(dtype)
         self.max_features, self.max_depth = max_features, max_depth
@@ -75,6 +79,8 @@ class SearchSpace:
         with np.errstate(over="ignore"):
             for column, leaf in enumerate(self.leaves, 1):
                 self.columns[column] = evaluate_numpy(leaf, points)
+        self._nuisance = slice(1 + X.shape[1] - nuisance, 1 + X.shape[1])
+        self.columns[self._nuisance, self.rows :] = 0  # They have no meaning between the rows.
 
     @cached_property
     @single_threaded_blas()
@@ -100,7 +106,9 @@ class SearchSpace:
             values = self.columns[column, : len(self.table.X)]
             allowed[column] = values.min() < values.max() and values.tobytes() not in seen
             seen.add(values.tobytes())
-        return allowed, required & allowed
+        required &= allowed
+        allowed[self._nuisance] = False
+        return allowed, required
 
     def problem(self, output: int) -> Problem:
         table, count = self.table, len(self.table.X)

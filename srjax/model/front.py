@@ -1,6 +1,7 @@
 """The front of accuracy against size, shown as a table."""
 
 import html
+from collections.abc import Callable
 from typing import Any, Self
 
 from srjax.model.model import Model
@@ -54,3 +55,13 @@ class Front(Pickled, list[Model]):
         )
         head = '<tr><th></th><th>size</th><th>RMSE</th><th style="text-align: left">equation</th></tr>'
         return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+
+
+def front_around(chosen: Model, models: list[Model], error: Callable[[Model], float]) -> Front:
+    # A model that dominates the chosen one does so on the training rows only: the criterion rejected it.
+    rivals = [model for model in models if model.size > chosen.size or error(model) > error(chosen)]
+    front = Front()
+    for model in sorted([chosen, *rivals], key=lambda model: (model.size, error(model))):
+        if not front or error(model) < error(front[-1]):
+            front.append(model)
+    return front

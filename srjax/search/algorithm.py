@@ -8,16 +8,22 @@ impossible settings with a ValueError. The module's name is the user's ``algorit
 - ``has_start(state, generation)``: whether a lane has come far enough to start a search on trajectories.
 """
 
-from collections.abc import Sequence
+import pkgutil
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 
+import srjax.search
+from srjax.expressions.operators import BASIC_OPERATORS, resolve_operators
 from srjax.expressions.prefix import Operators
 from srjax.expressions.tree import Expression
 from srjax.fitting.problem import Problem
+
+_MOST_BYTES = 4 * 2**30  # for one member of a search
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,21 @@ class Finding(NamedTuple):
     size_class: int  # the front takes the best finding of each class over all runs
     is_fallback: bool = False  # it is chosen where the best finding's gain may be chance
     cost: float = 0.0  # the part of the score that is for size
+
+
+@dataclass(eq=False)
+class Lane:
+    problem: Problem
+    seed: int
+    state: Any
+    generation: int = 0
+    suffices: Callable[[Any, int], bool] | None = (
+        None  # a test of the state and generation that ends it early
+    )
+
+
+def finished(state: Any) -> Any:
+    return state._replace(status=state.status._replace(finished=np.True_))
 
 
 def stacked(trees: Sequence[Any]) -> Any:
@@ -118,3 +139,31 @@ class HasMembers(Algorithm, Protocol):
         self, state: Any, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array, outcomes: Any
     ) -> Any:
         """The next state, from the outcomes of all members along a leading axis."""
+
+
+def declares(algorithm: object, name: str, default: Any = None) -> Any:
+    """What an algorithm's module says of itself."""
+
+    def module(name: str) -> Any:
+        return import_module(f"srjax.search.{name}")
+
+    names = [each.name for each in pkgutil.iter_modules(srjax.search.__path__)]
+    if not (isinstance(algorithm, str) and algorithm in names and hasattr(module(algorithm), "plan")):
+        algorithms = [each for each in names if hasattr(module(each), "plan")]
+        raise ValueError(f"Unknown algorithm {algorithm!r}. Choose from {', '.join(algorithms)}.")
+    return getattr(module(algorithm), name, default)
+
+
+def operators_for(algorithm: str, choices: Any) -> Operators:
+    return resolve_operators(choices, declares(algorithm, "AUTO_OPERATORS", BASIC_OPERATORS))
+
+
+def planned(name: str, request: Request) -> Algorithm:
+    """Settings within their limits may still be too much together."""
+    algorithm: Algorithm = declares(name, "plan")(request)
+    if algorithm.member_bytes > _MOST_BYTES:
+        raise ValueError(
+            f"With these settings a search needs about {algorithm.member_bytes / 2**30:,.1f} GiB, and the "
+            f"limit is {_MOST_BYTES // 2**30} GiB. Lower population_size or max_features."
+        )
+    return algorithm

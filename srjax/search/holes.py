@@ -1,108 +1,71 @@
 """One search for one hole of a template, by the ordinary search on rows."""
 
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from srjax.expressions.tree import Constant, Variable, substitute, walk
 from srjax.fitting.calibration.targets import Target
 from srjax.fitting.final.writing import as_equation, equation_of, terms_of
-from srjax.fitting.space import Prior, SearchSpace
-from srjax.fitting.table import Table
+from srjax.fitting.losses import Loss
+from srjax.fitting.space import Prior
+from srjax.fitting.steps import Steps
 from srjax.model.equation import Equation
+from srjax.model.front import front_around
 from srjax.model.model import Model
+from srjax.model.scored import rmse_of
 from srjax.model.simplify import simplify
-from srjax.search import exchange
-from srjax.search.results import Results
-from srjax.search.run import Searched, search
-from srjax.search.runtime.fitter import Fitter
+from srjax.search.searching import searched
+from srjax.search.spec import Seed
+from srjax.search.task import RowTask
 
 _COLUMN_STEP = 8  # as a search space pads its columns
 _LEAST_NUISANCE = 2  # columns, for which a second search is compiled if the padding has no room
 _FREE_FEATURES = 10  # up to which searches share their compiled code
 
 
-class _Space(SearchSpace):
-    """The table's last `nuisance` columns are terms of every model, but no feature may be built on them."""
+def task_of_hole(
+    whole: RowTask,
+    X: Float[np.ndarray, "rows columns"],
+    target: Target,
+    prior: Prior,
+    start: Equation | None,
+    *,
+    quick: bool,
+) -> RowTask:
+    """The target's nuisance columns are required terms, as far as the compiled search has room for them."""
+    inputs, features = X.shape[1], whole.spec.max_features
+    room = -(1 + inputs + len({*prior.required, *prior.suggested})) % _COLUMN_STEP
+    room += _COLUMN_STEP * (room < min(_LEAST_NUISANCE, target.nuisance.shape[1]))
+    X = np.hstack([X, target.nuisance[:, :room]])
+    extra, names = tuple(map(Variable, range(inputs, X.shape[1]))), [f"x{k}" for k in range(X.shape[1])]
+    return RowTask(
+        replace(whole.spec, max_features=features + (bool(extra) and features < _FREE_FEATURES), loss=Loss()),
+        X,
+        target.values[:, None],
+        target.weights,
+        np.arange(len(X)),
+        names,
+        ["y"],
+        places=(0,),
+        priors=[replace(prior, required=(*prior.required, *extra))],
+        template=None,
+        start=Model([start], names, ["y"]) if start and start.features else None,
+        factors=np.ones((len(X), 1)),
+        wild=np.zeros((len(X), 1), bool),
+        is_brief=quick,
+        least_rows=whole.space.rows if len(X) < whole.space.room else 0,
+        nuisance=len(extra),
+    )
 
-    def __init__(self, nuisance: int, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        end = 1 + self.table.X.shape[1]
-        self.nuisance = slice(end - nuisance, end)
-        self.columns[self.nuisance, self.rows :] = 0  # They have no meaning between the rows.
 
-    def limits(self, output: int) -> tuple[Bool[np.ndarray, " columns"], Bool[np.ndarray, " columns"]]:
-        allowed, required = super().limits(output)
-        allowed[self.nuisance] = False
-        return allowed, required
-
-
-@dataclass
-class HoleSearch:
-    """It keeps the clock of one run, which like that of any search starts after compilation."""
-
-    setup: Searched
-    X: Float[np.ndarray, "rows columns"]
-    seconds: float  # that are left
-    interrupted: bool = False
-    least_rows: int = 0  # that its tables are padded to
-    _since: float | None = None
-
-    @property
-    def is_over(self) -> bool:
-        return self.interrupted or self._left() <= 0
-
-    def offers(
-        self, target: Target, prior: Prior, start: Equation | None, seed: int, *, quick: bool, title: str
-    ) -> list[tuple[Equation, bool]]:
-        """Equations of growing size, and whether each may be chosen: the search refuses the longest."""
-        request, inputs = self.setup.request, self.X.shape[1]
-        room = -(1 + inputs + len({*prior.required, *prior.suggested})) % _COLUMN_STEP
-        room += _COLUMN_STEP * (room < min(_LEAST_NUISANCE, target.nuisance.shape[1]))
-        X = np.hstack([self.X, target.nuisance[:, :room]])
-        extra = tuple(map(Variable, range(inputs, X.shape[1])))
-        prior = replace(prior, required=(*prior.required, *extra))
-        features = request.max_features + (bool(extra) and request.max_features < _FREE_FEATURES)
-        table = Table.of(X, target.values[:, None], target.weights)
-        dtype, rows = self.setup.space.dtype, self.least_rows
-        space = _Space(len(extra), table, [prior], features, request.max_depth, dtype, rows)
-        request = replace(request, max_features=features, columns=len(space.columns), rows=space.rows)
-        conduct = replace(self.setup.conduct, max_time=self._left() / (4 if quick else 2))
-        fitter = Fitter(table, space, request.operators, powers=True)
-        names = [f"x{k}" for k in range(X.shape[1])]
-        outcome = search(
-            exchange.plan(request),
-            space,
-            conduct,
-            runs=1,
-            seed=seed,
-            start=Model([start], names, ["y"]) if start and start.features else None,
-            while_compiling=fitter.compile_in_background,
-            suffices=self._watching(exchange.has_start if quick else None),
-            title=title,
-        )
-        self.interrupted |= outcome.interrupted
-        results = Results(outcome.findings, fitter, names, ["y"], None)
-        models = [results.model] if self.is_over else results.fronts[0]
-        return [(_without(each.equations[0], inputs), each.size <= results.model.size) for each in models]
-
-    @property
-    def spent(self) -> float:
-        return 0.0 if self._since is None else time.monotonic() - self._since
-
-    def _left(self) -> float:
-        return self.seconds - self.spent
-
-    def _watching(self, suffices: Callable[[Any, int], bool] | None) -> Callable[[Any, int], bool]:
-        def watch(state: Any, generation: int) -> bool:
-            self._since = self._since or time.monotonic()
-            return bool(suffices and suffices(state, generation))
-
-        return watch
+def offers(task: RowTask, seed: Seed, title: str) -> Steps[list[tuple[Equation, bool]]]:
+    """Equations of growing size, and whether each may be chosen: the search refuses the longest."""
+    (fit,) = yield from searched(task, seed, title)
+    front = front_around(fit.model, (yield from fit.rivals(fit.offers)), rmse_of)
+    inputs = task.X.shape[1] - task.nuisance
+    return [(_without(each.equations[0], inputs), each.size <= fit.model.size) for each in front]
 
 
 def _without(equation: Equation, inputs: int) -> Equation:

@@ -18,8 +18,10 @@ from srjax.dynamics.identification.levelling import levelled
 from srjax.dynamics.recordings.gaps import runs_of
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.reading import read_recordings
+from srjax.expressions.machine import Machine
 from srjax.fitting.losses import Loss
 from srjax.model.model import Model
+from srjax.search.runtime.scheduler import run
 
 RANDOM = np.random.default_rng(0)
 U, OTHER = RANDOM.uniform(-1, 1, (2, 68)).repeat(10, 1)
@@ -183,5 +185,7 @@ def test_an_integrators_intercept_is_levelled_on_whole_runs(written):
     law = written(["y + 0.05*u"], ["y", "u"], ["y"])
     off = Model([replace(law.equations[0], intercept=0.003)], law.input_names, law.output_names)
     recordings = read_recordings(y, U, letter="y").recordings
-    assert levelled(off, recordings, lags).equations[0].intercept == pytest.approx(0.002, rel=1e-6)
-    assert levelled(law, recordings, lags) is law
+    assert run(levelled(off, recordings, lags, Machine.beside(()))).equations[0].intercept == pytest.approx(
+        0.002, rel=1e-6
+    )
+    assert run(levelled(law, recordings, lags, Machine.beside(()))) is law

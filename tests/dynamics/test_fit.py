@@ -3,6 +3,7 @@
 import pickle
 import re
 import shutil
+import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -62,14 +63,15 @@ class Epochs(list):
 
 
 @pytest.fixture
-def epochs(monkeypatch):
+def epochs(monkeypatch, ctrl_c):
     advance, seen = lanes.TileRunner.__call__, Epochs()
 
     def counted(runner, states, problems, seeds, first, last):
         if problems[0].trajectory is not None:
             seen.append(first)
             if len(seen) == seen.interrupted_at:
-                raise KeyboardInterrupt
+                ctrl_c()
+                time.sleep(0.5)  # so that the epoch comes too late
         return advance(runner, states, problems, seeds, first, last)
 
     monkeypatch.setattr(lanes.TileRunner, "__call__", counted)
@@ -170,11 +172,10 @@ def test_a_required_term_may_read_a_lag():
     assert "sin(y[k-2])" in terms(model)
 
 
-def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(choice.Judge, "finished", interrupt)
+def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch, ctrl_c):
+    finished = choice.Judge.finished
+    monkeypatch.setattr(choice.Judge, "finished", lambda *given: ctrl_c() or finished(*given))
+    monkeypatch.setattr("srjax.search.runtime.clock._GRACE", 0)
     with pytest.warns(UserWarning, match="interrupted"):
         model = NARX(2, 1, regressor()).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
     assert model.score(lagging(U_TEST), U_TEST) > 0.8
@@ -203,7 +204,7 @@ def test_the_same_seed_gives_the_same_equations_and_max_time_cuts_the_fit(noisy_
     assert clone(noisy_narx).fit(y, U).model_ == noisy_narx.model_
     unhurried = len(epochs)
     hurried = clone(noisy_narx).set_params(regressor__max_time=1e-6).fit(y, U)
-    assert unhurried > 2 and epochs[unhurried:] == [0] and np.isfinite(hurried.predict(y, U)).all()
+    assert unhurried > 2 and epochs[unhurried:] == [] and np.isfinite(hurried.predict(y, U)).all()
 
 
 def rates(x, u):

@@ -149,7 +149,9 @@ def test_each_exported_observer_predicts_and_then_corrects(model, language):
     result = module["observe"](*(tuple(each) for each in (x, u, y)))
     result = np.array(result.full() if language == "casadi" else result, float).ravel()
     predicted = model.simulate(x, u * 2, t=0.1)[1]
-    np.testing.assert_allclose(result, predicted + model._observer.gain @ (y - predicted[:1]), atol=1e-4)
+    np.testing.assert_allclose(
+        result, predicted + model._fitted.observer.gain @ (y - predicted[:1]), atol=1e-4
+    )
 
 
 def test_linearize_gives_the_closed_form(models, known):

@@ -17,6 +17,7 @@ from srjax.expressions.tree import call, evaluate_numpy
 from srjax.fitting.final.writing import as_equation
 from srjax.model.simplify import simplify
 from srjax.model.terms import parse_term
+from srjax.search.runtime import scheduler
 
 NAMES = ["y", "a", "b", "u"]
 X = np.random.default_rng(0).uniform(0.5, 1.5, (20, 4))
@@ -45,7 +46,7 @@ def test_the_linear_start_has_the_poles_of_the_plant():
     u = random.normal(size=(500, 1))
     y = lfilter([0, 0.1, 0.2], np.poly(poles), u, axis=0)
     y += 50 + 0.03 * y.std() * random.normal(size=y.shape)
-    block = LinearModels([Recording(y, u, np.arange(500.0))], ()).fitted(2, np.inf).block
+    block = scheduler.run(LinearModels([Recording(y, u, np.arange(500.0))], ()).fitted(2)).block
     np.testing.assert_allclose(np.sort(np.linalg.eigvals(block[:, :3])), poles, atol=0.02)
     assert np.linalg.solve(np.eye(3) - block[:, :3], block[:, -1])[0] == pytest.approx(50, abs=0.05)
 
@@ -61,7 +62,7 @@ def held_upright(seed, samples=400):
 
 def test_the_linear_start_does_not_live_on_an_unstable_mode():
     y, u = held_upright(0)
-    block = LinearModels([Recording(y, u, np.arange(400.0))], ()).fitted(1, np.inf).block
+    block = scheduler.run(LinearModels([Recording(y, u, np.arange(400.0))], ()).fitted(1)).block
     assert np.abs(np.linalg.eigvals(block[:, :2])).max() ** 400 < 11
 
 

@@ -52,7 +52,9 @@ def test_only_a_true_pair_is_taken_for_an_angle():
     pair, noise = np.column_stack([np.cos(angle), np.sin(angle)]), random.normal(0, 0.01, (200, 2))
 
     def pairs(x, **settings):
-        circles = Recast.of(x[:-1], x[1:], tuple("abcde"[: x.shape[1]]), search(**settings)).circles
+        circles = Recast.of(
+            x[:-1], x[1:], tuple("abcde"[: x.shape[1]]), search(**settings)._spec(None)
+        ).circles
         return circles and circles.pairs
 
     assert pairs(np.column_stack([angle, pair + noise, pair[::-1]])) == ((1, 2), (3, 4))

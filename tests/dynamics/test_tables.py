@@ -1,5 +1,6 @@
 """Logs with pauses, lost rows, any order and any clock give what the clean log gives."""
 
+import json
 import pickle
 
 import numpy as np
@@ -11,8 +12,9 @@ from sklearn.linear_model import LinearRegression
 
 import srjax
 from srjax import NARX, ODE, StateSpace
-from srjax.dynamics.recordings.derivatives import SPLINE_METHOD
+from srjax.dynamics.recordings.derivatives import rates_table
 from srjax.examples import PENDULUM
+from srjax.search.runtime.checkpoint import Digests
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(sampling is uneven|since 1970|gap|Left out)")
 
@@ -97,12 +99,21 @@ def test_an_ode_is_the_law_as_when_split_by_hand(change):
     assert model.score(whole[states], whole[["voltage"]], t=whole.time) > 0.98
 
 
-def test_an_odes_checkpoint_of_the_release_resumes(tmp_path):
+def test_an_odes_checkpoint_of_the_release_resumes(tmp_path, monkeypatch):
     model = ODE(search().set_params(checkpoint=tmp_path / "state", generations=2), objective="one-step")
-    noisy, token = LOG.y + np.random.default_rng(0).normal(0, 0.05, 600), SPLINE_METHOD.set("qr")
-    first = model.fit(noisy, LOG.u).model_
-    SPLINE_METHOD.reset(token)
-    assert model.fit(noisy, LOG.u).model_ == first
+    noisy = LOG.y + np.random.default_rng(0).normal(0, 0.05, 600)
+    with monkeypatch.context() as patch:  # It held the digest of rows from another solver of the spline.
+        patch.setattr("srjax.dynamics.task.rates_table", lambda recordings: rates_table(recordings, "qr"))
+        patch.setattr(
+            "srjax.dynamics.task.Task.digests", property(lambda task: Digests(task.one_step.digest, tuple))
+        )
+        first = str(model.fit(noisy, LOG.u))
+    with np.load(tmp_path / "state") as saved:
+        header, lane = json.loads(str(saved["header"])), next(saved[key] for key in saved if key != "header")
+    with (tmp_path / "state").open("wb") as file:
+        arrays = {name: lane[name][None] for name in lane.dtype.names}
+        np.savez(file, header=json.dumps(header | {"version": 3}), **arrays)
+    assert str(model.fit(noisy, LOG.u)) == first
     with pytest.raises(ValueError, match="other data"):
         model.fit(2 * noisy, LOG.u)
 

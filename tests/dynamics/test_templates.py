@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 import srjax
 from srjax.dynamics.identification import calibration
 from srjax.dynamics.templates import multistart
+from srjax.fitting.steps import on_host
 
 RANDOM = np.random.default_rng(0)
 U = RANDOM.uniform(-1, 1, 20).repeat(10)
@@ -76,15 +77,21 @@ def test_batches_end_once_noise_is_left_or_two_bring_nothing(monkeypatch, correl
     assert len(calls) == batches
 
 
-def test_ctrl_c_in_a_later_batch_keeps_the_earlier_result(monkeypatch):
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    whole = fitted(first_order({"a": 0.5, "b": 1}))
-    # Asks for another batch, and interrupts that after its shortest runs.
-    monkeypatch.setattr(
-        multistart, "_leaves_noise", lambda _: monkeypatch.setattr(calibration, "_is_sensitive", interrupt)
+@pytest.fixture
+def interrupt_a_batch(monkeypatch, ctrl_c):
+    """From when it is called, after a batch's shortest runs."""
+    is_sensitive = calibration._is_sensitive
+    monkeypatch.setattr("srjax.search.runtime.clock._GRACE", 0)
+    return lambda *_: monkeypatch.setattr(
+        calibration, "_is_sensitive", lambda *given: ctrl_c() or is_sensitive(*given)
     )
+
+
+def test_ctrl_c_in_a_later_batch_keeps_the_earlier_result(monkeypatch, interrupt_a_batch):
+    whole = fitted(first_order({"a": 0.5, "b": 1}))
+    monkeypatch.setattr(
+        multistart, "_leaves_noise", on_host(interrupt_a_batch)
+    )  # which asks for another batch
     with pytest.warns(UserWarning, match="interrupted"):
         model = fitted(first_order({"a": 0.5, "b": 1}))
     assert model.interrupted_ and model.horizon_ == whole.horizon_ and str(model) == str(whole)
@@ -99,11 +106,8 @@ def test_a_one_step_fit_takes_the_same_template():
     np.testing.assert_allclose(fitted(model).parameters_.value, [0.8, 0.5])
 
 
-def test_ctrl_c_keeps_the_last_horizon(monkeypatch):
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(calibration, "_is_sensitive", interrupt)
+def test_ctrl_c_keeps_the_last_horizon(interrupt_a_batch):
+    interrupt_a_batch()
     with pytest.warns(UserWarning, match="interrupted"):
         model = fitted(first_order({"a": 0.5, "b": 1}))
     assert model.interrupted_ and model.horizon_ < 10
@@ -149,7 +153,6 @@ def test_one_name_is_one_number_in_chaos_too():
         (srjax.StateSpace(search("log(a*x)", {"a": 1})), "not finite at its start: log"),
         (srjax.StateSpace(search({"x": "v", "v": "a*u"}, {"a": 1})), "'v'"),
         (srjax.StateSpace(search("a*x", {"a": 1}), hidden="auto"), "cannot go with a template"),
-        (srjax.StateSpace(search("a*x", {"a": 1}, warm_start=True)), "warm_start=False"),
         (srjax.StateSpace(search(None, {"a": 1})), "there is no template"),
         (srjax.StateSpace(hidden=-1), "a count, a list of names or"),
         (srjax.StateSpace(hidden="v"), "a count, a list of names or"),
@@ -160,7 +163,7 @@ def test_one_name_is_one_number_in_chaos_too():
 )
 def test_a_fault_is_named_before_anything_compiles(model, message, monkeypatch):
     monkeypatch.delattr("jax.stages.Lowered.compile")
-    monkeypatch.delattr("srjax.dynamics.identification.shooting.run_batch")
+    monkeypatch.delattr("srjax.search.runtime.calls.Caller.on_cores")
     with pytest.raises(ValueError, match=message):
         fitted(model, t=0.1)
 

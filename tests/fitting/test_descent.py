@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from srjax.fitting.calibration.descent import Iterate, Limits, Normal, descend
+from srjax.fitting.calibration import descent
+from srjax.fitting.calibration.descent import Iterate, Limits, Normal
 from srjax.fitting.calibration.starts import scattered
+from srjax.fitting.steps import on_host
+from srjax.search.runtime.calls import Caller
+from srjax.search.runtime.clock import Clock
+from srjax.search.runtime.scheduler import Scheduler
 
 T = np.linspace(0, 3, 40)
 NOISE = 0.02 * np.random.default_rng(0).normal(size=(3, len(T)))
@@ -17,7 +22,14 @@ def residuals(unknowns):
     return (Y - b / k - (np.array(initial)[:, None] - b / k) * np.exp(-k * T)).ravel() / 0.02
 
 
-def linearise(point):
+def descend(linearise, start, limits, seconds=np.inf):
+    clock = Clock()
+    return Scheduler(clock, None, Caller(clock)).run(
+        descent.descend(on_host(linearise), start, limits), seconds
+    )
+
+
+def linearise(point, _):
     normals = []
     for unknowns in np.hstack([point.values, point.initial[..., 0]]):
         with np.errstate(all="ignore"):
@@ -61,7 +73,7 @@ def test_a_start_that_is_not_finite_does_not_disturb_the_others():
 
 
 def test_a_deadline_that_has_passed_leaves_the_start():
-    end, _ = descend(linearise, point_at([1.0, 1.0]), Limits(-OPEN, OPEN, deadline=0.0))
+    end, _ = descend(linearise, point_at([1.0, 1.0]), Limits(-OPEN, OPEN), seconds=0)
     assert end.values.tolist() == [[1.0, 1.0]]
 
 

@@ -7,13 +7,15 @@ from sklearn.linear_model import LinearRegression
 
 from srjax.expressions.operators import OPERATORS, resolve_operators
 from srjax.expressions.tree import Call, Variable, constants, evaluate_numpy, walk
-from srjax.fitting.final.drafts import Order, Work
+from srjax.fitting.final.drafts import Work
 from srjax.fitting.final.finishing import Finisher
+from srjax.fitting.final.fitter import Fitter
 from srjax.fitting.space import Prior, SearchSpace
+from srjax.fitting.steps import together
 from srjax.fitting.table import Table
 from srjax.model.model import Model
 from srjax.model.terms import parse_term
-from srjax.search.runtime.fitter import Fitter
+from srjax.search.runtime.scheduler import run
 
 ALL, NAMES = tuple(OPERATORS.values()), ["x", "y", "z"]
 x, y, z = map(Variable, range(3))
@@ -34,12 +36,11 @@ def table_of(law, rows=200, noise=0.0, weighted=False, low=0.5, high=3.0):
 def tools(table, *, default=True, operators=ALL, dtype="float64", required=(), max_features=10):
     space = SearchSpace(table, [Prior(frozenset(range(3)), parsed(*required))], max_features, 7, dtype)
     fitter = Fitter(table, space, operators, powers=default)
-    return fitter, Finisher(table, space, 0, operators, simplifies=default)
+    return fitter, Finisher(fitter, 0)
 
 
 def finished(features, table, **settings):
-    fitter, finisher = tools(table, **settings)
-    (forms,) = fitter.run([finisher.equations(parsed(*features))])
+    forms = run(tools(table, **settings)[1].equations(parsed(*features)))
     return next(iter(forms), None)
 
 
@@ -203,19 +204,14 @@ def test_the_result_is_in_the_users_operators():
 
 def test_a_batch_gives_what_single_fits_give():
     table, found = table_of("x*y + sin(z)", noise=0.1), [parsed(f"x^{k}.1*y", "sin(z)") for k in range(11)]
-    fitter, finisher = tools(table)
-    together = fitter.run([finisher.equations(each) for each in found])
-    assert together == [fitter.run([finisher.equations(each)])[0] for each in found]
+    _, finisher = tools(table)
+    assert run(together(map(finisher.equations, found))) == [run(finisher.equations(each)) for each in found]
 
 
 def test_left_out_errors_are_those_of_refitting_without_each_row():
     table = table_of("x + y", rows=30, noise=1.0, weighted=True)
     fitter, finisher = tools(table)
-
-    def job():
-        return (yield Order([finisher.draft(parsed("x", "sin(y)"), tunable=False)], 30, Work.SCORE))
-
-    [[fitted]] = fitter.run([job()])
+    fitted = run(fitter.fitted(finisher.draft(parsed("x", "sin(y)"), tunable=False), 30, Work.SCORE))
     design, target, weights = np.c_[table.X[:, 0], np.sin(table.X[:, 1])], table.Y[:, 0], table.weights
     expected = []
     for row, others in enumerate(~np.eye(30, dtype=bool)):

@@ -28,7 +28,7 @@ from srjax.fitting.parameters import Free, structure_of
 from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.fitting.trajectory.error import TrajectoryError, normalised
-from srjax.fitting.trajectory.program import ExactError, Systems, SystemTuner
+from srjax.fitting.trajectory.program import EncodedSystem, ExactError, SystemTuner
 from srjax.fitting.trajectory.recurrence import propagate
 from srjax.model.equation import Equation
 from srjax.model.terms import parse_term
@@ -192,11 +192,14 @@ def test_each_recordings_hidden_start_is_solved_for():
     program = jax.jit(SystemTuner(GRAMMAR, interpreter, 24, system.flow).errors)
     models = [equations(["a", "b", "u"], {"a": 0.9, "b": 1}, {"b": pole, "u": 1}) for pole in (0.8, 0.7)]
     with jax.enable_x64(True):
-        code, *constants = map(
-            np.array, zip(*(encoded(each, GRAMMAR.operators, 64) for each in models), strict=True)
+        arrays = (encoded(each, GRAMMAR.operators, 64) for each in models)
+        systems = [
+            EncodedSystem(each.code, np.stack(each[1:]), np.zeros((3, 64), bool), np.ones(3, bool))
+            for each in arrays
+        ]
+        as_guessed, solved = (
+            [program(each, data, horizon)[0, 0] for each in systems] for horizon in (0, 1000)
         )
-        batch = Systems(code, np.stack(constants, 1), np.zeros((2, 3, 64), bool), np.ones((2, 2), bool))
-        as_guessed, solved = (np.asarray(program(batch, 2, data, horizon))[:, 0, 0] for horizon in (0, 1000))
     assert solved[0] < 1e-12 and min(as_guessed[0], solved[1]) > 0.1
 
 

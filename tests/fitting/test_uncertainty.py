@@ -3,8 +3,8 @@ import pytest
 from scipy.signal import lfilter
 
 from srjax.fitting.calibration.noise import is_correlated
-from srjax.fitting.calibration.uncertainty import uncertainty, warn_of_confounding
-from srjax.fitting.warning import FitWarning
+from srjax.fitting.calibration.uncertainty import confounding, uncertainty
+from srjax.fitting.warning import FitWarning, report
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = np.linspace(0.1, 2, 80)
@@ -13,7 +13,7 @@ NOISE = np.random.default_rng(0).normal(size=80)
 
 def standard_errors(jacobians, residuals, names, **options):
     errors, groups = uncertainty(jacobians, residuals, **options)
-    warn_of_confounding(groups, names)
+    report(confounding(groups, names))
     return errors[: len(names)]
 
 

@@ -13,10 +13,9 @@ from srjax.fitting.space import Prior, SearchSpace
 from srjax.fitting.table import Table
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.search.algorithm import Request
+from srjax.search.algorithm import Request, planned
 from srjax.search.genetic.fitting import LinearFit, centred, findings_of, refit
 from srjax.search.mggp.settings import MGGPSettings
-from srjax.search.run import planner
 from srjax.search.runtime import lanes
 from srjax.search.runtime.devices import Hardware
 from srjax.search.sngp.settings import SNGPSettings
@@ -60,7 +59,7 @@ def runner(name, count):
         batched=count > 1,
         **OWN[name],
     )
-    algorithm, problem = planner(name)(request), SPACE.problem(0)
+    algorithm, problem = planned(name, request), SPACE.problem(0)
     tiles = lanes.TileRunner(algorithm, count, problem, Hardware(tuple(jax.devices()[:1]), count > 1))
     tiles.compile(algorithm.start(problem, 0, None), problem, meanwhile=lambda: None)
     return tiles

@@ -2,15 +2,12 @@
 
 import pickle
 import warnings
-from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import srjax
-from srjax import regressor as module
-from srjax.fitting.warning import gathered
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::srjax.FitWarning")
 RANDOM = np.random.default_rng(0)
@@ -35,19 +32,6 @@ def miss(fitted, truth=law):
     return np.sqrt(np.mean((fitted.predict(X_NEW) - truth(X_NEW)) ** 2))
 
 
-@pytest.fixture
-def searches(monkeypatch):
-    """The space and the conduct of each."""
-    seen, search = [], module.search
-
-    def watched(algorithm, space, conduct, **options):
-        seen.append((space, conduct))
-        return search(algorithm, space, conduct, **options)
-
-    monkeypatch.setattr(module, "search", watched)
-    return seen
-
-
 def test_spikes_give_the_law_and_a_warning_that_loses_no_fit(tmp_path):
     fitted, weights = regressor(), np.arange(100) > 1
     with (
@@ -63,9 +47,9 @@ def test_spikes_give_the_law_and_a_warning_that_loses_no_fit(tmp_path):
         assert model.diagnoses == fitted.diagnoses_
 
 
-def test_sound_rows_get_one_search_and_the_squared_fit(searches):
+def test_sound_rows_get_one_search_and_the_squared_fit(batches):
     auto, squared = (regressor(loss=each).fit(X, law(X) + 0.5 * NOISE) for each in ("auto", "squared"))
-    assert (auto.model_, auto.diagnoses_, len(searches)) == (squared.model_, (), 2)
+    assert (auto.model_, auto.diagnoses_, len(batches)) == (squared.model_, (), 2)
 
 
 def test_each_output_has_its_own_wild_rows_and_true_errors():
@@ -110,52 +94,41 @@ def test_relative_fits_small_values_as_well_as_large_ones():
 def test_noise_explains_little_and_a_poor_template_loses_to_a_line():
     assert [each.cause for each in regressor().fit(X, NOISE).diagnoses_] == ["explains-little"]
     poor = regressor(template="a*x0", parameters={"a": 1}).fit(X, X @ [2, 1, 0] + 0.1 * NOISE)
-    assert [each.cause for each in poor.diagnoses_] == ["loses-to-linear"]
-    assert poor.runs_[0].diagnoses == ()
+    assert [each.cause for each in (*poor.diagnoses_, *poor.runs_[0].diagnoses)] == ["loses-to-linear"] * 2
 
 
-def test_fits_for_the_dynamic_models_check_nothing(searches):
-    raw, unchecked = regressor(loss="robust"), regressor()
-    with gathered() as diagnoses:
-        raw._fit(X, SPIKED, None, None, None)
-        unchecked._fit_by_loss(X, SPIKED, None, None, None, checks=False)
-        assert (raw.model_, diagnoses, len(searches)) == (unchecked.model_, [], 2)
-        regressor()._fit_by_loss(X, SPIKED, None, None, None)
-    assert [each.rows for each in diagnoses] == [ROWS]
+def test_each_run_has_its_own_refit_and_diagnoses_and_all_are_one_batch(batches):
+    alone, several = (regressor(n_runs=each).fit(X, SPIKED + 0.1 * NOISE) for each in (1, 3))
+    assert list(map(len, batches)) == [1, 1, 3, 3] and several.runs_[0] == alone.model_
+    assert [[each.rows for each in run.diagnoses] for run in several.runs_] == [[ROWS]] * 3
 
 
-def test_a_refit_has_its_own_checkpoint_and_a_share_of_the_time(tmp_path, searches):
-    settings = {"checkpoint": tmp_path / "fit.npz", "max_time": 1000}
-    regressor(loss="squared", **settings).fit(X, SPIKED)
-    for _ in range(2):
-        assert str(regressor(**settings).fit(X, SPIKED).model_) == LAW
-    assert sorted(file.name[:13] for file in tmp_path.iterdir()) == ["fit.npz", "fit.npz.refit"]
-    assert [round(conduct.max_time, -2) for _, conduct in searches] == [1000, 1000, 500, 1000, 500]
+def test_one_checkpoint_holds_the_refit_too(tmp_path, monkeypatch):
+    fitted = regressor(checkpoint=tmp_path / "fit.npz")
+    assert str(fitted.fit(X, SPIKED).model_) == LAW
+    monkeypatch.setattr(
+        "srjax.search.runtime.lanes.TileRunner.__call__", lambda *_: pytest.fail("it ran again")
+    )
+    assert str(fitted.fit(X, SPIKED).model_) == LAW and [each.name for each in tmp_path.iterdir()] == [
+        "fit.npz"
+    ]
 
 
 @pytest.mark.parametrize("in_round", [1, 2])
-def test_no_round_follows_ctrl_c(monkeypatch, in_round):
-    calls, search = [], module.search
-
-    def interrupted(*arguments, **options):
-        calls.append(None)
-        if len(calls) == 2:
-            raise KeyboardInterrupt
-        return replace(search(*arguments, **options), interrupted=in_round == 1)
-
-    monkeypatch.setattr(module, "search", interrupted)
+def test_no_round_follows_ctrl_c(batches, ctrl_c, in_round):
+    batches.before = lambda: len(batches) == in_round and ctrl_c()
     with pytest.warns(UserWarning, match="interrupted"):
         fitted = regressor(loss="robust").fit(X, SPIKED)
-    assert (fitted.interrupted_, len(calls)) == (True, in_round)
+    assert (fitted.interrupted_, len(batches)) == (True, in_round)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rows", [130, 200])
-def test_six_rows_off_by_sixty_need_no_other_shapes(rows, searches):
+def test_six_rows_off_by_sixty_need_no_other_shapes(rows, batches):
     X = np.random.default_rng(rows).uniform(-2, 2, (rows, 3))
     fitted = regressor(generations=None).fit(X, law(X) + 60 * (np.arange(rows) < 6))
     assert (str(fitted.model_), fitted.diagnoses_[0].rows) == (LAW, tuple(range(6)))
-    assert {space.rows for space, _ in searches} == {256}
+    assert {len(order.lanes[0].problem.target) for (order,) in batches} == {256}
 
 
 @pytest.mark.slow

@@ -155,7 +155,7 @@ def compare(options: argparse.Namespace) -> None:
         pd.read_json(each, lines=True).drop_duplicates(keys, keep="last").set_index(keys)
         for each in (options.before, options.after)
     )
-    both = before.join(after, how="inner", rsuffix=" after")
+    both = before.join(after.add_suffix(" after"), how="inner")
     errors = both[["error", "error after"]].fillna(np.inf).clip(*_ERRORS)
     both["ratio"] = errors["error after"] / errors["error"]
     print(

@@ -12,9 +12,10 @@ import numpy as np
 from scipy.stats import gmean
 
 import srjax
-from srjax.dynamics.diagnoses.review import Review
+from srjax.dynamics import pipeline
 from srjax.dynamics.fitting import Fitting
 from srjax.experiments.benchmarks.dynamics.troubled_plants import TROUBLES, Log, drawn, sound
+from srjax.fitting.steps import on_host
 
 _RIGHT, _RIGHT_GAIN = 0.05, 0.3
 _SETTLED = 2000  # samples
@@ -43,11 +44,13 @@ def judged(log: Log) -> Verdict:
 
 
 def unchecked(log: Log) -> Verdict:
-    """The same fit of the data as they are given, with no review. The product has no such switch."""
+    """The same fit of the data as they are given, with no checks. The product has no such switch."""
     fit_and_warn = Fitting._fit_and_warn
     with (
-        mock.patch.object(Review, "conduct"),
-        mock.patch.object(Fitting, "_fit_and_warn", lambda own, fit: fit_and_warn(own, lambda _: fit(False))),
+        mock.patch.multiple(pipeline, CHECKS=(), measured=on_host(lambda fit: fit)),
+        mock.patch.object(
+            Fitting, "_fit_and_warn", lambda own, fit: fit_and_warn(own, lambda spec, _: fit(spec, False))
+        ),
     ):
         return judged(log)
 

@@ -22,7 +22,7 @@ from srjax.experiments.benchmarks.gpu.cards import CARDS, offline_gpu
 from srjax.experiments.benchmarks.gpu.fits import KINDS
 from srjax.experiments.benchmarks.gpu.workload import RUNS, SAMPLES, SYSTEMS
 
-_COUNTED = ("exchange", "sngp", "mggp", *SYSTEMS)
+_COUNTED = ("exchange", "sngp", "mggp", *SYSTEMS, "calibration")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -90,12 +90,14 @@ class CompiledProgram:
         """The labels of the conditionals, and of the loops with no fixed trip count."""
         return {_label(each) for each in self._within(self._entry) if each.is_unpredictable}
 
-    def per_generation(self, trips: Trips) -> tuple[list[Operation], list[Operation], float]:
+    def per_generation(
+        self, trips: Trips, *, is_one: bool = False
+    ) -> tuple[list[Operation], list[Operation], float]:
         """What runs inside a generation and outside one, both divided by the generations; and their number.
 
-        The test of the generation's own loop is outside.
+        The test of the generation's own loop is outside. If it `is_one`, the whole program counts.
         """
-        generation = self._generation()
+        generation = self._entry if is_one else self._generation()
         parts: dict[bool, list[Operation]] = {True: [], False: []}
         generations = 0.0
 

@@ -16,8 +16,8 @@ import jax
 from srjax.experiments.benchmarks.gpu.fits import Fitted, fit_of
 from srjax.expressions.host import host
 from srjax.regressor import SymbolicRegressor
-from srjax.search.run import Conduct
 from srjax.search.runtime.devices import Hardware
+from srjax.search.runtime.driver import Driver
 from srjax.search.runtime.lanes import TileRunner
 
 _KERNELS = 5
@@ -55,21 +55,21 @@ def results(
 
 def _watching(stages: Any, calls: list[Any]) -> Any:
     """Adds up the time of each kind of search, and keeps the first call of an accelerator's program."""
-    run, call = Conduct.run, TileRunner.__call__
+    run, call = Driver.run, TileRunner.__call__
 
-    def timed_run(conduct: Conduct, algorithm: Any, lanes: Any, *others: Any, **options: Any) -> bool:
+    def timed_run(driver: Driver, orders: Any, deadline: float) -> None:
         def kept_call(runner: TileRunner, *arguments: Any) -> Any:
             calls.extend([(runner, *arguments)] if runner.abreast and not calls else [])
             return call(runner, *arguments)
 
         started = time.perf_counter()
         with patch.object(TileRunner, "__call__", kept_call):
-            interrupted = run(conduct, algorithm, lanes, *others, **options)
-        data = "rows" if lanes[0].problem.trajectory is None else "trajectories"
-        stages[f"the search on {data}, on {conduct.hardware.name}"] += time.perf_counter() - started
-        return interrupted
+            run(driver, orders, deadline)
+        data = "rows" if orders[0].lanes[0].problem.trajectory is None else "trajectories"
+        place = driver._hardware.name if orders[0].batched else "the CPU"
+        stages[f"the search on {data}, on {place}"] += time.perf_counter() - started
 
-    return patch.object(Conduct, "run", timed_run)
+    return patch.object(Driver, "run", timed_run)
 
 
 def _kernels(runner: TileRunner, *arguments: Any) -> dict[str, float]:

@@ -6,27 +6,34 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from srjax.dynamics.identification.search import rounded
-from srjax.dynamics.identification.starts import linear_models
-from srjax.dynamics.identification.system import encoded
-from srjax.dynamics.identification.task import Task
+from srjax.dynamics.identification.calibration import shooter_for
+from srjax.dynamics.identification.search import Setup
+from srjax.dynamics.identification.shooting import WHOLE, Trials
 from srjax.dynamics.one_step import Bases, Columns
 from srjax.dynamics.recordings.lags import Lags
-from srjax.dynamics.recordings.recording import Recording
+from srjax.dynamics.recordings.recording import Dataset, Recording
+from srjax.dynamics.task import Task
 from srjax.expressions.host import host
-from srjax.fitting.problem import Problem
-from srjax.fitting.space import Prior, SearchSpace
-from srjax.fitting.table import Table
+from srjax.fitting.calibration.forms import Form
+from srjax.fitting.steps import Call
+from srjax.model.equation import Equation
 from srjax.regressor import SymbolicRegressor
-from srjax.search.algorithm import Algorithm, Request
-from srjax.search.exchange.systems import plan_for_system
-from srjax.search.run import operators_for, planner
 from srjax.search.runtime.devices import Hardware
+from srjax.search.runtime.driver import Search
 from srjax.search.runtime.lanes import TileRunner
+from srjax.search.searching import found
+from srjax.search.spec import Seed, Spec
+from srjax.search.task import RowTask
 from srjax.systems import Pendulum
 
 RUNS, ROWS, VARIABLES = 30, 1000, 3
-SYSTEMS, SAMPLES, PERIOD = ("state-space", "ode", "hidden-state", "narx"), 512, 0.02
+SYSTEMS, SAMPLES, PERIOD = ("state-space", "ode", "hidden-state", "narx", "template"), 512, 0.02
+_STARTS = 16  # of each run's calibration
+_PHYSICS = {
+    "template": {"x0": "x1", "x1": "(k*x2 - c*x1 - g*sin(x0))/m"},
+    "parameters": dict.fromkeys("kcgm", 1),
+}
+_WITH_A_HOLE = {"template": {"x0": "x1", "x1": "(x2 - c*x1 + ?)/m"}, "parameters": dict.fromkeys("cm", 1)}
 
 
 def data() -> tuple[Float[np.ndarray, "rows variables"], Float[np.ndarray, " rows"]]:
@@ -55,67 +62,52 @@ def first_call(
     memory: int = 2**34,
 ) -> tuple[TileRunner, tuple[Any, ...]]:
     """The search as `fit` plans it with so many bytes, and its `tile_function`'s first arguments."""
+    hardware = Hardware((host(),), batched, memory)
     if name in SYSTEMS:
-        algorithm, problem, state = _on_trajectories(name, batched, samples, precision)
-        states = [state] * RUNS
+        known = _WITH_A_HOLE if name == "template" else {}
+        task = _task(name, _spec(device=hardware, precision=precision, **known), samples)
+        setup = Setup(task, [Equation(1.0, (), ())] * 3 if task.template else None)
+        steps = [setup.searched(Seed(0, run), setup.linear) for run in range(RUNS)]
     else:
-        X, y = data()
-        space = _space(Table.of(X, y[:, None], np.ones(ROWS)), precision)
-        algorithm, problem = planner(name)(_request(name, space, batched)), space.problem(0)
-        states = [algorithm.start(problem, seed, None) for seed in range(RUNS)]
-    runner = TileRunner(algorithm, RUNS, problem, Hardware((host(),), batched, memory))
-    size, last = runner.size, getattr(algorithm, "epoch", algorithm.chunk)
-    return runner, runner.arguments(states[:size], [problem] * size, range(size), 0, last)
+        (X, y), spec = data(), _spec(algorithm=name, device=hardware, precision=precision)
+        rows = RowTask.of(spec, X, y[:, None], np.ones(ROWS), [f"x{k}" for k in range(VARIABLES)], ["y"])
+        steps = [found(rows, Seed(0, run), "") for run in range(RUNS)]  # type: ignore[misc]
+    orders = [order for order in map(next, steps) if isinstance(order, Search)]
+    algorithm, lanes = orders[0].algorithm, [order.lanes[0] for order in orders]
+    runner = TileRunner(algorithm, RUNS, lanes[0].problem, hardware)
+    states, problems, seeds = zip(
+        *((each.state, each.problem, each.seed) for each in lanes[: runner.size]), strict=True
+    )
+    return runner, runner.arguments(states, problems, seeds, 0, getattr(algorithm, "epoch", algorithm.chunk))
 
 
-def _on_trajectories(
-    name: str, batched: bool, samples: int, precision: str
-) -> tuple[Algorithm, Problem, Any]:
-    """From the linear model of the recording, with one step for each sample."""
-    (x, u), lags, holds = recording(samples), Lags.of_state_space(2, 1), ("zero",) * (name == "ode")
+def calibration_step(samples: int = SAMPLES) -> Call:
+    """One run's share of a step of Levenberg-Marquardt, for the template of an ODE with a hidden state."""
+    task = _task("ode", _spec(**_PHYSICS), samples)
+    assert task.template is not None
+    recordings = [replace(each, y=each.y[:, :1]) for each in task.recordings]
+    shooter = replace(
+        shooter_for(Form.of(task.template, []), recordings, task.lags, "zero", None), batched=True
+    )
+    trials = Trials(np.ones((_STARTS, 4)), shooter.guessed(np.zeros((_STARTS, 1, 1))), np.zeros(_STARTS))
+    runs = shooter.runs(WHOLE)
+    return shooter.sweeps(shooter.point(trials, runs), trials.paths, runs)
+
+
+def _task(name: str, spec: Spec, samples: int) -> Task:
+    (x, u), lags = recording(samples), Lags.of_state_space(2, 1)
+    holds = ("zero",) * (name in ("ode", "template"))
     bases: Bases = (None, None) if holds else (0, 1)
     if name == "narx":
         x, lags, bases = x[:, :1], Lags(((1, 2, 3, 4),), ((1, 2, 3, 4),)), (0,)
     names = tuple(f"x{k}" for k in range(len(lags.columns)))
-    recordings, columns = (
-        [Recording(x, u, PERIOD * np.arange(samples))],
-        Columns(names, names, names[: len(bases)], ""),
+    recordings = [Recording(x, u, PERIOD * np.arange(samples))]
+    columns = Columns(names, names, names[: len(bases)], "")
+    task = Task(
+        spec, Dataset(recordings, (), ()), recordings, lags, lambda _: columns, bases, None, 0, holds=holds
     )
-    task = Task(recordings, lags, lambda _: columns, bases, None, 0, holds=holds)
-    task = replace(task, hidden=int(name == "hidden-state"))  # The velocities then serve as guesses.
-    X, targets = task.rows(recordings, lags)
-    space = _space(Table.of(X, targets, np.ones(len(X))), precision)
-    request = _request("exchange", space, batched)
-    system = replace(task.system(lags, (X, targets), space, request.operators), max_step=np.inf)
-    request = replace(request, rows=samples, columns=system.width)
-    algorithm = plan_for_system(request, system.flow, states=len(bases), linear_terms=9)
-    problem = system.problem(system.trajectory(recordings, samples))
-    operators = algorithm.climber.grammar.operators
-    (linear,) = (encoded(each, operators, algorithm.nodes) for each in linear_models(system, [(4, 4)]))
-    state = algorithm.first_state(
-        problem, linear, [linear], [], samples, first=4, one_step_error=1.0, insists=False
-    )
-    return algorithm, rounded(problem, space.dtype), rounded(state, space.dtype)
+    return replace(task, hidden=int(name == "hidden-state"))  # The velocities then serve as guesses.
 
 
-def _space(table: Table, precision: str) -> SearchSpace:
-    defaults, priors = SymbolicRegressor(), [Prior(frozenset(range(table.X.shape[1])))] * table.Y.shape[1]
-    return SearchSpace(table, priors, defaults.max_features, defaults.max_depth, precision)
-
-
-def _request(name: str, space: SearchSpace, batched: bool) -> Request:
-    defaults = SymbolicRegressor(name)
-    return Request(
-        operators_for(name, defaults.operators),
-        defaults.max_features,
-        defaults.max_depth,
-        defaults.population_size,
-        defaults.generations,
-        defaults.settings,
-        has_required_terms=False,
-        has_warm_start=False,
-        variables=len(space.sources),
-        columns=len(space.columns),
-        rows=space.rows,
-        batched=batched,
-    )
+def _spec(**settings: Any) -> Spec:
+    return SymbolicRegressor(**settings)._spec(None)

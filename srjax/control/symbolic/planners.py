@@ -24,8 +24,8 @@ from srjax.fitting.final.writing import as_equation
 from srjax.fitting.warning import report
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.model import Model
+from srjax.model.scored import measured
 from srjax.regressor import SymbolicRegressor
-from srjax.search.results import measured
 
 # Each is finite wherever its operands are, and none jumps, which would make an actuator chatter.
 _OPERATORS = "+", "-", "*", "tanh", "abs", "square", "min", "max"

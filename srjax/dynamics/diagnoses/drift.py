@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.diagnoses.remedy import Remedy, Verdict
+from srjax.dynamics.fit import Fit
 from srjax.model.diagnosis import Diagnosis
 
 _MATERIAL = 0.1  # of an output's spread
@@ -10,22 +11,45 @@ _MORE = 1.1  # a ratio of sizes, or of errors
 _SLOW = 1.8  # an error over its noise
 
 
-def is_no_remedy(by_prediction: Trial, by_simulation: Trial, *, has_feedback: bool) -> bool:
+def resist_feedback(fit: Fit) -> Verdict:
+    return _by_prediction_error(fit) if fit.task.data.fed_back else None
+
+
+def resist_drift(fit: Fit) -> Verdict:
+    return (
+        _by_prediction_error(fit) if not fit.task.data.fed_back and fit.lags.inputs and drift(fit) else None
+    )
+
+
+def _by_prediction_error(fit: Fit) -> Verdict:
+    task = fit.task
+    return (
+        None
+        if task.is_one_step or task.template or fit.has_hidden_states
+        else Remedy(task.disturbed, _is_better)
+    )
+
+
+def _is_better(by_prediction: Fit, by_simulation: Fit) -> bool:
     """A slow error may be the model's own, and then a fit that discounts it just simulates worse.
 
     Under feedback the plant itself does that, so there it counts only beside more terms.
     """
-    is_worse = by_prediction.misfit.error.mean() > _MORE * by_simulation.misfit.error.mean()
-    return is_worse and (not has_feedback or by_prediction.model.size > _MORE * by_simulation.model.size)
+    if by_prediction.misfit.error.mean() <= _MORE * by_simulation.misfit.error.mean():
+        return True
+    return (
+        bool(by_prediction.task.data.fed_back)
+        and by_prediction.model.size <= _MORE * by_simulation.model.size
+    )
 
 
-def drift(trial: Trial) -> list[Diagnosis]:
-    error, noise = trial.misfit
+def drift(fit: Fit) -> list[Diagnosis] | None:
+    error, noise = fit.misfit
     with np.errstate(invalid="ignore"):
         slow = np.where(error > _SLOW * noise, np.sqrt(error**2 - noise**2), 0)
     if slow.max() < _MATERIAL:
-        return []
-    name = trial.output_names[slow.argmax()]
+        return None
+    name = fit.output_names[slow.argmax()]
     evidence = (
         f"The errors of {name!r} in a simulation drift slowly, by {slow.max():.0%} of its standard "
         "deviation, so a disturbance or an effect that the model lacks acts on it."

@@ -1,15 +1,14 @@
 """Forcing: something that was not recorded drives the system, and is a function of time."""
 
-import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize_scalar
 
-from srjax.dynamics.diagnoses.trial import POOR, Trial
-from srjax.dynamics.identification.task import Task
+from srjax.dynamics.diagnoses.remedy import Remedy, Verdict
+from srjax.dynamics.fit import POOR, Fit
 from srjax.dynamics.recordings.holds import beside_time
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.regression import standardised
@@ -17,12 +16,15 @@ from srjax.expressions.tree import Constant, Expression, Variable, call, variabl
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.search.run import operators_for
 
 _MOST_ROWS, _FEWEST_ROWS = 4096, 30
 _FINENESS = 8  # frequencies that are tried for each cycle in the recording
 _WORTH_A_FIT, _BEYOND_DOUBT = 0.25, 0.6  # shares of the one-step errors that a wave explains
 _BETTER = 0.5  # the share of the error that may remain with time as an input
+_READS_TIME = (
+    "The model takes time as an input and holds only under that same forcing, so pass the forcing "
+    "in u if you know it, or set hidden= if the system swings by itself."
+)
 
 
 class Wave(NamedTuple):
@@ -34,18 +36,18 @@ class Wave(NamedTuple):
     phase: float
 
 
-def wave_in(trial: Trial) -> Wave | None:
+def _wave_in(fit: Fit) -> Wave | None:
     """In the errors of one step, beyond what the signals themselves explain."""
-    if trial.has_hidden_states or not trial.leaves_a_pattern:
+    if fit.task.data.fed_back or fit.has_hidden_states or not fit.simulations.leave_a_pattern:
         return None
-    recording, lags = trial.longest[:_MOST_ROWS], trial.lags
-    if trial.task.holds:
-        X, rates = trial.task.rows([replace(recording, u=np.c_[recording.u, recording.t])], lags)
+    recording, lags = fit.longest[:_MOST_ROWS], fit.lags
+    if fit.task.holds:
+        X, rates = fit.task.rows([replace(recording, u=np.c_[recording.u, recording.t])], lags)
         X, t = X[:, :-1], X[:, -1]
-        errors = rates - trial.predictor.predict(X)
+        errors = rates - fit.predict(X)
     else:
         X, t = lags.table([recording], whole=True)[0], recording.t[lags.depth :]
-        errors = (recording.y - trial.ahead(recording))[lags.depth :]
+        errors = (recording.y - fit.ahead(recording))[lags.depth :]
     if len(t) < _FEWEST_ROWS + X.shape[1] or not np.isfinite(errors).all():
         return None
     directions, sizes, _ = np.linalg.svd(np.c_[standardised(X), np.ones(len(X))], full_matrices=False)
@@ -56,9 +58,11 @@ def wave_in(trial: Trial) -> Wave | None:
     return wave if wave.share > _WORTH_A_FIT else None
 
 
-def with_time(trial: Trial, regressor: Any, wave: Wave) -> tuple[Any, Task]:
-    """An ODE's task with the time as its last input. The search starts from the wave."""
-    task, old = trial.task, trial.task.columns(trial.task.lags)
+def add_the_time(fit: Fit) -> Verdict:
+    """As an ODE's last input. The search starts from the wave."""
+    if not (fit.task.holds and fit.task.is_free and not fit.task.unseen and (wave := _wave_in(fit))):
+        return None
+    task, old = fit.task, fit.task.columns(fit.task.lags)
     names = (*old.names, time_name(old.names))
     columns, time = replace(old, names=names, signals=names), Variable(len(old.names))
     timed = replace(
@@ -67,48 +71,45 @@ def with_time(trial: Trial, regressor: Any, wave: Wave) -> tuple[Any, Task]:
         lags=Lags.of_state_space(len(old.outputs), len(names) - len(old.outputs)),
         columns=lambda _: columns,
         holds=tuple(map(beside_time, task.holds)),
+        causes=(_diagnosis(wave, fit, _READS_TIME),),
     )
-    operators = {each.name for each in operators_for(regressor.algorithm, regressor.operators)}
-    if not (function := next((each for each in ("sin", "cos") if each in operators), None)):
-        return regressor, timed
+    if not (function := next(filter(task.spec.has, ("sin", "cos")), None)):
+        return Remedy(timed, _needs_time)
     phase = (wave.phase - (function == "cos") * np.pi / 2) % np.pi
     term = call(function, call("+", call("*", Constant(wave.frequency), time), Constant(phase)))
     linear: tuple[Expression, ...] = tuple(map(Variable, range(len(old.names))))
     features = [(*linear, term) if k == wave.output else linear for k in range(len(old.outputs))]
     start = Model([Equation(0.0, (1.0,) * len(each), each) for each in features], names, old.outputs)
-    return copy.copy(regressor).set_params(warm_start=start), timed
+    return Remedy(timed.knowing(start=start), _needs_time)
 
 
 def time_name(taken: tuple[str, ...]) -> str:
     return "t" + "_" * max(map(len, taken)) * ("t" in taken)
 
 
-def needs_time(timed: Trial, plain: Trial) -> bool:
+def _needs_time(timed: Fit, plain: Fit) -> bool:
     """Time can stand in for anything in a single recording, so it must leave nothing but noise."""
     time = len(timed.model.input_names) - 1
     reads_it = any(time in variables_of(each.expression()) for each in timed.model.equations)
     is_better = timed.misfit.error.max() < _BETTER * plain.misfit.error.max()
-    return reads_it and is_better and not timed.leaves_a_pattern
+    return reads_it and is_better and not timed.simulations.leave_a_pattern
 
 
-def forcing(wave: Wave, trial: Trial, *, reads_time: bool) -> list[Diagnosis]:
-    name = trial.output_names[wave.output]
+def forcing(fit: Fit) -> Verdict:
+    wave = _wave_in(fit)
+    if wave is None or wave.share <= _BEYOND_DOUBT or fit.misfit.error.max() <= 4 * POOR:
+        return None
+    advice = "Pass the forcing or the time as an input in u, or set hidden= if the system swings by itself."
+    return [_diagnosis(wave, fit, advice)]
+
+
+def _diagnosis(wave: Wave, fit: Fit, advice: str) -> Diagnosis:
+    name = fit.output_names[wave.output]
     evidence = (
         f"A wave with a period of {2 * np.pi / wave.frequency:.4g} in time explains {wave.share:.0%} of what "
         f"the signals leave open about {name!r}, so the system seems to be forced."
     )
-    if reads_time:
-        advice = (
-            "The model takes time as an input and holds only under that same forcing, so pass the forcing "
-            "in u if you know it, or set hidden= if the system swings by itself."
-        )
-    elif wave.share > _BEYOND_DOUBT and trial.misfit.error.max() > 4 * POOR:
-        advice = (
-            "Pass the forcing or the time as an input in u, or set hidden= if the system swings by itself."
-        )
-    else:
-        return []
-    return [Diagnosis("forcing", evidence, advice)]
+    return Diagnosis("forcing", evidence, advice)
 
 
 def _strongest(

@@ -1,14 +1,15 @@
 """A model that runs away under the very inputs that it was fitted to."""
 
-from srjax.dynamics.diagnoses.trial import Trial
+from srjax.dynamics.diagnoses.remedy import Verdict
+from srjax.dynamics.fit import Fit
 from srjax.model.diagnosis import Diagnosis
 
 _FAR_OFF = 10.0  # standard deviations
 
 
-def instability(trial: Trial) -> list[Diagnosis]:
-    if (error := trial.free_run.error.max()) < _FAR_OFF:
-        return []
+def instability(fit: Fit) -> Verdict:
+    if (error := fit.simulations.free_run.error.max()) < _FAR_OFF:
+        return None
     result = f"is off by {error:.3g} standard deviations" if error < 1e6 else "blows up"
     advice = (
         "Unless the plant is unstable too, and was held by a controller, use the model only for a few steps "

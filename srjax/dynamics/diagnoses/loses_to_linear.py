@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from srjax.dynamics.diagnoses.trial import POOR, Trial
+from srjax.dynamics.diagnoses.remedy import Verdict
+from srjax.dynamics.fit import POOR, Fit
 from srjax.dynamics.recordings.orders import free_run_errors
 from srjax.dynamics.recordings.regression import standardised
 from srjax.model.diagnosis import Diagnosis
@@ -13,23 +14,23 @@ _ROWS_PER_COLUMN = 10
 _EVEN = 1.05  # the longest interval over the shortest
 
 
-def loses_to_linear(trial: Trial) -> list[Diagnosis]:
-    own, lags, periods = trial.misfit.error.mean(), trial.task.lags, np.diff(trial.longest.t)
-    is_uneven = trial.task.holds and periods.max() > _EVEN * periods.min()
-    if own < 2 * POOR or trial.task.is_disturbed or trial.task.hidden or is_uneven:
-        return []
-    X, targets = lags.table(trial.recordings, whole=True)
+def loses_to_linear(fit: Fit) -> Verdict:
+    own, lags, periods = fit.misfit.error.mean(), fit.task.lags, np.diff(fit.longest.t)
+    is_uneven = fit.task.holds and periods.max() > _EVEN * periods.min()
+    if own < 2 * POOR or fit.task.is_disturbed or fit.task.hidden or is_uneven:
+        return None
+    X, targets = lags.table(fit.recordings, whole=True)
     if len(X) < _ROWS_PER_COLUMN * X.shape[1]:
-        return []
+        return None
     centred, spread = targets - targets.mean(0), np.where(X.std(0) > 0, X.std(0), 1)
     slopes = np.linalg.lstsq(standardised(X), centred, rcond=1e-9)[0] / spread[:, None]
-    rows, measured = lags.table([trial.longest], whole=True)
+    rows, measured = lags.table([fit.longest], whole=True)
     misses = measured - targets.mean(0) - (rows - X.mean(0)) @ slopes
     with np.errstate(all="ignore"):
-        errors = free_run_errors(lags, slopes, misses) * trial.longest.emphasis[lags.depth :]
-        linear = np.mean(np.sqrt(np.square(errors).sum(0) / trial.longest.present.sum(0)) / trial.spread)
+        errors = free_run_errors(lags, slopes, misses) * fit.longest.emphasis[lags.depth :]
+        linear = np.mean(np.sqrt(np.square(errors).sum(0) / fit.longest.present.sum(0)) / fit.spread)
     if not linear < min(own / _CLEARLY, _USEFUL):
-        return []
+        return None
     evidence = (
         f"A linear model simulates the fitted data better, with an error of {linear:.0%} of the standard "
         f"deviation where this model has {own:.0%}."

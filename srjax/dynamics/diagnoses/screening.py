@@ -4,11 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from srjax.dynamics.diagnoses.feedback import fed_back
 from srjax.dynamics.diagnoses.wild_rows import without_excursions, without_markers
 from srjax.dynamics.diagnoses.wrapping import turns_of, unwrapped, wrapping
-from srjax.dynamics.recordings.recording import Dataset
+from srjax.dynamics.recordings.recording import Dataset, thinned
 from srjax.fitting.losses import Loss
 from srjax.fitting.warning import report
+
+
+def examined(data: Dataset, loss: Loss, factor: int = 1) -> Dataset:
+    """With one row for every `factor` samples, and with the inputs that follow the outputs."""
+    data = thinned(screened(data, loss), factor)
+    return replace(data, fed_back=tuple(fed_back(data.recordings)))
 
 
 def screened(data: Dataset, loss: Loss) -> Dataset:

@@ -1,12 +1,14 @@
 """Wild samples: markers, a sensor that drops to 0, and spikes. They count as missing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from srjax.dynamics.diagnoses.excursions import excursions, has_a_cause
+from srjax.dynamics.diagnoses.remedy import Remedy, Verdict
+from srjax.dynamics.fit import Fit
 from srjax.dynamics.recordings.gaps import bridged, filled
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, spread_of
@@ -50,6 +52,14 @@ def without_excursions(recordings: Sequence[Recording]) -> tuple[list[Recording]
     return _without(recordings, _faults(recordings, masks))
 
 
+def leave_out(fit: Fit) -> Verdict:
+    task = fit.task
+    if not task.spec.loss.drops_wild or fit.has_hidden_states:
+        return None
+    recordings, wild = without_mispredicted(fit.recordings, fit.ahead, fit.lags)
+    return Remedy(replace(task, recordings=recordings, wild=task.wild | wild)) if wild else None
+
+
 def without_mispredicted(
     recordings: Sequence[Recording], ahead: Ahead, lags: Lags
 ) -> tuple[list[Recording], Wild]:
@@ -71,7 +81,7 @@ def without_mispredicted(
     return _without(recordings, _faults(recordings, masks))
 
 
-def wild_rows(wild: Wild, names: Sequence[str], recordings: int) -> list[Diagnosis]:
+def wild_rows(wild: Set[tuple[int, int, int]], names: Sequence[str], recordings: int) -> list[Diagnosis]:
     """`recordings` counts those that the user gave."""
     if not wild:
         return []

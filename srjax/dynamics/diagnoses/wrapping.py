@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srjax.dynamics.one_step import Columns
+from srjax.dynamics.diagnoses.remedy import Remedy, Verdict
+from srjax.dynamics.fit import Fit
 from srjax.dynamics.recordings.gaps import filled
-from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.inputs import is_traced
-from srjax.search.run import operators_for
 
 TURNS = {2 * np.pi: "2π", 360.0: "360"}
 _SLACK = 0.03  # of a turn, by which noise may pass its ends
 _FASTEST = 0.35  # of a turn in a sample
 _SMOOTH = 0.1  # of a turn, by which the change at a jump may differ from those beside it
 _STRAY = 0.02  # the share of samples that may be wild
+_CLEARLY_BETTER = 0.8  # a ratio of errors
 
 Turns = tuple[float | None, ...]  # for each output
 
@@ -60,16 +60,23 @@ def whole_turns(change: Any, turns: Turns) -> Any:
     return sizes * (change / np.where(sizes, sizes, np.inf)).round()
 
 
-def waves_of(turns: Turns, lags: Lags, columns: Columns, regressor: Any) -> list[str]:
-    """The sine and the cosine of each angle, as far as the regressor has those operators."""
-    operators = {each.name for each in operators_for(regressor.algorithm, regressor.operators)}
-    latest = ((turn, lags.latest(k)) for k, turn in enumerate(turns) if turn)
-    return [
-        f"{wave}({f'{2 * np.pi / turn!r}*' * (turn != 2 * np.pi)}{columns.quoted(column)})"
+def offer_waves(fit: Fit) -> Verdict:
+    """Over many turns in degrees, a search would hardly hit on the one frequency that is right."""
+    task = fit.task
+    if not (task.is_free and fit.simulations.leave_a_pattern):
+        return None
+    latest = ((turn, task.lags.latest(k)) for k, turn in enumerate(task.data.turns) if turn)
+    terms = [
+        f"{wave}({f'{2 * np.pi / turn!r}*' * (turn != 2 * np.pi)}{task.columns(task.lags).quoted(column)})"
         for turn, column in latest
         for wave in ("sin", "cos")
-        if column is not None and wave in operators
+        if column is not None and task.spec.has(wave)
     ]
+    return Remedy(task.knowing(suggested_terms=terms), _is_clearly_better) if terms else None
+
+
+def _is_clearly_better(tried: Fit, standing: Fit) -> bool:
+    return bool(tried.misfit.error.mean() < _CLEARLY_BETTER * standing.misfit.error.mean())
 
 
 def wrapping(recordings: Sequence[Recording], turns: Turns, names: Sequence[str]) -> list[Diagnosis]:

@@ -1,24 +1,17 @@
-"""The fit with hidden states: searches from each sparse form of a linear model, for each count in turn."""
+"""One seed's fit with hidden states: for each count, searches from the sparse forms of a linear model."""
 
-import os
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
-from typing import Any
-
-import numpy as np
-
-from srjax.dynamics.hidden.completion import completed
+from srjax.dynamics.fit import Fit
+from srjax.dynamics.hidden.completion import completed_with_hidden
 from srjax.dynamics.hidden.regauging import regauged
 from srjax.dynamics.hidden.search import Start, is_bound, rates_of
 from srjax.dynamics.hidden.subspace import LinearModel, LinearModels
-from srjax.dynamics.identification.choice import Attempt, best_of
-from srjax.dynamics.identification.fit import fit_by_simulation
-from srjax.dynamics.identification.outcomes import Deferred, Outcome, Outcomes
-from srjax.dynamics.identification.search import TrajectorySearch
-from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import refuse_warm_start
-from srjax.fitting.blas import single_threaded_blas
+from srjax.dynamics.identification.choice import Contender, best_of
+from srjax.dynamics.identification.completion import completed
+from srjax.dynamics.identification.finishing import NEGLIGIBLE
+from srjax.dynamics.task import Task
+from srjax.fitting.steps import Steps, on_host, once, optional, together, within
+from srjax.search.spec import Seed
+from srjax.search.time_shares import ONE_OF_SEVERAL, SEARCH, START
 
 _ALWAYS_TRIED = (1, 2)  # counts, while the errors are no white noise
 _TRIED_IF_LINEAR_GAINS = (3, 4, 5, 7)
@@ -28,136 +21,109 @@ _CLOSE = 1.05  # a ratio of errors
 _OUT_OF_REACH = 1.5  # a linear model that is so much worse than the leader is not worth a search
 _PROGRESS = 4.0  # in the score
 _WHITE = 0.8  # errors look like noise where this share of them is independent
-_SEARCHING, _FINISHING = 0.7, 0.2  # shares of `max_time`
 _ROUNDS = 3  # searches that go on from the best model of a count, at most
 
 
-@single_threaded_blas()
-def fit_hidden_states(regressor: Any, task: Task, chooses: bool) -> Outcomes | Deferred:
-    """If it `chooses`, it takes as many of the task's unseen states as pay."""
-    regressor._check_numbers()
-    refuse_warm_start(regressor)
-    limit, plain = regressor.max_time, None
-    contest = _Counts(
-        regressor, task, limit and limit * _SEARCHING / (2 + len(_ALWAYS_TRIED) if chooses else 1)
-    )
-    if chooses:
-        try:
-            plain = fit_by_simulation(regressor.set_params(max_time=contest.seconds), task)
-        finally:
-            regressor.set_params(max_time=limit)
-        if plain.interrupted or not plain.attempts:  # the latter where it is exact
-            return plain
-        contest.leaders = {
-            k: Attempt(replace(each.judge, goes_on=True), each.run) for k, each in plain.attempts.items()
-        }
-    elif len(task.unseen) > contest.most:
+def fit_hidden_states(task: Task, seed: Seed) -> Steps[Fit]:
+    if not task.chooses and len(task.unseen) > _most_hidden(task):
         raise ValueError(
             f"Too few samples for {len(task.unseen)} hidden state(s): each state needs {_SAMPLES_PER_STATE} "
-            f"to train on, and there are {contest.samples}. Record more, or ask for fewer."
+            f"to train on, and there are {_samples(task)}. Record more, or ask for fewer."
         )
-    try:
-        for linear in contest.promising() if chooses else [contest.linear(len(task.unseen))]:
-            contest.enter(linear)
-    except KeyboardInterrupt:
-        if len(contest.leaders) < (len(plain.attempts) if plain else regressor.n_runs):
-            raise
-        contest.interrupted = True
-
-    def finished(run: int, seconds: float) -> Outcome:
-        attempt = contest.leaders.get(run)
-        if attempt and attempt.judge.system.hidden:
-            return completed(attempt, task, seconds, drops_idle=chooses)
-        assert plain is not None
-        return plain.of_run(run)
-
-    best = list(contest.leaders)[best_of(list(contest.leaders.values()))]
-    finish = [partial(finished, run) for run in range(regressor.n_runs)]
-    return Deferred(finish, best, (limit or np.inf) * _FINISHING, contest.interrupted)
+    warm = _warm_count(task)
+    steps = _of_best_count(task, seed, warm) if task.chooses else _of_count(task, len(task.unseen), seed)
+    best = yield from within(SEARCH, steps)
+    return (yield from (completed_with_hidden if best.judge.system.hidden else completed)(task, best))
 
 
-class _Counts:
-    """`leaders` has each run's best attempt so far. `seconds` are for each count."""
+def _of_best_count(task: Task, seed: Seed, first: int) -> Steps[Contender]:
+    """Beyond two, only the count of the best linear model is searched."""
+    best = yield from within(START, _of_count(task, first, seed))
+    for count in (*(each for each in _ALWAYS_TRIED if first < each <= _most_hidden(task)), None):
+        if (yield from _leaves_noise(best)):
+            break
+        steps = _of_count(task, count, seed) if count else _of_a_larger_count(task, seed, best)
+        if tried := (yield from optional(within(ONE_OF_SEVERAL, steps))):
+            best = (best, tried)[(yield from best_of([best, tried]))]
+    return best
 
-    def __init__(self, regressor: Any, task: Task, seconds: float | None) -> None:
-        self.regressor, self.task, self.seconds, self.interrupted = regressor, task, seconds, False
-        self.training, self.pending = task.split(task.lags)[0], list(range(regressor.n_runs))
-        self.models, self.samples = LinearModels(self.training, task.holds), sum(map(len, self.training))
-        self.most = self.samples // _SAMPLES_PER_STATE - len(task.lags.outputs)
-        self.leaders: dict[int, Attempt] = {}
 
-    def linear(self, hidden: int) -> LinearModel:
-        return self.models.fitted(hidden, self.seconds or np.inf)
+def _of_a_larger_count(task: Task, seed: Seed, best: Contender) -> Steps[Contender | None]:
+    errors = {}
+    for count in (each for each in _ALWAYS_TRIED + _TRIED_IF_LINEAR_GAINS if each <= _most_hidden(task)):
+        linear = yield from _linear(task, count)
+        checking = linear.error(task.split(task.lags)[0], task.recordings)
+        errors[count] = yield from once((task, "linear error", count), checking)
+    smallest = next((count for count, error in errors.items() if error <= _CLOSE * min(errors.values())), 0)
+    if smallest <= _ALWAYS_TRIED[-1] or min(errors.values()) >= _OUT_OF_REACH * best.ranking[0].error:
+        return None
+    return (yield from _of_count(task, smallest, seed))
 
-    def promising(self) -> Iterator[LinearModel]:
-        """Beyond two, only the count of the best linear model is searched, since each count compiles."""
-        models, errors = [], []
-        for hidden in (each for each in _ALWAYS_TRIED + _TRIED_IF_LINEAR_GAINS if each <= self.most):
-            self.pending = [k for k, each in self.leaders.items() if each.whiteness < _WHITE]
-            if not self.pending or self.interrupted:
-                return
-            models.append(self.linear(hidden))
-            errors.append(models[-1].error(self.training, self.task.recordings))
-            if hidden in _ALWAYS_TRIED:
-                yield models[-1]
-        good = (each for each, error in zip(models, errors, strict=True) if error <= _CLOSE * min(errors))
-        if (smallest := next(good, None)) and smallest.hidden not in _ALWAYS_TRIED:
-            reach = min(errors) / _OUT_OF_REACH
-            self.pending = [k for k in self.pending if self.leaders[k].ranking[0].error > reach]
-            yield from [smallest] if self.pending else ()
 
-    def enter(self, linear: LinearModel) -> None:
-        names = self.task.unseen[: linear.hidden]
-        models = filter(None, (linear, linear.local))
-        starts = [
-            start for each in models for start in Start.all_from(each, self.task, names, self.regressor)
-        ]
-        entries: dict[int, list[Attempt]] = {run: [] for run in self.pending}
-        seconds = self.seconds and self.seconds / (len(starts) + _ROUNDS * len(self.pending))
-        for form, start in enumerate(starts):
-            # Each search but the very first has a checkpoint beside the user's.
-            suffix = f".hidden-{linear.hidden}-{form}" if form or self.leaders else ""
-            for run, attempt in self._attempts(start.search(), list(self.pending), seconds, suffix).items():
-                entries[run].append(attempt)
-            if self.interrupted:
-                break
-        for run, attempts in entries.items():
-            place = best_of(attempts)
-            rivals = [*filter(None, [self.leaders.get(run)]), attempts[place]]
-            self.leaders[run] = rivals[best_of(rivals)]  # in case Ctrl-C comes next
-            rivals[-1] = self._improved(run, starts[place], attempts[place], seconds)
-            self.leaders[run] = rivals[best_of(rivals)]
+def _of_count(task: Task, count: int, seed: Seed) -> Steps[Contender]:
+    starts = yield from within(START, once((task, "starts", count), _starts(task, count)))
+    contenders = yield from within(SEARCH - START, together(each.searched(seed) for each in starts))
+    place = yield from best_of(contenders)
+    return (yield from _improved(starts[place], contenders[place], seed)) if count else contenders[place]
 
-    def _improved(self, run: int, start: Start, attempt: Attempt, seconds: float | None) -> Attempt:
-        """Going on from it in a shorter gauge, and else in its own, until that brings nothing."""
-        system, regauges = attempt.judge.system, True
-        for round_ in range(_ROUNDS):
-            shorter = (
-                regauged(rates_of(attempt), system.measured) if regauges and not is_bound(system) else None
-            )
-            if self.interrupted or (round_ and shorter is None and attempt.whiteness >= _WHITE):
-                break
-            following, search = start.continued(attempt, shorter)
-            tried = self._attempts(search, [run], seconds, None, stream=2 + round_)[run]
-            if regauges := bool(best_of([attempt, tried], 0 if shorter else _PROGRESS)):
-                start, attempt = following, tried
-            elif shorter is None:
-                break
-        return attempt
 
-    def _attempts(
-        self,
-        search: TrajectorySearch,
-        runs: list[int],
-        seconds: float | None,
-        suffix: str | None,
-        stream: int = 1,
-    ) -> dict[int, Attempt]:
-        conduct = search.searched.conduct
-        file = (
-            None if suffix is None or conduct.checkpoint is None else os.fspath(conduct.checkpoint) + suffix
+def _improved(start: Start, best: Contender, seed: Seed) -> Steps[Contender]:
+    """Going on from it in a shorter gauge, and else in its own, until that brings nothing."""
+    system, regauges = best.judge.system, True
+    for done in range(_ROUNDS):
+        shorter = regauged(rates_of(best), system.measured) if regauges and not is_bound(system) else None
+        if done and shorter is None and (yield from _leaves_noise(best)):
+            break
+        if not (following := (yield from optional(start.continued(best, shorter)))):
+            break
+        if not (tried := (yield from optional(within(ONE_OF_SEVERAL, following.searched(seed, 2 + done))))):
+            break
+        if regauges := bool((yield from best_of([best, tried], 0 if shorter else _PROGRESS))):
+            start, best = following, tried
+        elif shorter is None:
+            break
+    return best
+
+
+def _starts(task: Task, count: int) -> Steps[list[Start]]:
+    linear = yield from _linear(task, count)
+    starts = yield from together(Start.all_from(each, task) for each in (linear, linear.local) if each)
+    if task.spec.start and count == _warm_count(task):
+        starts.append([(yield from Start.around(task.spec.start, task, linear))])
+    return [each for own in starts for each in own]
+
+
+def _linear(task: Task, count: int) -> Steps[LinearModel]:
+    models = yield from once((task, "linear"), on_host(LinearModels)(task.split(task.lags)[0], task.holds))
+    return (yield from once((task, "linear", count), models.fitted(count)))
+
+
+def _leaves_noise(contender: Contender) -> Steps[bool]:
+    is_exact = contender.ranking[0].error < NEGLIGIBLE[contender.judge.system.flow.continuous]
+    return is_exact or (yield from contender.whiteness()) >= _WHITE
+
+
+def _warm_count(task: Task) -> int:
+    """The hidden states of the warm start, whose other signals must be those of the task."""
+    if not (start := task.spec.start):
+        return 0
+    names, measured, states = task.columns(task.lags).names, len(task.lags.outputs), len(start.equations)
+    counts = range(len(task.unseen) + 1) if task.chooses else [len(task.unseen)]
+    if (
+        states - measured not in counts
+        or (*start.input_names[:measured], *start.input_names[states:]) != names
+    ):
+        raise ValueError(
+            f"The warm start has {states} state(s) and reads {list(start.input_names)}, but this fit has the "
+            f"signals {list(names)} and {counts[-1]} hidden state(s){' at most' * task.chooses}. Pass a "
+            "model with the same ones, or set warm_start=False."
         )
-        found, self.interrupted = search.run(
-            runs, replace(conduct, max_time=seconds, checkpoint=file), stream
-        )
-        return {run: Attempt(search.judge, each) for run, each in found.items()}
+    return states - measured
+
+
+def _samples(task: Task) -> int:
+    return sum(map(len, task.split(task.lags)[0]))
+
+
+def _most_hidden(task: Task) -> int:
+    return _samples(task) // _SAMPLES_PER_STATE - len(task.lags.outputs)

@@ -13,9 +13,12 @@ from srjax.dynamics.identification.shooting import WHOLE, Shooter, Trials
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.calibration.descent import Iterate, Limits, Normal, descend
-from srjax.fitting.calibration.runs import Formulas, Steps
+from srjax.fitting.calibration.right_sides import Formulas
+from srjax.fitting.calibration.runs import Simulated
+from srjax.fitting.steps import Steps
 from srjax.fitting.warning import FitWarning
 from srjax.model.model import Model
+from srjax.search.runtime import scheduler
 
 _DISTURBANCES = np.geomspace(1e-7, 1e3, 16)  # variances in a step, relative to the sensors'
 _FORECAST, _ONE_STEP_WEIGHT = 128, 0.1  # samples by which a gain is judged, and what one step adds to that
@@ -40,24 +43,27 @@ class KalmanObserver:
     substeps: int  # of Runge-Kutta in that period
 
     @classmethod
-    def of(cls, shooter: Shooter, trials: Trials) -> "KalmanObserver":
+    def of(cls, shooter: Shooter, trials: Trials) -> Steps["KalmanObserver"]:
         """Of the Kalman gains for the mean slopes, the largest that forecasts about as well as any."""
-        data, outputs, samples = shooter.steps(WHOLE), len(shooter.spread), max(shooter.lengths)
+        data, outputs, samples = shooter.runs(WHOLE), len(shooter.spread), max(shooter.lengths)
         path = trials.paths[0, data.scored]
         covariance = np.cov(path.T) + np.diag((1e-4 * path.std(0) + 1e-12 * np.abs(path[0]) + 1e-50) ** 2)
-        slopes = shooter.run("feedback", Iterate(trials.values, trials.paths), data)[0, data.scored]
+        run = Simulated._make([trials.paths, np.zeros((1, *data.targets.shape)), trials.loss])
+        (linear,) = yield from shooter.linearised(shooter.point(trials, data), run, data)
+        slopes = np.asarray(linear.feedback[data.scored])
         gains = _kalman_gains(slopes.mean(0), covariance, shooter.spread)
 
-        def followed(trials: Trials, data: Steps, gains: np.ndarray) -> tuple[Trials, np.ndarray]:
-            paths, errors = shooter.run("path", shooter.point(trials, data), data._replace(gain=gains))  # type: ignore[arg-type]
-            with np.errstate(all="ignore"):
-                squares = np.square(errors[:, data.scored]).mean(1)
-                rmse = np.nan_to_num(np.sqrt(squares / shooter.coverage), nan=np.inf)
-            return trials._replace(paths=paths), np.clip(rmse, _EXACT * shooter.spread, 1e100)
+        def followed(trials: Trials, horizon: int, gains: np.ndarray) -> Steps[tuple[Trials, np.ndarray]]:
+            paths, errors, _ = yield from shooter.simulated(trials, horizon, gains)
+            squares = np.square(errors[:, data.scored]).mean(1)
+            rmse = np.nan_to_num(np.sqrt(squares / shooter.coverage), nan=np.inf)
+            return trials._replace(paths=np.asarray(paths)), np.clip(rmse, _EXACT * shooter.spread, 1e100)
 
-        estimates, noise = followed(trials.take([0] * len(gains)), data, gains)
-        ahead = shooter.steps(max(min(_FORECAST, samples // 4), shooter.shortest))
-        losses = np.log(followed(estimates, ahead, 0 * gains)[1] * noise**_ONE_STEP_WEIGHT).mean(1)
+        estimates, noise = yield from followed(trials.take([0] * len(gains)), WHOLE, gains)
+        _, ahead = yield from followed(
+            estimates, max(min(_FORECAST, samples // 4), shooter.shortest), 0 * gains
+        )
+        losses = np.log(ahead * noise**_ONE_STEP_WEIGHT).mean(1)
         # Without noise any gain does well, and the largest would not with a real sensor.
         sizes = np.trace(gains[:, :outputs], axis1=1, axis2=2) / outputs
         allowed = (losses <= losses.min() + np.log(_TOLERATED)) & (sizes <= max(0.5, sizes[losses.argmin()]))
@@ -75,8 +81,10 @@ class KalmanObserver:
     ) -> Float[np.ndarray, "samples states"]:
         """The estimate at each sample. The first is fitted to the `known` samples, by default to all."""
         head = self._shooter(model, recording[: min(known or len(recording), _MOST_FITTED)], hold, substeps)
-        first = self._first_state(head)
-        states = self._followed(self._shooter(model, recording, hold, substeps), first[None])[0][0]
+        first = scheduler.run(self._first_state(head))
+        states = scheduler.run(self._followed(self._shooter(model, recording, hold, substeps), first[None]))[
+            0
+        ][0]
         if not (is_sound := np.isfinite(states).all(1)).all():
             warnings.warn(
                 f"The estimate of the hidden states blew up at sample {is_sound.argmin()}, so from there on "
@@ -103,24 +111,27 @@ class KalmanObserver:
 
     def _followed(
         self, shooter: Shooter, first: Float[np.ndarray, "starts states"]
-    ) -> tuple[Float[np.ndarray, "starts samples states"], Float[np.ndarray, "starts samples outputs"]]:
+    ) -> Steps[
+        tuple[Float[np.ndarray, "starts samples states"], Float[np.ndarray, "starts samples outputs"]]
+    ]:
         """The states, and the errors of their predictions."""
-        data, (samples,), (recording,) = shooter.steps(WHOLE), shooter.lengths, shooter.recordings
+        data, (samples,), (recording,) = shooter.runs(WHOLE), shooter.lengths, shooter.recordings
         gain = self.gain_at(np.median(data.periods[: samples - 1]) if samples > 1 else None)
-        data = data._replace(gain=gain)  # type: ignore[arg-type]
-        point = Iterate(np.zeros((len(first), 0)), first[:, None].repeat(len(data.first), 1))
-        states, errors = shooter.run("path", point, data)
+        point = Iterate(np.zeros((len(first), 0)), first[:, None])
+        states, errors, _ = yield from shooter.at(point, data, np.tile(gain, (len(first), 1, 1)))
         at_first = (recording.y[0] - first[:, None, : len(self.noise)]) * recording.emphasis[0]
-        return states[:, :samples], np.concatenate([at_first, errors[:, : samples - 1]], 1)
+        return np.asarray(states[:, :samples]), np.concatenate([at_first, errors[:, : samples - 1]], 1)
 
-    def _first_state(self, shooter: Shooter) -> Float[np.ndarray, " states"]:
+    def _first_state(self, shooter: Shooter) -> Steps[Float[np.ndarray, " states"]]:
         """The most probable one. The slopes are differences, so that only the simulation compiles."""
         root, count = _PRIOR_WIDTH * np.linalg.cholesky(self.covariance), len(self.mean)
         nudges, outputs = _DIFFERENCE * np.eye(1 + count, count, -1), len(self.noise)
 
-        def linearise(point: Iterate) -> Normal:
+        def linearise(point: Iterate, _: object) -> Steps[Normal]:
             first = self.mean + (point.values[:, None] + nudges).reshape(-1, count) @ root.T
-            errors = (self._followed(shooter, first)[1] / self.noise).reshape(_STARTS, 1 + count, -1)
+            errors = ((yield from self._followed(shooter, first))[1] / self.noise).reshape(
+                _STARTS, 1 + count, -1
+            )
             errors = np.concatenate([errors, point.values[:, None] + nudges], -1)
             residual, slopes = errors[:, 0], (errors[:, :1] - errors[:, 1:]) / _DIFFERENCE
             empty = (np.zeros((_STARTS, 0, *shape)) for shape in ((0, 0), (0, count), (0,)))
@@ -137,10 +148,8 @@ class KalmanObserver:
         )
         starts[-1] = 0  # in case the measurement is outside the equations' domain
         free = np.full(count, np.inf)
-        with np.errstate(all="ignore"):
-            ends, loss = descend(
-                linearise, Iterate(starts, np.zeros((_STARTS, 0, 0))), Limits(-free, free, 40, 1e-4)
-            )
+        point = Iterate(starts, np.zeros((_STARTS, 0, 0)))
+        ends, loss = yield from descend(linearise, point, Limits(-free, free, 40, 1e-4))
         return self.mean + root @ ends.values[loss.argmin()]
 
 

@@ -1,8 +1,8 @@
-"""The searches for a given number of hidden states."""
+"""Where a search with a given number of hidden states starts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -10,60 +10,100 @@ from jaxtyping import Float
 from srjax.dynamics.hidden.bending import bent
 from srjax.dynamics.hidden.forms import Basis, sparse_forms, transformed
 from srjax.dynamics.hidden.subspace import Block, LinearModel
-from srjax.dynamics.identification.calibration import (
-    SETTLING,
-    Calibration,
-    carried_over,
-    shooter_for,
-)
-from srjax.dynamics.identification.choice import Attempt, Judge
+from srjax.dynamics.identification.calibration import SETTLING, Calibration, carried_over, shooter_for
+from srjax.dynamics.identification.choice import Contender, Judge
 from srjax.dynamics.identification.finishing import readable
-from srjax.dynamics.identification.search import Given, TrajectorySearch
-from srjax.dynamics.identification.shooting import WHOLE
+from srjax.dynamics.identification.search import Setup
+from srjax.dynamics.identification.shooting import WHOLE, Shooter
 from srjax.dynamics.identification.system import System
-from srjax.dynamics.identification.task import Task
-from srjax.dynamics.one_step import prepared, with_base
+from srjax.dynamics.one_step import with_base
 from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.task import Task
 from srjax.expressions.grammar import Grammar
+from srjax.expressions.machine import Machine
 from srjax.expressions.tree import Variable
 from srjax.fitting.calibration.forms import Form
 from srjax.fitting.calibration.template import Template
+from srjax.fitting.final.writing import equation_of, terms_of
+from srjax.fitting.steps import Steps
 from srjax.model.equation import Equation
+from srjax.model.model import Model
 from srjax.search.exchange.systems import LENGTHENING
+from srjax.search.spec import Seed
 
 _ROUNDING = 1e-9
 _FIRST_HORIZON = 24  # samples. In shorter runs a hidden state matters too little, and the search drops it
 
+Paths = Sequence[Float[np.ndarray, "_ states"]]  # by recording
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A linear model in one basis, and the recordings with its guesses of the hidden states."""
+    """A linear model in one basis, and the task with its guesses of the hidden states."""
 
     changes: Block  # the derivative, or the change in a step
     task: Task
-    regressor: Any
     horizon: int
+    model: Sequence[Equation] = ()  # likewise, to go on from. Otherwise the linear one is bent
 
     @classmethod
-    def all_from(cls, linear: LinearModel, task: Task, names: Sequence[str], regressor: Any) -> list["Start"]:
+    def all_from(cls, linear: LinearModel, task: Task) -> Steps[list["Start"]]:
         """One in each sparse form."""
-        shooter, trials = linear.settled(task.recordings, SETTLING)
+        shooter, trials = yield from linear.settled(task.recordings, SETTLING)
         paths = shooter.by_recording(trials.paths[0])
         changes = linear.block - np.eye(*linear.block.shape) * (linear.hold is None)
+        start, same = cls._of(changes, task, linear), np.eye(len(changes), len(changes) + 1)
+        bases = sparse_forms(changes, linear.outputs, np.vstack(paths)) if linear.hidden else [same]
+        return [start._in_basis(basis, paths) for basis in bases]
+
+    @classmethod
+    def around(cls, model: Model, task: Task, linear: LinearModel) -> Steps["Start"]:
+        """A warm start, in its own basis. Its linear model is the nearest along its path."""
+        states, machine = len(model.equations), Machine.beside(task.spec.operators)
+        lags = Lags.of_state_space(states, len(task.lags.inputs))
+        shooter = Shooter.of(model._simplified, task.recordings, lags, linear.hold, machine)
+        paths = (yield from carried_over(shooter, np.zeros(0), np.ones((1, linear.hidden)), SETTLING)).states
+        rates = [
+            equation_of(each.intercept, [*terms_of(each), *([] if linear.hold else [(-1.0, Variable(k))])])
+            for k, each in enumerate(model.equations)
+        ]
+        X = np.vstack([np.c_[path, each.u] for path, each in zip(paths, task.recordings, strict=True)])
+        values = Model(rates, model.input_names, model.output_names).predict(X).reshape(len(X), states)
+        changes = np.linalg.lstsq(np.c_[X, np.ones(len(X))], np.nan_to_num(values, posinf=0, neginf=0))[0].T
+        return replace(
+            cls._of(changes, task, linear)._in_basis(np.eye(states, states + 1), paths), model=rates
+        )
+
+    @classmethod
+    def _of(cls, changes: Block, task: Task, linear: LinearModel) -> "Start":
         own = replace(
-            task.with_hidden(names),
-            recordings=[
-                replace(each, y=np.c_[each.y, path[:, linear.outputs :]], y_dot=None)
-                for each, path in zip(task.recordings, paths, strict=True)
-            ],
+            task.with_hidden(task.unseen[: linear.hidden]),
             bases=(None,) * len(changes) if linear.hold else tuple(range(len(changes))),
             holds=(linear.hold,) if linear.hold else (),
         )
-        bases = sparse_forms(changes, linear.outputs, np.vstack(paths))
-        horizon = _FIRST_HORIZON if linear.horizon == WHOLE else LENGTHENING.first
-        return [cls(changes, own, regressor, horizon).in_basis(basis, paths) for basis in bases]
+        return cls(
+            changes, own, _FIRST_HORIZON if linear.horizon == WHOLE and linear.hidden else LENGTHENING.first
+        )
 
-    def in_basis(self, basis: Basis, paths: Sequence[np.ndarray]) -> "Start":
+    def searched(self, seed: Seed, stream: int = 1) -> Steps[Contender]:
+        task, setup, linear = self.task, self._setup, self._linear
+        can_bend = Grammar.of(task.spec.operators).exponent_step in (0, 0.5)
+        bends = bent(linear, task.training_rows[0], task.hidden) if can_bend else ()
+        models = [self.model] if self.model else [linear, *bends]
+        return setup.searched(seed, list(map(setup.system.in_search_units, models)), self.horizon, stream)
+
+    def continued(self, contender: Contender, shorter: tuple[list[Equation], Basis] | None) -> Steps["Start"]:
+        """From the model of a search that began here, or from its `shorter` gauge.
+
+        The hidden states are guessed anew, by that model.
+        """
+        judge, rates = contender.judge, rates_of(contender)
+        model, same = list(map(with_base, rates, judge.system.bases)), np.eye(len(rates), len(rates) + 1)
+        _, found = yield from calibration_of(judge, model, same, contender.horizon)
+        rates, basis = shorter or (rates, same)
+        return replace(self._in_basis(basis, found.states), model=rates, horizon=contender.horizon)
+
+    def _in_basis(self, basis: Basis, paths: Paths) -> "Start":
         """`paths` hold the whole state, with better values of the measured part than the noisy ones."""
         changes, measured, recordings = transformed(self.changes, basis), len(basis) - self.task.hidden, []
         for each, path in zip(self.task.recordings, paths, strict=True):
@@ -72,38 +112,23 @@ class Start:
             recordings.append(replace(each, y=np.c_[each.y[:, :measured], x[:, measured:]], y_dot=rates))
         return replace(self, changes=changes, task=replace(self.task, recordings=recordings))
 
-    def search(self, models: Sequence[Sequence[Equation]] = (), horizon: int = 0) -> TrajectorySearch:
-        task = self.task
-        rows = task.rows(task.split(task.lags)[0], task.lags)
-        sizes = np.abs(self.changes) * np.r_[np.sqrt(np.square(rows[0]).mean(0)), 1]
-        block = np.where(sizes > _ROUNDING * sizes.max(1, keepdims=True), self.changes, 0)
-        linear = tuple(map(_equation, block))
-        searched = prepared(self.regressor, *rows, task.columns(task.lags))
-        if not models:
-            can_bend = Grammar.of(searched.request.operators).exponent_step in (0, 0.5)
-            models = [linear, *(bent(linear, rows[0], task.hidden) if can_bend else ())]
-        return TrajectorySearch(task, searched, rows, Given(linear, models, horizon or self.horizon))
+    @cached_property
+    def _linear(self) -> list[Equation]:
+        sizes = np.abs(self.changes) * np.r_[np.sqrt(np.square(self.task.training_rows[0]).mean(0)), 1]
+        return list(
+            map(_equation, np.where(sizes > _ROUNDING * sizes.max(1, keepdims=True), self.changes, 0))
+        )
 
-    def continued(
-        self, attempt: Attempt, shorter: tuple[list[Equation], Basis] | None
-    ) -> tuple["Start", TrajectorySearch]:
-        """A search that goes on from the model of one that began here, or from its `shorter` gauge.
-
-        The hidden states are guessed anew, by that model.
-        """
-        judge, run, rates = attempt.judge, attempt.run, rates_of(attempt)
-        model, same = list(map(with_base, rates, judge.system.bases)), np.eye(len(rates), len(rates) + 1)
-        shooter, trials = calibration_of(judge, model, same, run.horizon)[1][:2]
-        rates, basis = shorter or (rates, same)
-        start = self.in_basis(basis, shooter.by_recording(trials.paths[0]))
-        return start, start.search([rates], run.horizon)
+    @cached_property
+    def _setup(self) -> Setup:
+        return Setup(self.task, self._linear)
 
 
-def rates_of(attempt: Attempt) -> list[Equation]:
+def rates_of(contender: Contender) -> list[Equation]:
     """The chosen model's derivatives, or its changes in a step, in the user's units."""
-    judge = attempt.judge
+    judge = contender.judge
     system = replace(judge.system, bases=(None,) * len(judge.system.bases))
-    return readable(system, attempt.chosen.equations, judge.operators, shortens=False)
+    return readable(system, contender.chosen.equations, judge.operators, shortens=False)
 
 
 def is_bound(system: System) -> bool:
@@ -115,16 +140,15 @@ def is_bound(system: System) -> bool:
 
 def calibration_of(
     judge: Judge, model: Sequence[Equation], basis: Basis, horizon: int
-) -> tuple[Form, Calibration]:
+) -> Steps[tuple[Form, Calibration]]:
     """Its numbers as they are, and the states that they give. `basis` leads from the judge's to those."""
-    system, inputs, states = judge.system, len(judge.system.lags.inputs), range(len(model))
-    holes = tuple(Variable(len(model) + inputs + k) for k in states)
-    template = Template(holes, len(model) + inputs, (), (), (), (), tuple(states))
+    system, lags = judge.system, Lags.of_state_space(len(model), len(judge.system.lags.inputs))
+    template = Template.of_holes(len(model), len(lags.columns))
     form = Form.of(template, model, [each.required for each in system.space.priors])
     recordings = [replace(each, y=each.y[:, : system.measured], y_dot=None) for each in judge.recordings]
     guesses = np.vstack([_mapped(each.y[:-1], basis)[:, system.measured :] for each in judge.recordings])
-    shooter = shooter_for(form, recordings, Lags.of_state_space(len(model), inputs), system.hold)
-    return form, carried_over(shooter, form.values(np.zeros((1, 0)))[0], guesses, horizon)
+    shooter = shooter_for(form, recordings, lags, system.hold, system.machine)
+    return form, (yield from carried_over(shooter, form.values(np.zeros((1, 0)))[0], guesses, horizon))
 
 
 def _equation(row: Float[np.ndarray, " columns"]) -> Equation:

@@ -1,6 +1,5 @@
 """Linear models of any order: subspace estimates, tuned by the error of their simulation."""
 
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +13,8 @@ from srjax.dynamics.identification.shooting import WHOLE, Shooter, Trials, excer
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, block_means, spread_of
 from srjax.fitting.calibration.descent import Limits
-from srjax.fitting.calibration.runs import Matrices
+from srjax.fitting.calibration.right_sides import Matrices
+from srjax.fitting.steps import Steps
 
 Block = Float[np.ndarray, "states columns"]  # [A B c], of the next state or of the derivative
 
@@ -47,30 +47,23 @@ class LinearModel:
     def hidden(self) -> int:
         return self.states - self.outputs
 
-    def error(self, training: Sequence[Recording], recordings: Sequence[Recording]) -> float:
+    def error(self, training: Sequence[Recording], recordings: Sequence[Recording]) -> Steps[float]:
         """The relative RMSE of its simulation on what the recordings add to their training parts."""
-        sums = []
+        sums, counts = [], []
         for part in (training, recordings):
-            shooter, trials = self.settled(part, self.horizon)
-            with np.errstate(all="ignore"):
-                sums.append(
-                    np.c_[
-                        np.square(shooter.errors(trials, self.horizon)[0]).sum(0),
-                        [sum(shooter.lengths)] * self.outputs,
-                    ]
-                )
-        with np.errstate(all="ignore"):
-            squares, counts = (sums[1] - sums[0] if sums[1][0, 1] > sums[0][0, 1] else sums[1]).T
-            return float(
-                np.nan_to_num(np.exp(np.log(np.abs(squares) / counts + 1e-300).mean() / 2), nan=np.inf)
-            )
+            shooter, trials = yield from self.settled(part, self.horizon)
+            sums.append(np.square((yield from shooter.errors(trials, self.horizon))[0]).sum(0))
+            counts.append(sum(shooter.lengths))
+        added = counts[1] - counts[0]
+        squares = np.abs(sums[1] - sums[0]) / added if added else sums[1] / counts[1]
+        return float(np.nan_to_num(np.exp(np.log(squares + 1e-300).mean() / 2), nan=np.inf))
 
-    def settled(self, recordings: Sequence[Recording], horizon: int) -> tuple[Shooter, Trials]:
+    def settled(self, recordings: Sequence[Recording], horizon: int) -> Steps[tuple[Shooter, Trials]]:
         shooter = _shooter(recordings, self.states, self.hold, self.block)
-        trials = Trials(
-            self.block.reshape(1, -1), shooter.guessed(np.zeros((1, 1, shooter.hidden))), np.zeros(1)
+        paths = shooter.guessed(np.zeros((1, 1, shooter.hidden)))
+        return shooter, (
+            yield from shooter.settled(Trials(self.block.reshape(1, -1), paths, np.zeros(1)), horizon)
         )
-        return shooter, shooter.settled(trials, horizon)
 
 
 class LinearModels:
@@ -91,7 +84,7 @@ class LinearModels:
         self.recordings = [replace(each, y=y, u=u) for (y, u), each in zip(scaled, recordings, strict=True)]
         self._last: Block = np.zeros((0, signals.shape[1] - self.outputs + 1))
 
-    def fitted(self, hidden: int, seconds: float) -> LinearModel:
+    def fitted(self, hidden: int) -> Steps[LinearModel]:
         """Ask for the counts in rising order: the last model is one of the next one's starts."""
         states, recordings = self.outputs + hidden, excerpts(self.recordings, _MOST_STEPS, 1)
         blocks = [self._extended(states), *self._estimates(states)]
@@ -99,16 +92,14 @@ class LinearModels:
         values = np.array(blocks).reshape(len(blocks), -1)
         trials = Trials(values, shooter.guessed(np.zeros((len(values), 1, hidden))), np.zeros(len(values)))
         # A stable model forgets its start, so a run from rest tells which estimates are worth tuning.
-        with np.errstate(all="ignore"):
-            errors = np.vstack([shooter.errors(trials.take(own), WHOLE) for own in _tiles(len(values))])
-            losses = np.log(np.square(errors[1 : len(values)]).mean(1)).sum(1)
-        starts = trials.take(np.resize([0, *(1 + np.argsort(losses))], _STARTS))
+        losses = np.log(np.square((yield from shooter.errors(trials, WHOLE))[1:]).mean(1)).sum(1)
+        starts = trials.take([0, *(1 + np.argsort(losses))][:_STARTS])
         horizon = WHOLE if recordings[0].u.size else _SHORT_RUN  # With no input, a long run only decays.
-        limits = Limits(-free, free, _STEPS, _TOLERANCE, time.monotonic() + seconds)
+        limits = Limits(-free, free, _STEPS, _TOLERANCE)
         tame = limits._replace(admits=partial(self._is_tame, shooter)) if horizon == WHOLE else limits
-        trials = shooter.tuned(starts, horizon, tame)
+        trials = yield from shooter.tuned(starts, horizon, tame)
         for other in (replace(shooter, hold=hold) for hold in self.holds[1:]):
-            if (tried := other.tuned(trials, horizon, tame)).loss.min() < trials.loss.min():
+            if (tried := (yield from other.tuned(trials, horizon, tame))).loss.min() < trials.loss.min():
                 shooter, trials = other, tried
         self._last = trials.best.values.reshape(states, -1)
 
@@ -116,12 +107,9 @@ class LinearModels:
             block = self._in_user_units(trials.best.values.reshape(states, -1), shooter.hold is not None)
             return LinearModel(block, self.outputs, shooter.hold, horizon)
 
-        if (
-            horizon == _SHORT_RUN
-            or shooter.error(trials.take([trials.loss.argmin()] * _STARTS), horizon) < _LOST
-        ):
+        if horizon == _SHORT_RUN or (yield from shooter.error(trials.best, horizon)) < _LOST:
             return model(trials, horizon)
-        local = shooter.tuned(starts, _SHORT_RUN, limits._replace(deadline=time.monotonic() + seconds))
+        local = yield from shooter.tuned(starts, _SHORT_RUN, limits)
         return replace(model(trials, horizon), local=model(local, _SHORT_RUN))
 
     def _is_tame(
@@ -193,12 +181,9 @@ def _shooter(recordings: Sequence[Recording], states: int, hold: str | None, *bl
         rate = np.median([np.abs(np.linalg.eigvals(each[:, :states])).max() for each in blocks])
         substeps = int(np.clip(np.ceil(rate * max(np.diff(each.t).max() for each in recordings)), 1, 16))
     lags = Lags.of_state_space(outputs, recordings[0].u.shape[1])
-    return Shooter(Matrices(), recordings, lags, states - outputs, hold, _SHORT_RUN, substeps)
-
-
-def _tiles(count: int) -> Iterator[np.ndarray]:
-    """All of one size, so that they share compiled code."""
-    return (np.arange(start, start + _STARTS) % count for start in range(0, count, _STARTS))
+    return Shooter(
+        Matrices(states, len(lags.inputs)), recordings, lags, states - outputs, hold, _SHORT_RUN, substeps
+    )
 
 
 def _subspace_estimate(

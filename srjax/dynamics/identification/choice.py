@@ -1,6 +1,5 @@
 """Choosing among a search's findings, by validation and by stability."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +16,7 @@ from srjax.dynamics.recordings.levels import ONE_STEP, steps_between_two_levels
 from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.prefix import Operators
+from srjax.fitting.steps import Steps, once, optional, together
 from srjax.fitting.trajectory.data import Trajectory
 
 _FINAL_VALUES = 2**14  # that the final fit sees at most, unless the search saw more
@@ -53,12 +53,6 @@ class Misfit(NamedTuple):
     noise: Float[np.ndarray, " outputs"]  # what the error before each does not explain
 
 
-class RunResult(NamedTuple):
-    findings: list[SystemFinding]  # the best in the search first
-    horizon: int
-    independent: float  # errors
-
-
 class Candidate(NamedTuple):
     finding: SystemFinding
     errors: np.ndarray  # of each state on the validation part: mean squares over the variance
@@ -80,9 +74,7 @@ class Judge:
     validation: list[Recording]
     recordings: list[Recording]
     least_room: int  # steps
-    # Whether a validation run goes on from the training run. An initial state of its own would let slow
-    # hidden states fit whatever is there.
-    goes_on: bool = False
+    horizon: int | None  # the user's
 
     def trajectory(self, recordings: Sequence[Recording]) -> Trajectory:
         room = self.system.room_for(self.recordings, FINAL_SHAPES, _FINAL_VALUES // self.system.measured)
@@ -117,19 +109,15 @@ class Judge:
         ripples = (_RIPPLE * spread * random.normal(size=each.u.shape) for each in self.recordings)
         return self.trajectory([replace(each, u=each.u + next(ripples)) for each in self.recordings])
 
-    def prepare(self) -> None:
-        self.bench.compile_in_background(self.parts[0])
-
-    def ranked(self, findings: Sequence[SystemFinding], horizon: int, count: float) -> list[Candidate]:
+    def ranked(self, findings: Sequence[SystemFinding], horizon: int, count: float) -> Steps[list[Candidate]]:
         """The chosen one first."""
-        ranking = sorted(self.scored(findings, horizon, count), key=lambda each: each.score)
-        chosen = self._chosen(ranking, self._longest(horizon))
+        ranking = sorted((yield from self.scored(findings, horizon, count)), key=lambda each: each.score)
+        chosen = yield from self._chosen(ranking, self._longest(horizon))
         return sorted(ranking, key=lambda each: each is not chosen)
 
-    def scored(self, findings: Sequence[SystemFinding], horizon: int, count: float) -> list[Candidate]:
+    def scored(self, findings: Sequence[SystemFinding], horizon: int, count: float) -> Steps[list[Candidate]]:
         """A short validation part misses whole regimes, so training counts too."""
-        models = [each.equations for each in findings]
-        fitted, checked = self._fitted_and_checked(models, horizon)
+        fitted, checked = yield from self._fitted_and_checked([each.equations for each in findings], horizon)
         floor = NEGLIGIBLE[self.system.flow.continuous] ** 2
         losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
         weight = _COST_WEIGHT
@@ -147,149 +135,167 @@ class Judge:
         steps = [steps_between_two_levels(self.recordings, k) for k in range(len(self.system.lags.inputs))]
         return _NONLINEAR_SHARE_AFTER_ONE_STEP if steps and max(steps) <= ONE_STEP else _NONLINEAR_SHARE
 
-    def whiteness(self, equations: Equations, horizon: int) -> float:
+    def whiteness(self, equations: Equations, horizon: int) -> Steps[float]:
         """The share of a model's errors that are independent, with nothing put down to drift."""
         sketch, data = Sketch.of(equations), self.parts[2]
         data = data._replace(most_drift=np.float64(0))  # type: ignore[arg-type]
-        (solution,) = self.bench.tuned([sketch], sketch, data, horizon, data.values)
+        tuning = self.bench.tuned([sketch], sketch, data, horizon, data.values)
+        (solution,) = yield from once((self, "whiteness", equations, horizon), tuning)
         return solution.independence if np.isfinite(solution.score) else 0.0
 
-    def with_better_noise_model(self, equations: Equations, run: RunResult) -> "Judge":
+    def with_better_noise_model(self, equations: Equations, horizon: int, count: float) -> Steps["Judge"]:
         """With or without an allowance for drift, whichever gives numbers that validate better."""
-        judges = self, replace(self, system=replace(self.system, may_drift=False))
-        sketch = Sketch.of(equations)
-        tunings = (self.bench.tuned([sketch], sketch, each.parts[0], *run[1:])[0] for each in judges)
-        checked = self._fitted_and_checked([each.sketch.equations for each in tunings], run.horizon)[1]
+        judges, sketch = (self, self._without_drift), Sketch.of(equations)
+        tunings = (self.bench.tuned([sketch], sketch, each.parts[0], horizon, count) for each in judges)
+        models = [each.sketch.equations for (each,) in (yield from together(tunings))]
+        _, checked = yield from self._fitted_and_checked(models, horizon)
         return judges[int(np.log(checked[1] + 1e-300).mean() < np.log(checked[0] + 1e-300).mean())]
 
-    def stability(self, equations: Equations) -> int:
+    @cached_property
+    def _without_drift(self) -> "Judge":
+        return replace(self, system=replace(self.system, may_drift=False))
+
+    def stability(self, equations: Equations) -> Steps[int]:
         """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2.
 
         Lags and hidden states are only there to simulate, so for them it is 0 too if the whole recording is
         far off. So it is for a hidden state that nothing drives: a clock, which fits the drift of one day.
         """
+        return once((self, "stability", equations), self._stability(equations))
+
+    def _stability(self, equations: Equations) -> Steps[int]:
         if self.system.has_a_clock(equations):
             return 0
+        has_long_inputs = max(map(len, self.system.lags.inputs), default=0) > 1
+        parts = [*self.parts[1:], *self.stresses, *([self.rippled] if has_long_inputs else [])]
+        runs = yield from together(self._squares([equations], each, 0) for each in parts)
+        shaken = runs.pop() if has_long_inputs else 0
+        checked, whole, *stressed = (each.max() for each in runs)
         is_inferred = self.system.flow.depth > 1 or self.system.hidden
-        for k, part in enumerate((self.parts[1], self.parts[2], *self.stresses)):
-            worst = self.bench.errors([equations], part, 0).max()
-            if k == 1 and is_inferred and worst > _FAR_OFF**2:
-                return 0
-            if worst >= _BOUNDED**2:
-                return min(k, 1)
-        return 1 if self._is_shaken(equations) else 2
+        if checked >= _BOUNDED**2 or (is_inferred and whole > _FAR_OFF**2):
+            return 0
+        return 1 if max([whole, *stressed]) >= _BOUNDED**2 or (shaken > 2 * runs[1] + 1).any() else 2
 
-    def _is_shaken(self, equations: Equations) -> bool:
-        if max(map(len, self.system.lags.inputs), default=0) < 2:
-            return False
-        calm, shaken = (self.bench.errors([equations], each, 0) for each in (self.parts[2], self.rippled))
-        return bool((shaken > 2 * calm + 1).any())
+    def _fitted_and_checked(
+        self, models: Sequence[Equations], horizon: int
+    ) -> Steps[tuple[np.ndarray, np.ndarray]]:
+        """With hidden states, a validation run goes on from the training run.
 
-    def _fitted_and_checked(self, models: Sequence[Equations], horizon: int) -> tuple[np.ndarray, np.ndarray]:
-        if self.system.is_disturbed:
-            fitted, checked = (self._judged(models, part, horizon) for part in self.parts[:2])
-            return fitted, checked
-        fitted, checked = (self.bench.errors(models, part, horizon) for part in self.parts[:2])
+        An initial state of its own would let slow ones fit whatever is there.
+        """
+        fitted, checked = yield from together(self._judged(models, part, horizon) for part in self.parts[:2])
         first, second, both = (part.values for part in self.parts)
-        if self.goes_on and first + second == both:  # Otherwise the parts are excerpts, or the same.
-            with np.errstate(invalid="ignore"):
-                added = (both * self.bench.errors(models, self.parts[2], horizon) - first * fitted) / second
-            checked = np.fmax(checked, added)
-        if self.system.hidden and horizon >= self.system.longest_horizon(self.parts[2]):
-            free = np.sqrt(self.bench.errors(models, self.parts[2], 0))
+        if (
+            self.system.flow.hidden and first + second == both
+        ):  # Otherwise the parts are excerpts, or the same.
+            whole = yield from self._judged(models, self.parts[2], horizon)
+            checked = np.fmax(checked, (both * whole - first * fitted) / second)
+        if self.system.flow.hidden and horizon >= self.system.longest_horizon(self.parts[2]):
+            free = np.sqrt((yield from self._judged(models, self.parts[2], 0)))
             checked = np.fmax(checked, _with_hindsight(free) ** 2)
         return fitted, checked
 
-    def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
-        return np.exp(np.log(self._judged(models, data, horizon) + 1e-300).mean(1) / 2)
+    def _squares(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> Steps[np.ndarray]:
+        return (yield from self.bench.errors(models, data, horizon))[:, 0]
 
-    def _judged(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> np.ndarray:
+    def _judged(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> Steps[np.ndarray]:
         """Under a disturbance the plant is the best predictor of the data, not their best simulator."""
-        return self.bench.errors_and_noise(models, data, horizon)[:, int(self.system.is_disturbed)]
+        return (yield from self.bench.errors(models, data, horizon))[:, int(self.system.is_disturbed)]
 
-    def misfit(self, equations: Equations, horizon: int) -> Misfit:
+    def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> Steps[np.ndarray]:
+        return np.exp(np.log((yield from self._judged(models, data, horizon)) + 1e-300).mean(1) / 2)
+
+    def misfit(self, equations: Equations, horizon: int) -> Steps[Misfit]:
         """On all the data."""
         data = self.parts[2]._replace(most_drift=np.float64(1))  # type: ignore[arg-type]
-        return Misfit(*np.sqrt(self.bench.errors_and_noise([equations], data, horizon)[0]))
+        return Misfit(*np.sqrt((yield from self.bench.errors([equations], data, horizon))[0]))
 
     def _longest(self, horizon: int) -> int:
         """0, for free runs, where nothing but the need for several starts has limited the horizon."""
         is_free = self.system.has_noisy_starts and horizon >= self.system.longest_horizon(self.parts[2])
         return 0 if is_free else horizon
 
-    def _chosen(self, ranking: Sequence[Candidate], horizon: int) -> Candidate:
+    def _chosen(self, ranking: Sequence[Candidate], horizon: int) -> Steps[Candidate]:
         """No worse than the linear model, and stable. If the plant is not, no model that comes close is."""
-        errors = self._errors([each.finding.equations for each in ranking], self.parts[1], horizon)
-        errors = np.array([each.error for each in ranking]) if self.goes_on else errors
+        errors = np.array([each.error for each in ranking])
+        if not self.system.flow.hidden:
+            errors = yield from self._errors(
+                [each.finding.equations for each in ranking], self.parts[1], horizon
+            )
         linear = next((e for e, each in zip(errors, ranking, strict=True) if each.finding.is_linear), np.inf)
         ranking = [ranking[k] for k in np.argsort(errors > linear, kind="stable")]
         best, most, close = ranking[0], -1, _CLOSE_WITH_HIDDEN if self.system.hidden else _CLOSE
         for each in ranking:
             wanted = 2 if each.error <= close * ranking[0].error else 1
-            if most < wanted and (stability := min(self.stability(each.finding.equations), wanted)) > most:
+            if (
+                most < wanted
+                and (stability := min((yield from self.stability(each.finding.equations)), wanted)) > most
+            ):
                 best, most = each, stability
         return best
 
-    def finished(self, chosen: Candidate, horizon: int, seconds: float) -> Equations:
+    def finished(self, equations: Equations, horizon: int) -> Steps[Equations]:
         """Tuned on all the data and simplified, unless that costs stability or accuracy."""
-        equations, data, deadline = chosen.finding.equations, self.parts[2], time.monotonic() + seconds
-        least, versions = self.stability(equations), [equations]
-        for length in self.system.final_horizons(equations, data, horizon):
+        data, versions, best = self.parts[2], [equations], equations
+        least = yield from self.stability(equations)
+        for length in [horizon] if self.horizon else self.system.final_horizons(equations, data, horizon):
             finisher = SystemFinisher(self.system, self.bench, self.operators, data, length)
-            versions += finisher.versions(equations, deadline)
-            sound = (each for each in self._accurate(versions, horizon) if self.stability(each) >= least)
-            best = next(sound, equations)
-            if best is versions[-1] or time.monotonic() > deadline:
+            if (more := (yield from optional(finisher.versions(equations)))) is None:
+                break
+            versions += more
+            best = equations
+            for each in (yield from self._accurate(versions, horizon)):
+                if (yield from self.stability(each)) >= least:
+                    best = each
+                    break
+            if best is versions[-1]:
                 break
         return best
 
-    def _accurate(self, versions: list[Equations], horizon: int) -> list[Equations]:
+    def _accurate(self, versions: list[Equations], horizon: int) -> Steps[list[Equations]]:
         """The most finished first. Lags may have fitted the noise at their starts, so others are tried."""
         if self.system.hidden:
-            solved, free = (self._errors(versions, self.parts[2], each) for each in (horizon, 0))
+            solved, free = yield from together(
+                self._errors(versions, self.parts[2], each) for each in (horizon, 0)
+            )
             return list(compress(versions, forecasts_as_well(solved, free, free[0])))[::-1]
-        if not self.system.has_noisy_starts:
+        if not self.system.has_noisy_starts or self.horizon:
             return versions[::-1]
         horizons = round(horizon * _OTHER_STARTS), self._longest(horizon)
-        other, free = (self._errors(versions, self.parts[2], each) for each in horizons)
+        other, free = yield from together(self._errors(versions, self.parts[2], each) for each in horizons)
         errors = np.sqrt(other * free) if np.isfinite(free).any() else other
         kept = compress(versions[::-1], errors[::-1] <= _TOLERATED * errors.min() + NEGLIGIBLE[False])
         return sorted(kept, key=lambda version: sum(len(each.features) for each in version))
 
 
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """A run of one search, which may have rivals in others."""
+class Contender(NamedTuple):
+    """What a run's search on trajectories found. It may have rivals in other searches and runs."""
 
     judge: Judge
-    run: RunResult
-
-    @cached_property
-    def ranking(self) -> list[Candidate]:
-        return self.judge.ranked(*self.run)
+    ranking: list[Candidate]  # the chosen one first
+    horizon: int
+    independent: float  # errors
 
     @property
     def chosen(self) -> SystemFinding:
         return self.ranking[0].finding
 
-    @cached_property
-    def whiteness(self) -> float:
-        return self.judge.whiteness(self.chosen.equations, self.run.horizon)
-
-    @cached_property
-    def stability(self) -> int:
-        return self.judge.stability(self.chosen.equations)
+    def whiteness(self) -> Steps[float]:
+        return self.judge.whiteness(self.chosen.equations, self.horizon)
 
 
-def best_of(attempts: Sequence[Attempt], margin: float = 0.0) -> int:
+def best_of(contenders: Sequence[Contender], margin: float = 0.0) -> Steps[int]:
     """The place of the best, which must beat the first by `margin`. All are scored on the same terms."""
-    if len(attempts) == 1:
+    if len(contenders) == 1:
         return 0
-    _, horizons, counts = zip(*(each.run for each in attempts), strict=True)
-    scores = [each.judge.scored([each.chosen], max(horizons), min(counts))[0].score for each in attempts]
+    horizon, count = max(each.horizon for each in contenders), min(each.independent for each in contenders)
+    scored = yield from together(each.judge.scored([each.chosen], horizon, count) for each in contenders)
+    scores = np.array([each.score for (each,) in scored])
     scores[0] -= margin
-    stability = np.array([each.stability for each in attempts])
-    fragility = 2 * (1 + _VALIDATION_WEIGHT) * min(counts) * np.log(_CLOSE_WITH_HIDDEN) * (stability < 2)
+    stability = np.array(
+        (yield from together(each.judge.stability(each.chosen.equations) for each in contenders))
+    )
+    fragility = 2 * (1 + _VALIDATION_WEIGHT) * count * np.log(_CLOSE_WITH_HIDDEN) * (stability < 2)
     return int(np.lexsort([np.nan_to_num(scores + fragility, nan=np.inf), stability == 0])[0])
 
 

@@ -1,7 +1,6 @@
 """A system's final fit. Each equation in turn takes the steps of a plain one, with all tuned together."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle, islice
@@ -16,16 +15,18 @@ from srjax.fitting import criterion
 from srjax.fitting.calibration.forms import written as filled
 from srjax.fitting.final.drafts import Draft, Fitted
 from srjax.fitting.final.estimate import Estimate
+from srjax.fitting.final.fitter import final_grammar
 from srjax.fitting.final.shortening import shortened
 from srjax.fitting.final.simplifying import LONGEST_LAW, Simplifier
 from srjax.fitting.final.snapping import affordable_error, snap
 from srjax.fitting.final.writing import Language, equation_of, in_reading_order, terms_of
 from srjax.fitting.parameters import Kind
+from srjax.fitting.steps import Steps, within
 from srjax.fitting.trajectory.data import Trajectory
 from srjax.fitting.trajectory.error import ACCURACY, INDEPENDENT_ERRORS
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.search.runtime.fitter import final_grammar
+from srjax.search.time_shares import FIRST_FIT
 
 # An error near the limit of accuracy is the integrator's, and no evidence for a term.
 NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
@@ -43,10 +44,10 @@ class SystemFinisher:
     data: Trajectory
     horizon: int
 
-    def versions(self, equations: Equations, deadline: float) -> list[Equations]:
-        """Tuned, then simplified, then with simple numbers, as far as each succeeds."""
+    def versions(self, equations: Equations) -> Steps[list[Equations]]:
+        """Tuned, then simplified, then with simple numbers, as far as each succeeds and the time allows."""
         values = self.data.values
-        (solution,) = self._tuned([Sketch.of(equations)], Sketch.of(equations), values)
+        (solution,) = yield from self._tuned([Sketch.of(equations)], Sketch.of(equations), values)
         if not math.isfinite(solution.score):
             return []
         versions = [solution.sketch.equations]
@@ -55,22 +56,29 @@ class SystemFinisher:
         count = min(count, MOST_ERRORS_OF_AN_ODE) if continuous or self.system.flow.pieces else count
         limit = min(values * NEGLIGIBLE[continuous] ** 2 / solution.triangle[-1, -1] ** 2, 1)
         count = max(count * (1 - limit) ** 2, min(count, _FEWEST_ERRORS))
-        (solution,) = self._tuned([solution.sketch], solution.sketch, count)
-        # A change to one equation can free a term of another, so each gets a turn after the last change.
-        searched = self.system.searched
-        outputs, waiting = islice(cycle(range(searched)), _TURNS * searched), searched
-        for output in outputs:
-            if not waiting or time.monotonic() > deadline or not math.isfinite(solution.score):
-                break
-            solution, before = self._simplified(solution, output, count), solution
-            waiting = waiting - 1 if solution is before else searched - 1
-            versions += [] if solution is before else [solution.sketch.equations]
-        return versions + self._snapped(solution, count) if math.isfinite(solution.score) else versions
+        (solution,) = yield from self._tuned([solution.sketch], solution.sketch, count)
+        if not math.isfinite(solution.score):
+            return versions
+        solutions = yield from within(FIRST_FIT, self._in_turns(solution, count))
+        versions += [each.sketch.equations for each in solutions[1:]]
+        return versions + (yield from self._snapped(solutions[-1], count))
 
-    def _tuned(self, sketches: Sequence[Sketch], anchor: Sketch, count: float) -> list[Solution]:
+    def _in_turns(self, solution: Solution, count: float) -> Steps[list[Solution]]:
+        """A change to one equation can free a term of another, so each gets a turn after the last change."""
+        searched, solutions = self.system.searched, [solution]
+        waiting = searched
+        for output in islice(cycle(range(searched)), _TURNS * searched):
+            if not waiting:
+                break
+            simpler = yield from self._simplified(solutions[-1], output, count)
+            waiting = waiting - 1 if simpler is solutions[-1] else searched - 1
+            solutions += [] if simpler is solutions[-1] else [simpler]
+        return solutions
+
+    def _tuned(self, sketches: Sequence[Sketch], anchor: Sketch, count: float) -> Steps[list[Solution]]:
         return self.bench.tuned(sketches, anchor, self.data, self.horizon, count)
 
-    def _simplified(self, solution: Solution, output: int, count: float) -> Solution:
+    def _simplified(self, solution: Solution, output: int, count: float) -> Steps[Solution]:
         space, anchor = self.system.space, solution.sketch
         required = tuple(Variable(space.sources.index(term)) for term in space.priors[output].required)
         language = Language(self.operators, space.feature_depth, space.columns[1:, : space.rows].T)
@@ -84,19 +92,22 @@ class SystemFinisher:
             parts = zip(anchor, (equation, draft.has_intercept, draft.pinned), strict=True)
             return Sketch._make((*old[:output], new, *old[output + 1 :]) for old, new in parts)
 
+        def tuned(drafts: Sequence[Draft]) -> Steps[list[Fitted]]:
+            sketches = [each for each in map(sketch_of, drafts) if self.bench.holds(each.equations)]
+            sound = [
+                each
+                for each in (yield from self._tuned(sketches, anchor, count))
+                if math.isfinite(each.score)
+            ]
+            fits = [self._fitted(each, output, count) for each in sound]
+            solutions.update(zip(fits, sound, strict=True))
+            return fits
+
         first = self._fitted(solution, output, count)
-        steps = Simplifier(language, required, space.max_features).simplified(first)
         solutions = {first: solution}
-        try:
-            order = next(steps)
-            while True:
-                sketches = [each for each in map(sketch_of, order.drafts) if self.bench.holds(each.equations)]
-                tuned = [each for each in self._tuned(sketches, anchor, count) if math.isfinite(each.score)]
-                fits = [self._fitted(each, output, count) for each in tuned]
-                solutions.update(zip(fits, tuned, strict=True))
-                order = steps.send(fits)
-        except StopIteration as end:
-            return solutions[end.value]
+        return solutions[
+            (yield from Simplifier(language, required, space.max_features, tuned).simplified(first))
+        ]
 
     def _fitted(self, solution: Solution, output: int | None, count: float) -> Fitted:
         """One equation's parameters, with those of the others free to follow. With None, all of them."""
@@ -136,7 +147,7 @@ class SystemFinisher:
             spread=1.0,
         )
 
-    def _snapped(self, solution: Solution, count: float) -> list[Equations]:
+    def _snapped(self, solution: Solution, count: float) -> Steps[list[Equations]]:
         """Numbers that agree become one, also between equations. A simulation has to confirm that."""
         fitted = self._fitted(solution, None, count)
         estimate = Estimate(fitted, ())
@@ -150,7 +161,7 @@ class SystemFinisher:
         prefix = fitted.with_constants(estimate.values[fitted.linear :]).prefix
         prefix.scale[fitted.node[1 : fitted.linear]] = estimate.values[1 : fitted.linear]
         snapped = decoded(prefix, self.bench.grammar.operators)
-        errors = self.bench.errors_and_noise([solution.sketch.equations, snapped], self.data, self.horizon)
+        errors = yield from self.bench.errors([solution.sketch.equations, snapped], self.data, self.horizon)
         before, after = np.log(errors[:, int(self.system.is_disturbed)] + 1e-20).mean(1)
         is_confirmed = after - before <= np.log((estimate.squared_error + allowance) / estimate.tuned_error)
         return [snapped] if is_confirmed else []

@@ -1,24 +1,29 @@
 """Equations of a fixed form on recordings, as `fitting.calibration.runs` simulates them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, spread_of
-from srjax.expressions.host import float64_on_host
-from srjax.expressions.kernels import compiler_options
-from srjax.fitting.calibration.descent import Iterate, Limits, Normal, descend
-from srjax.fitting.calibration.runs import RightSide, Shooting, Steps
+from srjax.expressions.machine import Code, Machine
+from srjax.expressions.tree import Expression, Variable, substitute
+from srjax.fitting.calibration.descent import Iterate, Limits, Linearise, Normal, descend
+from srjax.fitting.calibration.right_sides import Formulas, RightSide
+from srjax.fitting.calibration.runs import Linearised, Runs, Shooting, Simulated
+from srjax.fitting.steps import Call, Steps, called
 
 WHOLE = 2**30  # as a horizon: each recording is one run
 _MOST_SUBSTEPS = 64
+_SUBSTEPS_IF_BATCHED = (4, 16)  # the rooms for them. A calibration that needs more stays on the CPU
+_ABREAST = 8  # starts that a CPU simulates in one call
+_PARAMETER_STEP = 16  # of a machine's room for them
+_SHORTEST_RUN = 4  # samples, down to which the runs share their programs
 _ASTRAY = 100.0  # a relative error
 _INTEGRATION = 0.03  # the share of a model's error that may be the integrator's
 
@@ -49,6 +54,43 @@ class Shooter:
     hold: str | None  # of an ODE's inputs; None in discrete time
     shortest: int  # horizon
     substeps: int = 1
+    code: Code | None = None  # if the right side is a machine
+    batched: bool = False  # Its descents run on an accelerator.
+
+    @classmethod
+    def of(
+        cls,
+        expressions: Sequence[Expression],
+        recordings: Sequence[Recording],
+        lags: Lags,
+        hold: str | None,
+        machine: Machine | None,
+        parameters: int = 0,
+    ) -> "Shooter":
+        """The expressions read the columns of `lags`, whose outputs count the hidden states, then parameters.
+
+        With no `machine` they are compiled in.
+        """
+        states, outputs = len(lags.outputs), recordings[0].y.shape[1]
+        entries, fed_back = lags.lead * states, sum(map(len, lags.outputs))
+        known = entries + len(lags.columns) - fed_back
+        places = [
+            *((lag - 1) * states + k for k, lag in lags.columns[:fed_back]),
+            *range(entries, known + parameters),
+        ]
+        trees = [substitute(each, list(map(Variable, places))) for each in expressions]
+        trees += map(Variable, range(entries - states))
+        code = machine.assembled(trees, known + _room_for_parameters(parameters)) if machine else None
+        measured, shortest = Lags(lags.outputs[:outputs], lags.inputs), 2 + 2 * entries // outputs
+        return cls(
+            machine or Formulas(tuple(trees)),
+            recordings,
+            measured,
+            states - outputs,
+            hold,
+            shortest,
+            code=code,
+        )
 
     @property
     def entries(self) -> int:
@@ -70,7 +112,7 @@ class Shooter:
 
     @cached_property
     def _columns(self) -> list[np.ndarray]:
-        """For each step: the first fields of `Steps`, whether the past was measured, and the past."""
+        """For each step: the first fields of `Runs`, whether the past was measured, and the past."""
         lags, outputs, parts = self.lags, len(self.lags.outputs), []
         for each in self.recordings:
             rows = np.arange(lags.depth, len(each))
@@ -98,7 +140,7 @@ class Shooter:
         parts = np.split(path, np.cumsum(self.lengths))[:-1]
         return [np.pad(each, ((self.lags.depth - 1, 1), (0, 0)), "edge") for each in parts]
 
-    def steps(self, horizon: int) -> Steps:
+    def runs(self, horizon: int) -> Runs:
         """Each recording is cut into runs of equal length, none shorter than `horizon` unless it is."""
         *columns, seen, past = self._columns
         begins, outputs = np.zeros(len(past), bool), len(self.spread)
@@ -106,81 +148,155 @@ class Shooter:
             begins[np.linspace(end - length, end, max(length // horizon, 1), endpoint=False).astype(int)] = (
                 True
             )
-        room = len(past) // self.shortest + 4 * -(-len(self.lengths) // 4)
+        room = len(past) // (_SHORTEST_RUN if horizon >= _SHORTEST_RUN else 1) + 4 * -(
+            -len(self.lengths) // 4
+        )
         first, seen_by = np.zeros((room, self.entries)), np.zeros((room, self.entries, outputs), bool)
         first[: begins.sum(), : past.shape[1]] = past[begins]
         seen_by[: begins.sum(), : past.shape[1]] = np.tile(np.eye(outputs), (self.lags.lead, 1))
         seen_by[: begins.sum(), : past.shape[1]] &= seen[begins, :, None]
         runs = begins, (np.cumsum(begins) - 1).astype(np.int32), first, seen_by
-        gain = np.zeros((self.entries, outputs))
-        return Steps._make([*columns, *runs, self.spread, np.int32(self.substeps), gain])
+        return Runs._make([*columns, *runs, self.spread, np.int32(self.substeps), self.code])
 
-    def tuned(self, trials: Trials, horizon: int, limits: Limits) -> Trials:
-        data = self.steps(horizon)
-        point, loss = descend(
-            lambda point: Normal(*self.run("normal", point, data)), self.point(trials, data), limits
+    def point(self, trials: Trials, data: Runs) -> Iterate:
+        return Iterate(trials.values, trials.paths[:, np.asarray(data.begins)])
+
+    def simulated(self, trials: Trials, horizon: int, gains: np.ndarray | None = None) -> Steps[Simulated]:
+        """With `gains`, as an observer."""
+        data = self.runs(horizon)
+        return self.at(self.point(trials, data), data, gains)
+
+    def at(self, point: Iterate, data: Runs, gains: np.ndarray | None = None) -> Steps[Simulated]:
+        starts = len(point.values)
+        gains = np.zeros((starts, self.entries, len(self.spread))) if gains is None else gains
+        arguments = *self._padded(point, data), gains
+        tiles = (
+            np.arange(first, first + _ABREAST).clip(max=starts - 1) for first in range(0, starts, _ABREAST)
         )
-        return Trials(point.values, self.run("path", point, data)[0], loss)
+        calls = (
+            Call(self._program, "simulated", (*(each[tile] for each in arguments), data)) for tile in tiles
+        )
+        return Simulated._make(
+            np.concatenate(each)[:starts] for each in zip(*(yield from called(calls)), strict=True)
+        )
 
-    def settled(self, trials: Trials, horizon: int) -> Trials:
+    def linearised(self, point: Iterate, run: Simulated, data: Runs) -> Steps[list[Linearised]]:
+        """For each start."""
+        starts = zip(*self._padded(point, data), run.states, run.errors, strict=True)
+        results = yield from called(Call(self._program, "linearised", (*each, data)) for each in starts)
+        count = point.values.shape[1]
+        used = np.r_[:count, -self.entries : 0]
+        return [
+            Linearised(_cut(normal, point), slopes[..., used], feedback)
+            for normal, slopes, feedback in results
+        ]
+
+    def lineariser(self, data: Runs) -> Linearise:
+        """On an accelerator it goes on from each start's last path, which it keeps."""
+        paths: list[np.ndarray] = []
+
+        def in_turn(point: Iterate, to_beat: Float[np.ndarray, " starts"]) -> Steps[Normal]:
+            normal, running = _blank(point), np.flatnonzero(to_beat > -np.inf)
+            run = yield from self.at(Iterate._make(each[running] for each in point), data)
+            wins = np.asarray(run.loss < to_beat[running])
+            winners = Iterate._make(each[running[wins]] for each in point)
+            results = yield from self.linearised(winners, Simulated._make(each[wins] for each in run), data)
+            for start, result in zip(running[wins], results, strict=True):
+                for field, own in zip(normal, result.normal, strict=True):
+                    field[start] = own
+            return normal
+
+        def at_once(point: Iterate, to_beat: Float[np.ndarray, " starts"]) -> Steps[Normal]:
+            if not paths:
+                paths.append(np.asarray((yield from self.at(point, data)).states))
+            ((normal, states),) = yield from called([self.sweeps(point, paths[0], data)], batched=True)
+            paths[0] = np.where((normal.loss < to_beat)[:, None, None], states, paths[0])
+            return _cut(normal, point)
+
+        return at_once if self.batched and self.substeps <= _SUBSTEPS_IF_BATCHED[-1] else in_turn
+
+    def sweeps(self, point: Iterate, paths: Float[np.ndarray, "starts steps entries"], data: Runs) -> Call:
+        room = next(each for each in _SUBSTEPS_IF_BATCHED if each >= self.substeps)
+        return Call(
+            replace(self._program, most_substeps=room), "swept", (*self._padded(point, data), paths, data)
+        )
+
+    def tuned(self, trials: Trials, horizon: int, limits: Limits) -> Steps[Trials]:
+        data = self.runs(horizon)
+        point, loss = yield from descend(self.lineariser(data), self.point(trials, data), limits)
+        return Trials(point.values, np.asarray((yield from self.at(point, data)).states), loss)
+
+    def settled(self, trials: Trials, horizon: int) -> Steps[Trials]:
         """One set of parameters, with only its initial states tuned."""
         return self.tuned(trials, horizon, Limits(trials.values[0], trials.values[0], 12, 0.05))
 
-    def free_run(self, trials: Trials) -> Float[np.ndarray, "starts steps entries"]:
+    def free_run(self, trials: Trials) -> Steps[Float[np.ndarray, "starts steps entries"]]:
         """The paths that follow from the first state of each recording alone."""
-        data = self.steps(WHOLE)
-        return np.asarray(self.run("path", self.point(trials, data), data)[0])
+        return np.asarray((yield from self.simulated(trials, WHOLE)).states)
 
-    def point(self, trials: Trials, data: Steps) -> Iterate:
-        initial = np.zeros((len(trials.values), *data.first.shape))
-        initial[:, : data.begins.sum()] = trials.paths[:, data.begins]
-        return Iterate(trials.values, initial)
-
-    def errors(self, trials: Trials, horizon: int) -> Float[np.ndarray, "starts steps outputs"]:
+    def errors(self, trials: Trials, horizon: int) -> Steps[Float[np.ndarray, "starts steps outputs"]]:
         """Relative to the spread, and with the mean square of those that were measured."""
-        data = self.steps(horizon)
-        errors = self.run("path", self.point(trials, data), data)[1][:, data.scored]
-        return errors / self.spread / np.sqrt(self.coverage)
+        errors = np.asarray((yield from self.simulated(trials, horizon)).errors)
+        return errors[:, : sum(self.lengths)] / self.spread / np.sqrt(self.coverage)
 
-    def error(self, trials: Trials, horizon: int) -> float:
+    def error(self, trials: Trials, horizon: int) -> Steps[float]:
         """The geometric mean of the first trial's relative RMSEs."""
-        with np.errstate(all="ignore"):
-            squares = np.square(self.errors(trials, horizon)[0]).mean(0)
+        squares = np.square((yield from self.errors(trials.take([0]), horizon))[0]).mean(0)
         return float(np.nan_to_num(np.exp(np.log(squares + 1e-300).mean() / 2), nan=np.inf))
 
-    def finite_at(self, trials: Trials) -> "Shooter":
+    def finite_at(self, trials: Trials) -> Steps["Shooter"]:
         """With enough Runge-Kutta steps for a start that is stiff, if that helps."""
-        counts = (1, 4, 16) if self.hold else ()
-        options = (replace(self, substeps=each) for each in counts)
-        return next((each for each in options if each.error(trials, self.shortest) < _ASTRAY), self)
+        for shooter in (replace(self, substeps=each) for each in ((1, 4, 16) if self.hold else ())):
+            if (yield from shooter.error(trials, self.shortest)) < _ASTRAY:
+                return shooter
+        return self
 
-    def refined(self, trials: Trials, horizon: int, accuracy: float) -> "Shooter":
+    def refined(self, trials: Trials, horizon: int, accuracy: float) -> Steps["Shooter"]:
         """With as many Runge-Kutta steps as the first trial needs. `accuracy` is relative to the spread."""
-        shooter, errors = self, self.errors(trials, horizon)[0] if self.hold else None
-        while errors is not None and shooter.substeps < _MOST_SUBSTEPS:
-            finer = replace(shooter, substeps=2 * shooter.substeps)
-            coarse, errors = errors, finer.errors(trials, horizon)[0]
-            with np.errstate(all="ignore"):
-                change, size = (np.sqrt(np.square(each).mean()) for each in (errors - coarse, errors))
+        if not self.hold:
+            return self
+        shooter, errors = self, (yield from self.errors(trials, horizon))[0]
+        while shooter.substeps < _MOST_SUBSTEPS:
+            finer, coarse = replace(shooter, substeps=2 * shooter.substeps), errors
+            errors = (yield from finer.errors(trials, horizon))[0]
+            change, size = (np.sqrt(np.square(each).mean()) for each in (errors - coarse, errors))
             if np.isfinite(size) and change <= _INTEGRATION * size + accuracy:
                 break
             shooter = finer
-        return shooter if errors is None or np.isfinite(errors).all() else self
+        return shooter if np.isfinite(errors).all() else self
 
-    def run(self, name: str, point: Iterate, data: Steps) -> Any:
-        """A method of `Shooting`, for each start."""
-        return run_batch(Shooting(self.right_side, self.hold is not None), name, point, data)
+    @property
+    def _program(self) -> Shooting:
+        return Shooting(self.right_side, self.hold is not None)
+
+    def _padded(self, point: Iterate, data: Runs) -> Iterate:
+        (_, count), (_, runs, _) = point.values.shape, point.initial.shape
+        spare = 0 if self.code is None else _room_for_parameters(count) - count
+        values = np.pad(point.values, ((0, 0), (0, spare)))
+        return Iterate(values, np.pad(point.initial, ((0, 0), (0, len(data.first) - runs), (0, 0))))
 
 
-def run_batch(shooting: Shooting, name: str, point: Iterate, data: Steps) -> Any:
-    with float64_on_host(), jax.transfer_guard("allow"):
-        return jax.device_get(_program(shooting, name, data.gain.ndim == 3)(*point, data))
+def _room_for_parameters(count: int) -> int:
+    return _PARAMETER_STEP * max(-(-count // _PARAMETER_STEP), 1)
 
 
-@lru_cache(maxsize=128)
-def _program(shooting: Shooting, name: str, has_gains: bool) -> Callable[..., Any]:
-    axes = Steps._make([None] * len(Steps._fields))._replace(gain=0 if has_gains else None)  # type: ignore[arg-type]
-    return jax.jit(jax.vmap(getattr(shooting, name), (0, 0, axes)), compiler_options=compiler_options("cpu"))
+def _blank(point: Iterate) -> Normal:
+    (starts, count), (_, runs, entries) = point.values.shape, point.initial.shape
+    shapes = (count, count), (count,), (runs, entries, entries), (runs, entries, count), (runs, entries)
+    return Normal(np.full(starts, np.inf), *(np.zeros((starts, *each)) for each in shapes))
+
+
+def _cut(normal: Normal, point: Iterate) -> Normal:
+    """Without what pads the parameters and the runs."""
+    own, runs = slice(point.values.shape[1]), slice(point.initial.shape[1])
+    return Normal(
+        normal.loss,
+        normal.gram[..., own, own],
+        normal.gradient[..., own],
+        normal.initial_gram[..., runs, :, :],
+        normal.cross[..., runs, :, own],
+        normal.initial_gradient[..., runs, :],
+    )
 
 
 def excerpts(recordings: Sequence[Recording], most: int, depth: int) -> list[Recording]:

@@ -13,6 +13,7 @@ from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
+from srjax.expressions.machine import Code, Machine
 from srjax.expressions.pointwise import Sources
 from srjax.expressions.prefix import ONE, Operators, Prefix, decode, encode
 from srjax.expressions.tree import (
@@ -39,6 +40,7 @@ FINAL_SHAPES = (1024, 4096, 8192, 16384)
 _DEPTHS = (1, 5, 10, 20)
 _COLUMNS = (8, 24, 48)
 _PIECES = (2, 8, 32)
+_HIDDEN, _HOLES, _PARAMETERS = (2, 4, 7), (2, 4), (8, 16, 32)
 _MOST_SUBSTEPS = 12
 
 _FEWEST_STARTS, _STARTS_PER_LAG = 5, 2
@@ -58,27 +60,48 @@ class System:
     hold: str | None = None  # of an ODE's inputs; None in discrete time
     max_step: float = np.inf
     hidden: int = 0  # the last states. The recordings hold guesses of them, from which the runs start
+    may_hide: bool = False  # It shares the programs of those that have hidden states, even if it has none.
     recordings: int = 1
     may_drift: bool = True
     is_disturbed: bool = False  # known to be, so that its models are judged by their prediction error
     integrators: tuple[int, ...] = ()  # the outputs whose level no equation reads
     template: Template | None = None  # then the equations are its holes, and then its parameters
+    machine: Machine = Machine.beside(())  # for that template, and for finished models
 
     @cached_property
     def flow(self) -> Flow:
         lead, variables = self.lags.lead, len(self.lags.columns)
         least = max(lead, 10 // len(self.spread)) if lead > 1 else 1
-        depth = next((each for each in _DEPTHS if each >= least), least)
-        flow = Flow(depth, self.hold is not None, tuple(self.space.sources[variables:]), self.hidden)
+        hidden = _room(self.hidden, _HIDDEN) if self.hidden or self.may_hide else 0
+        flow = Flow(
+            _room(least, _DEPTHS), self.hold is not None, tuple(self.space.sources[variables:]), hidden
+        )
         # An integrator never forgets the noise at its start, and spare lags would gain by averaging that.
-        if self.hidden or (self.integrators and depth > 1):
+        if hidden or (self.integrators and flow.depth > 1):
             needed = self.recordings if self.samples <= SEARCH_SHAPES[2] else self.recordings + _EXCERPTS - 1
-            flow = replace(flow, pieces=next((each for each in _PIECES if each >= needed), _PIECES[-1]))
+            flow = replace(flow, pieces=min(_room(needed, _PIECES), _PIECES[-1]))
         if self.template is None:
             return flow
-        holes, parameters = len(self.template.owners), len(self.template.names)
-        return replace(
-            flow, template=_outer(self.template), variables=variables, holes=holes, parameters=parameters
+        holes, parameters = (
+            _room(len(self.template.owners), _HOLES),
+            _room(len(self.template.names), _PARAMETERS),
+        )
+        return replace(flow, template=self.machine, holes=holes, parameters=parameters)
+
+    @property
+    def _spare(self) -> int:
+        """States that only fill the room."""
+        return self.flow.hidden - self.hidden
+
+    def room_for_terms(self, linear: Equations) -> int:
+        """For those of the linear model, whatever the count of hidden states or the template."""
+        flow, each = self.flow, 1 + len(self.lags.columns) + self._spare
+        if flow.template:
+            return flow.holes * each + flow.parameters
+        return (
+            (self.measured + flow.hidden) * each
+            if flow.hidden
+            else sum(1 + len(own.features) for own in linear)
         )
 
     @property
@@ -93,7 +116,7 @@ class System:
     @property
     def searched(self) -> int:
         """How many of the equations may have terms."""
-        return len(self.space.priors) - self.flow.parameters
+        return len(self.template.owners if self.template else self.space.priors)
 
     @property
     def most_drift(self) -> float:
@@ -105,7 +128,7 @@ class System:
     @cached_property
     def width(self) -> int:
         """Columns, with the spare ones."""
-        needed = max(len(self.space.columns), _COLUMNS[-1] if self.flow.depth > 1 else 0)
+        needed = max(1 + len(self.space.sources) + self._spare, _COLUMNS[-1] if self.flow.depth > 1 else 0)
         return next((each for each in _COLUMNS if each >= needed), -(-needed // 32) * 32)
 
     def padded(self, by_column: np.ndarray) -> np.ndarray:
@@ -119,7 +142,7 @@ class System:
 
     def trajectory(self, recordings: Sequence[Recording], room: int) -> Trajectory:
         """Of recordings that are too long in all, it holds stretches that are spread evenly."""
-        lead, states = self.lags.depth, len(self.spread)
+        lead, states, spare = self.lags.depth, len(self.spread) + self._spare, (0, self._spare)
         tables = [self._table(each) for each in recordings if len(each) > lead]
         tables = _spread_evenly(tables, room, min(room, max(_SHORTEST_EXCERPT, room // _EXCERPTS)))
         width = (tables[0].shape[1] - 2 - states) // 2
@@ -140,9 +163,10 @@ class System:
             np.int32(used),
             np.int32(self.lags.lead),
             *self._sources(width),
-            np.array([base is not None for base in self.bases]) & (self.template is None),
-            self.spread,
+            np.pad([base is not None and self.template is None for base in self.bases], spare),
+            np.pad(self.spread, spare, constant_values=1),
             np.float64(self.most_drift),
+            self.template and self._code(self.template),
         ]
         return Trajectory(*fields)
 
@@ -166,6 +190,8 @@ class System:
         space, equations = self.space, range(len(self.space.priors))
         allowed, required = self.padded(np.array(list(map(space.limits, equations)))).swapaxes(0, 1)
         required[:, 0] = True  # the intercepts
+        room = self.flow.equations(self.measured + self.flow.hidden)
+        allowed, required = (np.pad(each, ((0, room - len(each)), (0, 0))) for each in (allowed, required))
         columns = self.padded(space.columns.T[np.arange(data.age.size + PROBES) % space.rows]).T
         count = np.float64(data.values)
         limits = np.int32(space.max_features), np.int32(space.max_depth)
@@ -175,13 +201,13 @@ class System:
             None,
             None,
             count,
-            allowed[: self.searched],
+            allowed[: room - self.flow.parameters],
             required,
             self.plain_columns,
             None,
             *limits,
         ]
-        return Problem(*fields)._replace(trajectory=data)
+        return Problem(*fields)._replace(trajectory=data, searched=np.int32(self.searched))
 
     @cached_property
     def is_plain(self) -> list[bool]:
@@ -259,7 +285,8 @@ class System:
 
     def _table(self, recording: Recording) -> np.ndarray:
         """A row for each step: signals, changes, emphasis, the period, and whether it ends at a sample."""
-        signals, states = np.hstack([recording.y, recording.u]), len(self.spread)
+        recording = replace(recording, y=np.pad(recording.y, ((0, 0), (0, self._spare))))
+        signals, states = np.hstack([recording.y, recording.u]), recording.y.shape[1]
         width = 4 * -(-(signals.shape[1] + len(self.flow.terms)) // 4)
         counts = np.r_[1, self._substeps(recording)]
         sample = np.repeat(np.arange(len(recording)), counts)
@@ -285,15 +312,14 @@ class System:
 
     def _sources(self, width: int) -> tuple[Sources, np.ndarray]:
         """Where each column is on the tape, and among what is fed back. Spare ones hold ones."""
-        states, depth, terms = len(self.spread), self.flow.depth, range(len(self.flow.terms))
+        states, depth, terms = len(self.spread) + self._spare, self.flow.depth, range(len(self.flow.terms))
+        columns = [(k + self._spare * (k >= len(self.spread)), lag) for k, lag in self.lags.columns]
         now = 0 if self.hold else width
         address = [
-            *(signal - lag * now for signal, lag in self.lags.columns),
+            *(signal - lag * now for signal, lag in columns),
             *(width - 1 - k for k in terms),
         ]
-        entry = [
-            (depth - lag) * states + signal if signal < states else -1 for signal, lag in self.lags.columns
-        ]
+        entry = [(depth - lag) * states + signal if signal < states else -1 for signal, lag in columns]
         offset, factor = np.array(self.space.conditioning).T
 
         def padded(values: Any, spare: Any) -> Any:
@@ -304,17 +330,25 @@ class System:
         )
         return sources, padded(np.array([*entry, *(depth * states + k for k in terms)], np.int32), -1)
 
+    def _code(self, template: Template) -> Code:
+        """Its leaves are the columns, the holes and then the parameters, which it holds within bounds."""
+        holes, parameters = len(template.owners), []
+        for place, bounds in enumerate(zip(template.lower, template.upper, strict=True)):
+            value: Expression = Variable(self.width + holes + place)
+            for name, bound in zip(("max", "min"), bounds, strict=True):
+                value = call(name, value, Constant(bound)) if np.isfinite(bound) else value
+            parameters.append(value)
+        leaves = [*map(Variable, range(1, 1 + template.columns)), *parameters]
+        leaves += map(Variable, range(self.width, self.width + holes))
+        states = [
+            *(substitute(each, leaves) for each in template.expressions),
+            *[Constant(0.0)] * self._spare,
+        ]
+        return self.machine.assembled(states, self.width + self.flow.holes + self.flow.parameters)
 
-def _outer(template: Template) -> tuple[Expression, ...]:
-    """With the holes before the parameters, and those held within their bounds."""
-    first, holes = template.columns, len(template.owners)
-    parameters = []
-    for place, bounds in enumerate(zip(template.lower, template.upper, strict=True)):
-        value: Expression = Variable(first + holes + place)
-        for name, bound in zip(("max", "min"), bounds, strict=True):
-            value = call(name, value, Constant(bound)) if np.isfinite(bound) else value
-        parameters.append(value)
-    return template.filled(parameters, [Variable(first + hole) for hole in range(holes)])
+
+def _room(needed: int, choices: Sequence[int]) -> int:
+    return next((each for each in choices if each >= needed), needed)
 
 
 def _spread_evenly(tables: list[np.ndarray], room: int, steps: int) -> list[np.ndarray]:

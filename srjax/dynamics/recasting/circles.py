@@ -4,10 +4,8 @@ Their own equations are no short law, and the data leave them open off the arc t
 is of the angle's change d, and the model turns the pair: c cos d − s sin d, and s cos d + c sin d.
 """
 
-import copy
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +17,7 @@ from srjax.fitting.priors import WholeTerm
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.model.simplify import simplify
+from srjax.search.spec import Spec
 
 _EXACT, _MOST_NOISE = 1e-5, 0.05  # of the radius
 _LEAST_MOTION = 5.0  # of each of the two, over that noise
@@ -72,11 +71,11 @@ class Circles:
             )
         return replace(recording, y=y, weights=weights)
 
-    def search(self, regressor: Any, columns: Columns) -> Any:
-        """The regressor, which reads an angle only through its cosine and sine."""
+    def search(self, spec: Spec, columns: Columns) -> Spec:
+        """One that reads an angle only through its cosine and sine."""
         count = len(self.pairs)
         waves = [WholeTerm(f"{wave}({columns.quoted(k)})") for k in range(count) for wave in ("cos", "sin")]
-        return copy.copy(regressor).set_params(allowed_variables=columns.names[count:], suggested_terms=waves)
+        return replace(spec, allowed_variables=columns.names[count:], suggested_terms=waves)
 
     def turning(self, model: Model) -> Model:
         """A model of the angles, as one of the user's states. A pair has its angle's error."""

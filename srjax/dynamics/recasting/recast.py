@@ -1,13 +1,17 @@
 """Which of these the data call for, and the user's settings allow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from srjax.dynamics.one_step import has_knowledge, is_symbolic
+import numpy as np
+
 from srjax.dynamics.recasting.circles import Circles
-from srjax.dynamics.recasting.stops import States, Stop, bounded, cut_at, stops_of
+from srjax.dynamics.recasting.stops import States, Stop, bounded, confirmed, cut_at, stops_of
 from srjax.dynamics.recordings.recording import Dataset
 from srjax.model.model import Model
-from srjax.search.run import declares, operators_for, planner
+from srjax.search.algorithm import declares
+from srjax.search.spec import Spec
+
+Transitions = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows of x, u and x_next
 
 
 class Recast(NamedTuple):
@@ -15,18 +19,20 @@ class Recast(NamedTuple):
     stops: tuple[Stop, ...] = ()
 
     @classmethod
-    def of(cls, x: States, x_next: States, names: tuple[str, ...], regressor: Any) -> "Recast":
+    def of(cls, x: States, x_next: States, names: tuple[str, ...], spec: Spec) -> "Recast":
         """Nothing, where the user has said what the equations are made of."""
-        if not len(x) or not is_symbolic(regressor) or has_knowledge(regressor):
+        if not len(x) or spec.has_knowledge or not declares(spec.algorithm, "RESHAPES", False):
             return cls()
-        planner(regressor.algorithm)  # which refuses an unknown one
-        if not declares(regressor.algorithm, "RESHAPES", False):
-            return cls()
-        operators = {each.name for each in operators_for(regressor.algorithm, regressor.operators)}
         return cls(
-            Circles.of(x, x_next, names) if {"*", "sin", "cos"} <= operators else None,
-            stops_of(x, x_next) if {"min", "max"} <= operators else (),
+            Circles.of(x, x_next, names) if spec.has("*", "sin", "cos") else None,
+            stops_of(x, x_next) if spec.has("min", "max") else (),
         )
+
+    def confirmed_by(self, model: Model, transitions: Transitions) -> "Recast":
+        """With only those limits that a model of the recast data would clearly pass."""
+        x, u, x_next = transitions
+        unbounded = self._replace(stops=()).restored(model).predict(np.hstack([x, u]))
+        return self._replace(stops=confirmed(self.stops, unbounded.reshape(x.shape), x_next))
 
     @property
     def angles(self) -> int:

@@ -1,7 +1,6 @@
 """States and their derivatives from noisy, unevenly spaced samples."""
 
 from collections.abc import Sequence
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,11 @@ from scipy.interpolate import make_interp_spline, make_lsq_spline
 from srjax.dynamics.recordings.recording import Recording, if_enough
 from srjax.fitting.blas import single_threaded_blas
 
-# QR takes quadratic time. But a checkpoint of format 3 or earlier knows its data by the digits that QR gives.
-SPLINE_METHOD = ContextVar("spline method", default="norm-eq")
-
 
 @single_threaded_blas()
-def rates_table(recordings: Sequence[Recording]) -> tuple[np.ndarray, np.ndarray]:
+def rates_table(recordings: Sequence[Recording], solver: str = "norm-eq") -> tuple[np.ndarray, np.ndarray]:
     """States and inputs, and the derivatives of the states there: those given, or else estimates."""
-    X, rates = zip(*map(_rates, recordings), strict=True)
+    X, rates = zip(*(_rates(each, solver) for each in recordings), strict=True)
     kept = _measured(recordings)
     return np.vstack(X)[kept], np.vstack(rates)[kept]
 
@@ -44,14 +40,14 @@ def _rows(recording: Recording) -> slice:
     return slice(2, -3) if len(recording) > 40 and not jumps(recording.u) else slice(-1)
 
 
-def _rates(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+def _rates(recording: Recording, solver: str) -> tuple[np.ndarray, np.ndarray]:
     x, u, t = recording.y, recording.u, recording.t
     if recording.y_dot is not None:
         return np.hstack([x, u]), recording.y_dot
     middle = (t[1:] + t[:-1]) / 2
     # The guesses at the ends keep a curve from straying beyond its last measurement.
     known = recording.present | np.isin(np.arange(len(t)), [0, len(t) - 1])[:, None]
-    curves = [smooth_curve(t[own], each[own]) for each, own in zip(x.T, known.T, strict=True)]
+    curves = [smooth_curve(t[own], each[own], solver) for each, own in zip(x.T, known.T, strict=True)]
     if jumps(u):
         # The derivative jumps with the input, so the slope is taken across each interval alone.
         x = np.column_stack([curve(t) for curve in curves])
@@ -68,7 +64,7 @@ def jumps(u: np.ndarray) -> bool:
     )
 
 
-def smooth_curve(t: np.ndarray, values: np.ndarray) -> Any:
+def smooth_curve(t: np.ndarray, values: np.ndarray, solver: str = "norm-eq") -> Any:
     """A quintic spline, with as many knots as generalised cross-validation asks for."""
     count, degree = len(t), 5
     if count < 16:
@@ -77,7 +73,7 @@ def smooth_curve(t: np.ndarray, values: np.ndarray) -> Any:
     for index, spacing in enumerate(np.geomspace(1.5, count / 2, 2 + int(4 * np.log(count)))):
         positions = np.linspace(0, count - 1, max(2, round((count - degree) / spacing)))
         knots = np.pad(np.interp(positions, np.arange(count), t), degree, mode="edge")
-        curve = make_lsq_spline(t, values, knots, degree, method=SPLINE_METHOD.get())
+        curve = make_lsq_spline(t, values, knots, degree, method=solver)
         score = np.mean(np.square(curve(t) - values)) / (1 - len(curve.c) / count) ** 2
         if score < best_score:
             best, best_score, densest = curve, score, index == 0

@@ -57,10 +57,10 @@ class Dataset:
     is_timed: bool = False  # If not, the times count samples.
     count: int = 1  # of the user's recordings
     turns: tuple[float | None, ...] = ()  # within which each output was logged, if it is an angle that wraps
-    recast: Any = None  # the angles and hard limits that the fit was spared, and the equations get back
     wild: frozenset[tuple[int, int, int]] = frozenset()  # the user's recording and row, and the signal
     fed_back: tuple[int, ...] = ()  # the inputs that follow the outputs
     onsets: tuple[tuple[int, ...], ...] | None = None  # the first lags of each input, if the data chose them
+    factor: int = 1  # samples in one step of the model
 
 
 def is_single(values: np.ndarray) -> bool:
@@ -102,6 +102,10 @@ def thin(recording: Recording, factor: int) -> Recording:
         return thinned
     # Data that bear thinning are smooth, so a guess beside a measurement is as good as one.
     return replace(thinned, weights=maximum_filter1d(recording.weights, factor, 0)[::factor])
+
+
+def thinned(data: Dataset, factor: int) -> Dataset:
+    return replace(data, recordings=[thin(each, factor) for each in data.recordings], factor=factor)
 
 
 def hold_out(

@@ -12,7 +12,7 @@ from srjax.model.model import Model
 from srjax.model.text import printable
 
 if TYPE_CHECKING:
-    from srjax.dynamics.identification.outcomes import Outcome
+    from srjax.dynamics.fitted import Candidates
 
 
 def plot_simulation(report: Comparison) -> Figure:
@@ -46,14 +46,14 @@ def plot_residuals(report: Comparison) -> Figure:
     return figure
 
 
-def plot_free_run_front(outcome: "Outcome") -> Figure:
+def plot_free_run_front(candidates: "Candidates", horizon: int | None) -> Figure:
     figure, ((axis,),) = _grid(1, 1, width=6, height=4)
-    sizes, errors = zip(*((each.model.size, each.error) for each in outcome.front), strict=True)
+    sizes, errors = zip(*((each.model.size, each.error) for each in candidates.front), strict=True)
     axis.step(sizes, errors, "o-", where="post", label="front")
-    for candidate, marker, label in ((outcome.linear, "s", "linear"), (outcome.chosen, "*", "chosen")):
+    for candidate, marker, label in ((candidates.linear, "s", "linear"), (candidates.chosen, "*", "chosen")):
         if candidate and np.isfinite(candidate.error):
             axis.plot(candidate.model.size, candidate.error, marker, markersize=12, label=label)
-    _label_front(axis, "validation RMSE / standard deviation", f"Free runs of up to {outcome.horizon} steps")
+    _label_front(axis, "validation RMSE / standard deviation", f"Free runs of up to {horizon} steps")
     axis.legend()
     return figure
 

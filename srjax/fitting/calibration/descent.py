@@ -5,12 +5,13 @@ numbers of a prefix array. A calibration needs what that has no room for: bounds
 several places, hundreds of initial states, and as many steps as convergence takes.
 """
 
-import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+from srjax.fitting.steps import Steps, optional
 
 _FIRST_DAMPING, _LEAST_DAMPING, _STUCK = 1e-3, 1e-13, 1e7
 _RELAXATION, _STIFFENING = 0.15, 6.0
@@ -40,6 +41,8 @@ class Normal(NamedTuple):
 
 
 Fields = TypeVar("Fields", Iterate, Normal)
+# It is told the loss that each start has to beat, and may give an infinite one for those that do not.
+Linearise = Callable[[Iterate, Float[np.ndarray, " starts"]], Steps[Normal]]
 
 
 class Limits(NamedTuple):
@@ -49,28 +52,30 @@ class Limits(NamedTuple):
     upper: Float[np.ndarray, " parameters"]
     steps: int = 100
     tolerance: float = 1e-6  # the gain in loss that a step must promise
-    deadline: float = np.inf  # on the monotonic clock
     # Where a step may lead, beyond what the bounds say.
     admits: Callable[[Float[np.ndarray, "starts parameters"]], Bool[np.ndarray, " starts"]] | None = None
 
 
-@np.errstate(invalid="ignore", over="ignore")  # Some starts have an infinite loss.
 def descend(
-    linearise: Callable[[Iterate], Normal], start: Iterate, limits: Limits
-) -> tuple[Iterate, Float[np.ndarray, " starts"]]:
-    """Where each start ends, and its loss. That is infinite for one that never was finite."""
+    linearise: Linearise, start: Iterate, limits: Limits
+) -> Steps[tuple[Iterate, Float[np.ndarray, " starts"]]]:
+    """Where each start ends, or is when the time is up, and its loss. That may be infinite."""
     best = start._replace(values=np.clip(start.values, limits.lower, limits.upper))
-    normal = _sound(linearise(best))
+    normal = yield from normal_at(linearise, best)
     damping, running = np.full(len(normal.loss), _FIRST_DAMPING), np.isfinite(normal.loss)
     for taken in range(limits.steps):
         promise = _step(best, normal, np.full_like(damping, _LEAST_DAMPING), limits)[1]
         running &= (promise > limits.tolerance) & (damping < _STUCK)
         if taken >= _GRACE:
             running &= normal.loss - _OUT_OF_REACH * promise < normal.loss.min()
-        if not running.any() or time.monotonic() > limits.deadline:
+        if not running.any():
             break
         trial = _chosen(running, _step(best, normal, damping, limits)[0], best)
-        tried = _sound(linearise(trial))
+        if (
+            tried := (yield from optional(linearise(trial, np.where(running, normal.loss, -np.inf))))
+        ) is None:
+            break
+        tried = _sound(tried)
         improved = (
             running & (tried.loss < normal.loss) & (limits.admits is None or limits.admits(trial.values))
         )
@@ -79,6 +84,10 @@ def descend(
         best, normal = _chosen(improved, trial, best), _chosen(improved, tried, normal)
         damping = np.maximum(damping * np.where(improved, _RELAXATION, _STIFFENING), _LEAST_DAMPING)
     return best, normal.loss
+
+
+def normal_at(linearise: Linearise, point: Iterate) -> Steps[Normal]:
+    return _sound((yield from linearise(point, np.full(len(point.values), np.inf))))
 
 
 def _step(

@@ -13,8 +13,9 @@ from jaxtyping import Float
 from srjax.fitting.calibration.descent import Iterate, Normal, descend
 from srjax.fitting.calibration.forms import Form
 from srjax.fitting.calibration.pinning import pinned
-from srjax.fitting.calibration.rows import Calibrator, RowFit, Rows, without_runs
+from srjax.fitting.calibration.rows import Calibrator, Filled, Rows, without_runs
 from srjax.fitting.losses import NEAR_ZERO, Loss, Noise
+from srjax.fitting.steps import Steps, on_host
 
 _RESCALINGS, _SAME_SIZE = 12, 0.05  # the noise is measured again until it changes by less than this share
 _WIDTHS = NEAR_ZERO * np.geomspace(1, 1e-6, 7)  # of the parabola, in units of the noise
@@ -27,7 +28,7 @@ _DIGITS = 8  # of a number in an exact fit
 _Values = Float[np.ndarray, " values"]
 
 
-def minimised(calibrator: Calibrator, fit: RowFit, loss: Loss) -> RowFit:
+def minimised(calibrator: Calibrator, fit: Filled, loss: Loss) -> Steps[Filled]:
     """The rows' weights are the user's. The fit keeps its score, which is that of the weighted squares."""
     form, rows = calibrator.form(fit.holes), calibrator.rows
     point = Iterate(form.values(fit.parameters[None]), np.zeros((1, 0, 0)))
@@ -36,17 +37,20 @@ def minimised(calibrator: Calibrator, fit: RowFit, loss: Loss) -> RowFit:
     if not np.isfinite(error.normal(point).loss[0]):
         return fit
     for _ in range(0 if error.is_exact else _RESCALINGS):
-        point, before = descend(error.normal, point, limits)[0], error
+        point, _ = yield from descend(on_host(error.normal), point, limits)
+        before = error
         error = _Error.at(rows, form, loss, point.values[0])
         pairs = zip(error.noises, before.noises, strict=True)
         if error.is_exact or all(abs(now.size / then.size - 1) < _SAME_SIZE for now, then in pairs):
             break
     allowance = calibrator.number_cost if loss.function is None or error.is_exact else _TERMS_ONLY
-    point, _, fixed = pinned(error.normal, form, point, limits._replace(tolerance=1e-6), allowance)
+    point, _, fixed = yield from pinned(
+        on_host(error.normal), form, point, limits._replace(tolerance=1e-6), allowance
+    )
     lower, upper = (np.where(fixed, point.values[0], each) for each in limits[:2])
     for width in () if loss.function is None else _WIDTHS:
         error = _Error(rows, form, loss, error.noises, width)
-        point = descend(error.normal, point, limits._replace(lower=lower, upper=upper))[0]
+        point, _ = yield from descend(on_host(error.normal), point, limits._replace(lower=lower, upper=upper))
     values = point.values[0]
     if _Error.at(rows, form, loss, values).is_exact:
         values = np.clip(error.rounded(values), lower, upper)
@@ -73,7 +77,7 @@ class _Error:
     def is_exact(self) -> bool:
         return bool((np.array([each.size for each in self.noises]) < _EXACT * self.rows.usual_spreads).all())
 
-    def normal(self, point: Iterate) -> Normal:
+    def normal(self, point: Iterate, _: object = None) -> Normal:
         slopes, residuals = self.rows.linearised(self.form.expressions, point.values, scaled=False)
         costs, weights = np.zeros((2, *residuals.shape))
         with np.errstate(all="ignore"):

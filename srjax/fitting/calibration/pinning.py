@@ -4,16 +4,15 @@ In ``m*? + b`` any scale and offset of the hole fit equally well, and m and b wo
 loses its intercept, and its leading coefficient becomes 1. Every pin is confirmed by a descent.
 """
 
-import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srjax.fitting.calibration.descent import Iterate, Limits, Normal, descend
+from srjax.fitting.calibration.descent import Iterate, Limits, Linearise, Normal, descend, normal_at
 from srjax.fitting.calibration.forms import Form, NumberRole
 from srjax.fitting.final.snapping import simple_exponent, simple_number
+from srjax.fitting.steps import Steps, optional
 
 _CONFOUNDED = 1e11  # a number's variance, over what it would be if all others were known
 _SAME_LOSS = 0.05
@@ -28,20 +27,20 @@ class Pinned(NamedTuple):
     fixed: Bool[np.ndarray, " values"]
 
 
-@np.errstate(all="ignore")
 def pinned(
-    linearise: Callable[[Iterate], Normal], form: Form, point: Iterate, limits: Limits, allowance: float = 0.0
-) -> Pinned:
+    linearise: Linearise, form: Form, point: Iterate, limits: Limits, allowance: float = 0.0
+) -> Steps[Pinned]:
     """From an optimum, which is a batch of one. `linearise` is always given such a batch.
 
     The loss may rise by `allowance` for each number that becomes simple, and by its cost for a term that
     vanishes. With no allowance, only confounded numbers are pinned.
     """
-    pins = _Pins(linearise, form, point, limits)
+    pins = _Pins(linearise, form, limits)
+    yield from pins.move_to(point)
     if np.isfinite(pins.loss) and form.numbers:
         for k in sorted(pins.numbers, key=lambda k: pins.numbers[k].role is not NumberRole.INTERCEPT):
             if pins.numbers[k].role is not NumberRole.REQUIRED and pins.confounded()[k]:
-                pins.slide(k, 0.0)
+                yield from pins.slide(k, 0.0)
         if allowance:
             # The leading term may be one of those that vanish, so the strongest holds the scale meanwhile.
             effects, held = np.abs(pins.values) * np.sqrt(np.diagonal(pins.gram)), []
@@ -49,26 +48,25 @@ def pinned(
                 if pins.confounded()[k]:
                     pins.fixed[k] = True
                     held.append(k)
-            pins.simplify(allowance, zeros_only=True)
+            yield from optional(pins.simplify(allowance, zeros_only=True))
             pins.fixed[held] = False
         for k in sorted(pins.numbers, key=lambda k: pins.numbers[k].role not in _LINEAR):
-            if pins.confounded()[k] and not (pins.slide(k, 1.0) or pins.slide(k, -1.0)):
+            if pins.confounded()[k] and not (
+                (yield from pins.slide(k, 1.0)) or (yield from pins.slide(k, -1.0))
+            ):
                 pins.fixed[k] = True
         if allowance:
-            pins.simplify(allowance, zeros_only=False)
+            yield from optional(pins.simplify(allowance, zeros_only=False))
     return Pinned(pins.point, pins.loss, pins.fixed)
 
 
 class _Pins:
-    def __init__(
-        self, linearise: Callable[[Iterate], Normal], form: Form, point: Iterate, limits: Limits
-    ) -> None:
+    def __init__(self, linearise: Linearise, form: Form, limits: Limits) -> None:
         self.linearise, self.limits, self.fixed = linearise, limits, limits.lower == limits.upper
         self.numbers = dict(enumerate(form.numbers, len(form.template.names)))
-        self.move_to(point)
 
-    def move_to(self, point: Iterate) -> None:
-        normal = Normal(*(np.asarray(each)[0] for each in self.linearise(point)))
+    def move_to(self, point: Iterate) -> Steps[None]:
+        normal = Normal._make(each[0] for each in (yield from normal_at(self.linearise, point)))
         self.point, self.values, self.loss = point, point.values[0], float(normal.loss)
         self.gram = normal.gram
         if normal.cross.size and np.isfinite(self.loss):  # The initial states take their share.
@@ -85,7 +83,7 @@ class _Pins:
     def confounded(self) -> Bool[np.ndarray, " values"]:
         return np.diagonal(self.covariance()) * np.diagonal(self.gram) > _CONFOUNDED
 
-    def slide(self, k: int, goal: float) -> bool:
+    def slide(self, k: int, goal: float) -> Steps[bool]:
         """Pin a confounded number at `goal`, if the others can make up for it."""
         start, number, is_confounded = self.values[k], self.numbers[k], self.confounded()
         scaled = [k]
@@ -103,17 +101,17 @@ class _Pins:
                     values[0, scaled] *= stage / (values[0, k] or 1.0)
                     values[0, k] = stage
                     held = ~is_confounded | np.isin(np.arange(len(self.values)), scaled)
-                    point = self.tried(point._replace(values=values), held, _SAME_LOSS)
+                    point = yield from self.tried(point._replace(values=values), held, _SAME_LOSS)
             if point is not None:
+                yield from self.move_to(point)
                 self.fixed[k] = True
-                self.move_to(point)
                 return True
         return False
 
-    def simplify(self, allowance: float, *, zeros_only: bool) -> None:
+    def simplify(self, allowance: float, *, zeros_only: bool) -> Steps[None]:
         """The cheapest wish first, since each pin changes what the others cost."""
         refused: set[tuple[int, float]] = set()
-        while time.monotonic() < self.limits.deadline:
+        while True:
             covariance, wishes = self.covariance(), []
             for k, number in self.numbers.items():
                 if not covariance[k, k] > 0:
@@ -131,19 +129,20 @@ class _Pins:
             k, goal, price = min(wishes)[2:]
             held = np.arange(len(self.values)) == k
             predicted = self.values + covariance[k] / covariance[k, k] * (goal - self.values[k])
-            starts = (np.where(held, goal, each)[None] for each in (predicted, self.values))
-            trials = (self.tried(self.point._replace(values=each), held, price) for each in starts)
-            if point := next(filter(None, trials), None):
-                self.fixed[k] = True
-                self.move_to(point)
+            for start in (predicted, self.values):
+                moved = self.point._replace(values=np.where(held, goal, start)[None])
+                if point := (yield from self.tried(moved, held, price)):
+                    yield from self.move_to(point)
+                    self.fixed[k] = True
+                    break
             refused.add((k, goal))
 
-    def tried(self, point: Iterate, held: Bool[np.ndarray, " values"], price: float) -> Iterate | None:
+    def tried(self, point: Iterate, held: Bool[np.ndarray, " values"], price: float) -> Steps[Iterate | None]:
         """The optimum with these values held, unless it costs more than `price`."""
         values = np.clip(point.values[0], self.limits.lower, self.limits.upper)
         lower, upper = (np.where(held | self.fixed, values, each) for each in self.limits[:2])
         limits = Limits(lower, upper, min(self.limits.steps, _STEPS), self.limits.tolerance)
-        point, loss = descend(self.linearise, point, limits)
+        point, loss = yield from descend(self.linearise, point, limits)
         return point if loss[0] <= self.loss + price else None
 
 

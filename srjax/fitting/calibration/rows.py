@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,14 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srjax.expressions.tree import Expression
-from srjax.fitting.calibration.descent import Iterate, Normal, descend
+from srjax.fitting.calibration.descent import Iterate, Linearise, Normal, descend
 from srjax.fitting.calibration.forms import Form, NumberRole, term_cost
 from srjax.fitting.calibration.pinning import pinned
 from srjax.fitting.calibration.slopes import with_slopes
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import Uncertainty, uncertainty
 from srjax.fitting.criterion import CONSTANT_COST
+from srjax.fitting.final.shortening import feature_count
 from srjax.fitting.losses import Loss, usual_spread
+from srjax.fitting.steps import Steps, on_host
 from srjax.fitting.table import mean_and_spread
 from srjax.model.equation import Equation
 
@@ -108,6 +110,10 @@ class Rows:
             loss = len(self.X) * np.log(variances).sum(1)
         return without_runs(loss, gram, gradient)
 
+    def lineariser(self, form: Form) -> Linearise:
+        expressions = form.expressions
+        return on_host(lambda point, _: self.normal(expressions, point))
+
 
 def without_runs(
     loss: Float[np.ndarray, " starts"],
@@ -118,12 +124,15 @@ def without_runs(
     return Normal(loss, gram, gradient, none[..., :0], none, np.zeros((len(loss), 0, 0)))
 
 
-class RowFit(NamedTuple):
+class Filled(NamedTuple):
     parameters: Float[np.ndarray, " named"]
     holes: tuple[Equation, ...]
     loss: float
     score: float  # the loss and the holes' description length
     is_exact: bool
+
+    def has_room(self, max_features: int) -> bool:
+        return all(feature_count(hole.features) <= max_features for hole in self.holes)
 
 
 @dataclass(frozen=True)
@@ -135,19 +144,19 @@ class Calibrator:
     def form(self, holes: Sequence[Equation]) -> Form:
         return Form.of(self.template, holes, self.required)
 
-    def descended(self, form: Form, starts: Float[np.ndarray, "starts values"]) -> Iterate:
+    def descended(self, form: Form, starts: Float[np.ndarray, "starts values"]) -> Steps[Iterate]:
         """The best optimum. Of equally good ones it keeps the first start's signs, and is nearest to that."""
         limits = form.limits._replace(steps=_STEPS_WITH_HOLES if form.numbers else _STEPS)
-        linearise, first = partial(self.rows.sample.normal, form.expressions), starts[0]
+        linearise, first = self.rows.sample.lineariser(form), starts[0]
         if len(starts) >= _MANY_STARTS:
-            starts = np.vstack([first, self._projected(form, starts)])
-        ends, losses = descend(linearise, _point(starts), limits)
+            starts = np.vstack([first, (yield from self._projected(form, starts))])
+        ends, losses = yield from descend(linearise, _point(starts), limits)
         best = ends.values[losses.argmin()]
         if not form.numbers and (losses[0] > losses.min() + _SAME_LOSS or (best * first < 0).any()):
             # A long descent often ends at a mirror image, as of sin(w*t + p), with the user's signs reversed.
             hints = np.copysign(best, first)
             hinted = np.vstack([hints, np.where(np.eye(len(first), dtype=bool), hints, first)])
-            more, their_losses = descend(linearise, _point(hinted), limits)
+            more, their_losses = yield from descend(linearise, _point(hinted), limits)
             ends, losses = _point(np.vstack([ends.values, more.values])), np.r_[losses, their_losses]
         distances = (np.abs(ends.values - first) / np.where(first == 0, 1, np.abs(first))).sum(1)
         distances[0], reversals = -1, (ends.values * first < 0).sum(1)
@@ -155,14 +164,14 @@ class Calibrator:
         if self.rows.sample is self.rows:
             return _point(ends.values[order[:1]])
         for values in (*ends.values[order], first):  # An optimum may be undefined on other rows.
-            point, loss = descend(partial(self.rows.normal, form.expressions), _point(values[None]), limits)
+            point, loss = yield from descend(self.rows.lineariser(form), _point(values[None]), limits)
             if np.isfinite(loss[0]):
                 break
         return point
 
     def _projected(
         self, form: Form, starts: Float[np.ndarray, "starts values"]
-    ) -> Float[np.ndarray, "starts values"]:
+    ) -> Steps[Float[np.ndarray, "starts values"]]:
         """With the linear parameters solved for. A factor of the wrong size would send the others astray."""
         rows, expressions, limits = self.rows.sample, form.expressions, form.limits
         is_linear = np.zeros(starts.shape[1], bool)
@@ -172,20 +181,22 @@ class Calibrator:
             before, after = rows.linearised(expressions, np.array([starts[0], moved]))[0][:, :, is_linear]
             is_linear[k] = before[:, -1].any() and np.allclose(before, after, rtol=1e-9, atol=0)
 
-        def linearise(point: Iterate) -> Normal:
+        def linearise(point: Iterate, _: object) -> Normal:
             normal = rows.normal(expressions, point)
             return normal._replace(gram=np.where(np.outer(is_linear, is_linear), normal.gram, 0))
 
-        return descend(linearise, _point(starts), limits._replace(steps=4))[0].values
+        ends, _ = yield from descend(on_host(linearise), _point(starts), limits._replace(steps=4))
+        return ends.values
 
-    def fitted(self, form: Form, starts: Float[np.ndarray, "starts values"]) -> RowFit:
-        linearise, point = partial(self.rows.normal, form.expressions), self.descended(form, starts)
-        point, loss, fixed = pinned(linearise, form, point, form.limits, self.number_cost)
+    def fitted(self, form: Form, starts: Float[np.ndarray, "starts values"]) -> Steps[Filled]:
+        point = yield from self.descended(form, starts)
+        linearise = self.rows.lineariser(form)
+        point, loss, fixed = yield from pinned(linearise, form, point, form.limits, self.number_cost)
         named, values = len(self.template.names), point.values[0]
         holes, is_exact = form.holes(values), loss < self.rows.Y.size * np.log(2 * _EXACT)
         parameters = self._rounded(form, values, loss) if is_exact else values
         loss = loss if np.isfinite(loss) else np.inf
-        return RowFit(parameters[:named], holes, loss, loss + self._cost(form, values, fixed), bool(is_exact))
+        return Filled(parameters[:named], holes, loss, loss + self._cost(form, values, fixed), bool(is_exact))
 
     def _rounded(
         self, form: Form, values: Float[np.ndarray, " values"], loss: float
@@ -219,7 +230,7 @@ class Calibrator:
     def number_cost(self) -> float:
         return CONSTANT_COST + float(np.log(max(len(self.rows.X), 20)))
 
-    def uncertainty(self, fit: RowFit, loss: Loss) -> Uncertainty:
+    def uncertainty(self, fit: Filled, loss: Loss) -> Steps[Uncertainty]:
         """Numbers of holes count as fitted, but for an absent intercept and those that had to be pinned."""
         form = self.form(fit.holes)
         values, limits = form.values(fit.parameters[None]), form.limits
@@ -230,7 +241,7 @@ class Calibrator:
         limits = limits._replace(
             lower=np.where(absent, 0, limits.lower), upper=np.where(absent, 0, limits.upper)
         )
-        fixed = pinned(partial(self.rows.normal, form.expressions), form, _point(values), limits).fixed
+        _, _, fixed = yield from pinned(self.rows.lineariser(form), form, _point(values), limits)
         slopes, residuals = self.rows.linearised(form.expressions, values)
         if loss.reweights:
             # An M-estimate varies as least squares would with the residuals psi / E[psi'].

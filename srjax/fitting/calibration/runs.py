@@ -1,63 +1,40 @@
 """Free runs of equations whose form is fixed, and their slopes: multiple shooting without continuity.
 
 The recordings lie end to end, cut into *runs*, each with an initial state of its own to fit. One compiled
-program serves every way of cutting. The form is compiled in, where a search would interpret it, because it
-is simulated hundreds of times and its parameters may stand anywhere.
+program serves every way of cutting. A CPU simulates the steps in turn. An accelerator corrects a known path
+by sweeps of Newton's method, on all steps at once.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from srjax.expressions.tree import Expression, evaluate_jax
+from srjax.expressions.machine import Code
+from srjax.expressions.population import repeat
+from srjax.expressions.prefix import pick
 from srjax.fitting.calibration.descent import Normal
+from srjax.fitting.calibration.right_sides import RightSide
 from srjax.fitting.least_squares import product
 from srjax.fitting.runge_kutta import runge_kutta_step
+from srjax.fitting.trajectory.recurrence import propagate
 
 _LEAST_SHARE = 1e-8  # of the outputs' mean error, so that an exact one does not silence the others
 _EXACT = 1e-28  # a relative mean square
-_MOST_UNROLLED = 12  # entries of the state, beyond which a step of the recurrence is a matrix product
+_SWEEPS = 6
+_CONVERGED = 1e-3, 1e-12  # the last correction: relative to the error, and to the spread
+
+Values = Float[Array, " parameters"]
+Initial = Float[Array, "runs entries"]
+States = Float[Array, "steps entries"]  # before each step
+Errors = Float[Array, "steps outputs"]  # weighted, after each step
 
 
-@runtime_checkable
-class RightSide(Protocol):
-    """The next state, or the state's derivative. Equal ones share compiled code."""
-
-    def __hash__(self) -> int: ...
-
-    def __call__(
-        self, values: Float[Array, " parameters"], x: Float[Array, " entries"], u: Float[Array, " inputs"]
-    ) -> Float[Array, " entries"]: ...
-
-
-@dataclass(frozen=True)
-class Formulas:
-    """Their variables count the state's entries, then the inputs, then the parameters."""
-
-    expressions: tuple[Expression, ...]
-
-    def __call__(
-        self, values: Float[Array, " parameters"], x: Float[Array, " entries"], u: Float[Array, " inputs"]
-    ) -> Float[Array, " entries"]:
-        leaves = [*x, *u, *values]
-        return jnp.stack([jnp.asarray(evaluate_jax(each, leaves), x.dtype) for each in self.expressions])
-
-
-@dataclass(frozen=True)
-class Matrices:
-    """The parameters are ``[A B c]``, row by row."""
-
-    def __call__(
-        self, values: Float[Array, " parameters"], x: Float[Array, " entries"], u: Float[Array, " inputs"]
-    ) -> Float[Array, " entries"]:
-        return (values.reshape(len(x), -1) * jnp.concatenate([x, u, jnp.ones(1)])).sum(1)
-
-
-class Steps(NamedTuple):
+class Runs(NamedTuple):
     """A step leads from one sample to the next. The measured outputs are the state's first entries."""
 
     inputs: Float[Array, "steps inputs"]
@@ -68,108 +45,185 @@ class Steps(NamedTuple):
     scored: Bool[Array, " steps"]  # false for padding
     begins: Bool[Array, " steps"]  # a run
     run: Int[Array, " steps"]
-    first: Float[Array, "runs entries"]  # each run's initial state, as far as it was measured
+    first: Initial  # as far as it was measured
     seen_by: Bool[Array, "runs entries outputs"]  # the sensor that did so
     spread: Float[Array, " outputs"]
     substeps: Int[Array, ""]
-    gain: Float[Array, "entries outputs"]  # of an observer, which only `path` follows
+    code: Code | None  # of the right side, if that is a machine
 
 
 class Simulated(NamedTuple):
-    states: Float[Array, "steps entries"]  # before each step
-    errors: Float[Array, "steps outputs"]
+    states: Float[Array, "*starts steps entries"]
+    errors: Float[Array, "*starts steps outputs"]
+    loss: Float[Array, " *starts"]
+
+
+class Linearised(NamedTuple):
+    normal: Normal
     slopes: Float[Array, "steps outputs unknowns"]  # by the parameters, and then by the run's initial state
+    feedback: Float[Array, "steps entries entries"]  # the slopes of each step by the state before it
 
 
 @dataclass(frozen=True)
 class Shooting:
     right_side: RightSide
     continuous: bool
+    most_substeps: int | None = None  # on an accelerator, whose loops have a fixed length
 
-    def path(
-        self, values: Float[Array, " parameters"], initial: Float[Array, "runs entries"], data: Steps
-    ) -> tuple[Float[Array, "steps entries"], Float[Array, "steps outputs"]]:
-        """The state before each step, and the weighted error after it."""
-
+    def simulated(
+        self,
+        values: Float[Array, "starts parameters"],
+        initial: Float[Array, "starts runs entries"],
+        gains: Float[Array, "starts entries outputs"],  # of an observer
+        data: Runs,
+    ) -> Simulated:
         def step(x: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
             begins, start, emphasis, target, u, change, period = given
             x = jnp.where(begins, start, x)
-            following = self._step(values, x, u, change, period, data.substeps)
-            error = jnp.where(emphasis > 0, target - following[: len(target)], 0)
-            return following + (data.gain * error).sum(1), jnp.concatenate([x, error * emphasis])
 
-        given = data.begins, initial[data.run], data.emphasis, data.targets, *data[:3]
-        states, errors = jnp.split(lax.scan(step, initial[0], given)[1], [initial.shape[1]], 1)
-        return states, errors
+            def rate(x: Array, share: Array | float) -> Array:
+                inputs = jnp.broadcast_to((u + change * share)[:, None], (len(u), len(values)))
+                return self.right_side.values(data.code, jnp.concatenate([x, inputs, values.T]))  # type: ignore[arg-type]
 
-    def feedback(
-        self, values: Float[Array, " parameters"], states: Float[Array, "steps entries"], data: Steps
-    ) -> Float[Array, "steps entries entries"]:
-        """The slopes of each step by the state before it."""
-        return self._slopes(values, states, data)[1]
+            following = self._step(rate, x, period, data.substeps) if self.continuous else rate(x, 0.0)
+            error = jnp.where(emphasis[:, None] > 0, target[:, None] - following[: len(target)], 0)
+            correction = (gains.transpose(1, 2, 0) * error).sum(1)
+            return following + correction, jnp.concatenate([x, error * emphasis[:, None]])
 
-    def simulated(
-        self, values: Float[Array, " parameters"], initial: Float[Array, "runs entries"], data: Steps
-    ) -> Simulated:
-        states, errors = self.path(values, initial, data)
-        entries, count = initial.shape[1], len(values)
-        direct, feedback = self._slopes(values, states, data)
+        starts = initial.transpose(1, 2, 0)
+        given = data.begins, starts[data.run], data.emphasis, data.targets, *data[:3]
+        both = lax.scan(step, starts[0], given)[1].transpose(2, 0, 1)
+        states, errors = jnp.split(both, [initial.shape[2]], 2)
+        return Simulated(states, errors, jax.vmap(_noise, (0, 0, None))(initial, errors, data)[0])
 
-        def step(slopes: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            begins, feedback, direct = given
-            slopes = jnp.where(begins, jnp.eye(entries, count + entries, count), slopes)
-            if entries > _MOST_UNROLLED:
-                slopes = product(feedback, slopes)
-            else:
-                slopes = sum(feedback[:, k, None] * slopes[k] for k in range(entries))  # type: ignore[assignment]
-            slopes += jnp.pad(direct, ((0, 0), (0, entries)))
-            return slopes, slopes[: errors.shape[1]]
-
-        blank = jnp.zeros((entries, count + entries))
-        slopes = lax.scan(step, blank, (data.begins, feedback, direct))[1]
-        return Simulated(states, errors, slopes * data.emphasis[..., None])
-
-    def normal(
-        self, values: Float[Array, " parameters"], initial: Float[Array, "runs entries"], data: Steps
-    ) -> Normal:
+    def linearised(
+        self, values: Values, initial: Initial, states: States, errors: Errors, data: Runs
+    ) -> Linearised:
         """Each output's noise is unknown, so its errors count relative to their own mean square."""
-        _, errors, slopes = self.simulated(values, initial, data)
-        misses = jnp.where(data.seen_by, (data.first - initial)[..., None], 0)
-        counts, count = (data.emphasis > 0).sum(0) + data.seen_by.sum((0, 1)), len(values)
-        squares = ((errors**2).sum(0) + (misses**2).sum((0, 1))) / counts / data.spread**2
-        variances = squares + _LEAST_SHARE * squares.mean() + _EXACT
-        weights = (1 / variances + _LEAST_SHARE * (1 / variances).mean()) / data.spread**2
+        _, direct, feedback = self._slopes(values, states, data, len(values))
+        begins, count = data.begins[:, None, None], len(values)
+        forcing = jnp.concatenate([direct, jnp.where(begins, feedback, 0)], -1)
+        slopes = self._propagated(feedback, forcing, data)[:, : errors.shape[1]] * data.emphasis[..., None]
+        loss, weights, misses = _noise(initial, errors, data)
         columns = jnp.concatenate([slopes, errors[..., None]], -1) * jnp.sqrt(weights)[:, None]
         flat = columns.reshape(-1, columns.shape[-1])
         whole = product(flat[:, :count].T, flat)
-        own = (columns[:, :, count:-1, None] * columns[:, :, None]).sum(1)
-        own = jax.ops.segment_sum(own, data.run, len(initial), indices_are_sorted=True)
+        own = self._by_run((columns[:, :, count:-1, None] * columns[:, :, None]).sum(1), data)
         fields = (
-            (counts * jnp.log(variances)).sum(),
+            loss,
             whole[:, :count],
             whole[:, -1],
             own[..., count:-1] + (data.seen_by * weights).sum(-1)[..., None] * jnp.eye(initial.shape[1]),
             own[..., :count],
             own[..., -1] + (misses * weights).sum(-1),
         )
-        return Normal._make(fields)
+        return Linearised(Normal._make(fields), slopes, feedback)
 
-    def _slopes(self, values: Array, states: Float[Array, "steps entries"], data: Steps) -> list[Array]:
-        """A cusp, as of a square root at zero, must not spoil all later ones."""
-        of_step = jax.vmap(jax.jacfwd(self._step, (0, 1)), (None, 0, 0, 0, 0, None))
-        slopes = of_step(values, states, *data[:3], data.substeps)
-        return [jnp.where(jnp.isfinite(each) & data.scored[:, None, None], each, 0) for each in slopes]
+    def swept(
+        self,
+        values: Float[Array, "starts parameters"],
+        initial: Float[Array, "starts runs entries"],
+        guesses: Float[Array, "starts steps entries"],
+        data: Runs,
+    ) -> tuple[Normal, Float[Array, "starts steps entries"]]:
+        """The normal equations and the states. Where the sweeps do not converge, the loss is infinite."""
+        return jax.vmap(self._swept, (0, 0, 0, None))(values, initial, guesses, data)
+
+    def bytes_of(self, values: Array, initial: Array, guesses: Array, data: Runs) -> int:
+        """About what `swept` needs."""
+        return 64 * guesses.size * (values.shape[1] + initial.shape[2])
+
+    def _swept(self, values: Values, initial: Initial, guess: States, data: Runs) -> tuple[Normal, States]:
+        starts, outputs = pick(initial, data.run), len(data.spread)
+
+        def sweep(_: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            states = loop[0]
+            following, _, feedback = self._slopes(values, states, data, 0)
+            # How far each state is from what the step before it gives, and then what that does to all.
+            defect = jnp.where(data.begins[:, None], 0, jnp.roll(following, 1, 0) - states)
+            forcing = (feedback * jnp.where(data.scored[:, None], defect, 0)[:, None]).sum(2, keepdims=True)
+            correction = self._propagated(feedback, forcing, data)[..., 0]
+            following += correction
+            return jnp.where(data.begins[:, None], starts, jnp.roll(following, 1, 0)), following, correction
+
+        first = jnp.where(data.begins[:, None], starts, guess)
+        states, following, correction = lax.fori_loop(0, _SWEEPS, sweep, (first, first, first))
+        errors = jnp.where(data.emphasis > 0, data.targets - following[:, :outputs], 0) * data.emphasis
+        change = jnp.linalg.norm(
+            jnp.where(data.emphasis > 0, correction[:, :outputs], 0) * data.emphasis, axis=0
+        )
+        allowed = (
+            _CONVERGED[0] * jnp.linalg.norm(errors, axis=0) + _CONVERGED[1] * data.spread * len(errors) ** 0.5
+        )
+        normal = self.linearised(values, initial, states, errors, data).normal
+        return normal._replace(loss=jnp.where((change <= allowed).all(), normal.loss, jnp.inf)), states  # type: ignore[arg-type]
+
+    def _slopes(
+        self, values: Values, states: States, data: Runs, count: int
+    ) -> tuple[States, Float[Array, "steps entries parameters"], Float[Array, "steps entries entries"]]:
+        """Of all steps at once: the next state, and its slopes by `count` values and by the state."""
+        steps, entries = states.shape
+        numbers = jnp.broadcast_to(values[:, None], (len(values), steps))
+
+        def rate(both: Array, share: Array | float) -> Array:
+            """Each entry is followed by its slopes."""
+            leaves = jnp.concatenate([both[:, 0], (data.inputs + data.changes * share).T, numbers])
+            value, slopes = self.right_side.slopes(data.code, leaves)  # type: ignore[arg-type]
+            direct = jnp.pad(slopes[:, len(leaves) - count :], ((0, 0), (0, entries), (0, 0)))
+            if not self.continuous:
+                return jnp.concatenate([value[:, None], direct[:, :count], slopes[:, :entries]], 1)
+            chained = sum(slopes[:, k, None] * both[k, 1:] for k in range(entries))
+            return jnp.concatenate([value[:, None], direct + chained], 1)
+
+        identity = jnp.broadcast_to(
+            jnp.eye(entries, count + entries, count)[..., None], (entries, count + entries, steps)
+        )
+        both = jnp.concatenate([states.T[:, None], identity], 1)
+        both = self._step(rate, both, data.periods, data.substeps) if self.continuous else rate(both, 0.0)
+        both = both.transpose(2, 0, 1)
+        slopes = jnp.where(jnp.isfinite(both[..., 1:]) & data.scored[:, None, None], both[..., 1:], 0)
+        return both[..., 0], slopes[..., :count], slopes[..., count:]
 
     def _step(
-        self, values: Array, x: Array, u: Array, change: Array, period: Array, substeps: Int[Array, ""]
-    ) -> Float[Array, " entries"]:
-        if not self.continuous:
-            return self.right_side(values, x, u)
-
+        self, rate: Callable[[Array, Array], Array], x: Array, period: Array, substeps: Int[Array, ""]
+    ) -> Array:
         def substep(index: Int[Array, ""], x: Array) -> Array:
-            def rate(_: None, x: Array, share: Array) -> tuple[None, Array]:
-                return None, self.right_side(values, x, u + change * ((index + share) / substeps))
+            def stage(_: None, x: Array, share: Array) -> tuple[None, Array]:
+                return None, rate(x, (index + share) / substeps)
 
-            return runge_kutta_step(rate, None, x, period / substeps, unroll=False)[1]
+            following = runge_kutta_step(stage, None, x, period / substeps, unroll=False)[1]
+            return jnp.where(index < substeps, following, x) if self.most_substeps else following
 
-        return lax.fori_loop(jnp.int32(0), substeps, substep, x)
+        return (
+            lax.fori_loop(0, self.most_substeps, substep, x)
+            if self.most_substeps
+            else repeat(substeps, substep, x)
+        )
+
+    def _propagated(self, feedback: Array, forcing: Array, data: Runs) -> Float[Array, "steps rows vectors"]:
+        """Within each run."""
+        feedback = jnp.where(data.begins[:, None, None], 0, feedback)
+        return propagate(feedback, forcing, data.scored.sum(dtype=jnp.int32), self.most_substeps is not None)
+
+    def _by_run(
+        self, values: Float[Array, "steps rows columns"], data: Runs
+    ) -> Float[Array, "runs rows columns"]:
+        """Their sums. A GPU would add them up in an order that varies, so it takes running sums."""
+        runs, (steps, *shape) = jnp.arange(len(data.first)), values.shape
+        if self.most_substeps is None:
+            return jax.ops.segment_sum(values, data.run, len(runs), indices_are_sorted=True)
+        sums = self._propagated(jnp.ones((steps, 1, 1)), values.reshape(steps, 1, -1), data)
+        ends = (data.run <= runs[:, None]).sum(1) - 1
+        return pick(sums, ends).reshape(len(runs), *shape)
+
+
+def _noise(
+    initial: Initial, errors: Errors, data: Runs
+) -> tuple[Float[Array, ""], Float[Array, " outputs"], Float[Array, "runs entries outputs"]]:
+    """The loss, each output's weight, and the errors of the initial states."""
+    misses = jnp.where(data.seen_by, (data.first - initial)[..., None], 0)
+    counts = (data.emphasis > 0).sum(0) + data.seen_by.sum((0, 1))
+    squares = ((errors**2).sum(0) + (misses**2).sum((0, 1))) / counts / data.spread**2
+    variances = squares + _LEAST_SHARE * squares.mean() + _EXACT
+    weights = (1 / variances + _LEAST_SHARE * (1 / variances).mean()) / data.spread**2
+    return (counts * jnp.log(variances)).sum(), weights, misses

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srjax.expressions.tree import Constant, Variable, evaluate_numpy
-from srjax.fitting.calibration.rows import Calibrator, RowFit
+from srjax.fitting.calibration.rows import Calibrator, Filled
 from srjax.fitting.calibration.slopes import with_slopes
 
 _NEWTON_STEPS = 40
@@ -29,7 +29,7 @@ class Target(NamedTuple):
     nuisance: Float[np.ndarray, "rows columns"]  # orthonormal under the weights; the parameters' come first
 
 
-def target_of(calibrator: Calibrator, fit: RowFit, hole: int, *, is_far: bool) -> Target | None:
+def target_of(calibrator: Calibrator, fit: Filled, hole: int, *, is_far: bool) -> Target | None:
     """None if the hole has no effect. If the fit `is_far` from the data, the template is solved for it."""
     template, rows = calibrator.template, calibrator.rows
     output, columns = template.owners[hole], template.columns

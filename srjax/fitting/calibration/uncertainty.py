@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from srjax.fitting.calibration.noise import coloured, in_frequency, is_correlated
-from srjax.fitting.warning import report
 from srjax.model.diagnosis import Diagnosis, listed
 
 # Singular values, where each parameter's slopes have length 1.
@@ -74,8 +73,8 @@ def uncertainty(
     return Uncertainty(errors, [free[lost[labels == k]].tolist() for k in range(number)])
 
 
-def warn_of_confounding(groups: Sequence[Sequence[int]], names: Sequence[str]) -> None:
-    """One warning for all groups that hold a named parameter."""
+def confounding(groups: Sequence[Sequence[int]], names: Sequence[str]) -> list[Diagnosis]:
+    """One diagnosis for all groups that hold a named parameter."""
     findings = []
     for group in groups:
         named = [repr(names[k]) for k in group if k < len(names)]
@@ -84,14 +83,15 @@ def warn_of_confounding(groups: Sequence[Sequence[int]], names: Sequence[str]) -
             findings.append(f"the parameter {named[0]} has no effect on these data")
         elif named:
             findings.append(f"the data cannot tell {listed(members)} apart")
-    if findings:
-        text = "; ".join(findings)
-        evidence = f"T{text[1:]}, so such values are arbitrary and their standard errors are infinite."
-        advice = (
-            "Remove a parameter, fix it with equal bounds as in (1.0, 1.0, 1.0), add data on which it "
-            "matters, or correct a start that is wrong by many powers of ten."
-        )
-        report([Diagnosis("confounded-parameters", evidence, advice)])
+    if not findings:
+        return []
+    text = "; ".join(findings)
+    evidence = f"T{text[1:]}, so such values are arbitrary and their standard errors are infinite."
+    advice = (
+        "Remove a parameter, fix it with equal bounds as in (1.0, 1.0, 1.0), add data on which it "
+        "matters, or correct a start that is wrong by many powers of ten."
+    )
+    return [Diagnosis("confounded-parameters", evidence, advice)]
 
 
 def _directions(

@@ -1,6 +1,5 @@
 """The final fit: from the features that a search found to an equation for the user.
 
 All fitting is done by the one compiled `program`, in float64 and with the true functions. The host decides
-what to fit next from the small arrays that come back. Its steps are generators that yield an `Order` and are
-sent the fits, so that the orders of all runs and outputs can go to the device together.
+what to fit next from the small arrays that come back.
 """

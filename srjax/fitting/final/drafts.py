@@ -1,10 +1,8 @@
 """Models on their way through the final fit, and what the host learns from fitting one."""
 
-from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,8 +13,6 @@ from srjax.fitting.parameters import Kind
 
 TUNING_ROWS = 10_000
 _ROUNDING = 1e-14  # of a value that took a few operations
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -90,14 +86,3 @@ class Work(Enum):
     TUNE = auto()  # the inner constants, and then score
     SCORE = auto()
     SOLVE = auto()  # nothing, which is much cheaper. Only this may span several blocks of rows
-
-
-class Order(NamedTuple):
-    """Fit these drafts to the table's first rows."""
-
-    drafts: Sequence[Draft]
-    rows: int
-    work: Work
-
-
-Steps = Generator[Order, list[Fitted], Result]

@@ -6,36 +6,28 @@ from functools import cached_property
 
 import numpy as np
 
-from srjax.expressions.prefix import Operators
 from srjax.expressions.tree import Expression, Variable
-from srjax.fitting.final.drafts import TUNING_ROWS, Draft, Fitted, Order, Steps, Work
+from srjax.fitting.final.drafts import TUNING_ROWS, Draft, Fitted, Work
 from srjax.fitting.final.estimate import Estimate
+from srjax.fitting.final.fitter import Fitter
 from srjax.fitting.final.shortening import shortened
 from srjax.fitting.final.simplifying import Simplifier, may_be_a_law
 from srjax.fitting.final.snapping import affordable_error, negligible_error, snap, tidy
 from srjax.fitting.final.writing import Language, equation_of, in_reading_order, packed, reading_order
-from srjax.fitting.space import SearchSpace
-from srjax.fitting.table import Table
+from srjax.fitting.steps import Steps, together
 from srjax.model.equation import Equation
 
 _LINEAR_MOVE = 1e-11  # relative change of a constant whose second-order effect is lost in rounding
 
 
-def is_rough(space: SearchSpace, table: Table) -> bool:
-    """Whether a search sees only some of the rows, or rounds them."""
-    return len(space.table.X) < len(table.X) or space.dtype != np.float64
-
-
 class Finisher:
     """For one output. Without `simplifies`, features keep their form, as the paper's algorithms have it."""
 
-    def __init__(
-        self, table: Table, space: SearchSpace, output: int, operators: Operators, *, simplifies: bool
-    ) -> None:
-        self.table, self.space, self.output, self.prior = table, space, output, space.priors[output]
-        self.operators, self.simplifies = operators, simplifies
-        self.required = tuple(Variable(space.sources.index(term)) for term in self.prior.required)
-        self.tunes = simplifies or is_rough(space, table)
+    def __init__(self, fitter: Fitter, output: int) -> None:
+        self.fitter, self.output = fitter, output
+        self.table, self.space, self.operators = fitter.table, fitter.space, fitter.operators
+        self.prior, self.simplifies = self.space.priors[output], fitter.powers
+        self.required = tuple(Variable(self.space.sources.index(term)) for term in self.prior.required)
 
     def draft(self, found: Sequence[Expression], *, tunable: bool) -> Draft:
         """Short features come first, so that they are kept where others depend on them."""
@@ -51,18 +43,18 @@ class Finisher:
         Unless it is `thorough`, no other form is looked for.
         """
         reshapes = self.simplifies and thorough
-        draft, rows = self.draft(found, tunable=self.tunes), len(self.table.X)
-        (fitted,) = yield Order([draft], *((TUNING_ROWS, Work.TUNE) if self.tunes else (rows, Work.SOLVE)))
+        rows, tunes = len(self.table.X), self.fitter.tunes
+        draft, work = self.draft(found, tunable=tunes), Work.TUNE if tunes else Work.SOLVE
+        fitted = yield from self.fitter.fitted(draft, TUNING_ROWS if tunes else rows, work)
         if not fitted.is_finite:
             return []
         estimate = None
         if reshapes:
-            fitted = yield from self._simplifier.simplified(fitted)
+            fitted = yield from self._simplifier(fitted.rows).simplified(fitted)
             fitted, estimate = yield from self._snapped(fitted)
         if fitted.rows < rows:
-            (fitted,) = yield Order(
-                [replace(fitted.draft, has_intercept=True, pinned=None)], rows, Work.SOLVE
-            )
+            draft = replace(fitted.draft, has_intercept=True, pinned=None)
+            fitted = yield from self.fitter.fitted(draft, rows, Work.SOLVE)
             if not fitted.is_finite:
                 return []
             estimate = None
@@ -72,18 +64,25 @@ class Finisher:
             forms.insert(0, shortened(forms[0], self._language, self.prior.required, limit))
         return [packed(in_reading_order(form, self.prior.required), limit) for form in forms]
 
-    def error_in_search(self, found: Sequence[Expression]) -> Steps[float]:
-        """The RMSE on the rows that the search saw."""
-        (fitted,) = yield Order([self.draft(found, tunable=False)], len(self.space.table.X), Work.SCORE)
+    def in_search(self, found: Sequence[Expression]) -> Steps[Fitted]:
+        """As it is, on the rows that the search saw."""
+        return self.fitter.fitted(self.draft(found, tunable=False), len(self.space.table.X), Work.SCORE)
+
+    def rmse_of(self, fitted: Fitted) -> float:
         if not fitted.is_finite:
             return np.inf
         return fitted.spread * float(np.sqrt(self._estimate(fitted).tuned_error) / abs(fitted.triangle[0, 0]))
 
+    def _simplifier(self, rows: int) -> Simplifier:
+        def tuned(drafts: Sequence[Draft]) -> Steps[list[Fitted]]:
+            return together(self.fitter.fitted(each, rows, Work.TUNE) for each in drafts)
+
+        return Simplifier(self._language_of_search, self.required, self.space.max_features, tuned)
+
     @cached_property
-    def _simplifier(self) -> Simplifier:
+    def _language_of_search(self) -> Language:
         space = self.space
-        language = Language(self.operators, self.space.feature_depth, space.in_search_units(space.table).X)
-        return Simplifier(language, self.required, space.max_features)
+        return Language(self.operators, space.feature_depth, space.in_search_units(space.table).X)
 
     @cached_property
     def _language(self) -> Language:
@@ -117,9 +116,8 @@ class Finisher:
         constants, linear = wished.values[fitted.linear :], fitted.linear
         if (np.abs(constants - fitted.constants) <= _LINEAR_MOVE * np.abs(constants)).all():
             return fitted.with_constants(constants), wished
-        (moved,) = yield Order(
-            [replace(fitted.with_constants(constants).draft, pinned=None)], fitted.rows, Work.SCORE
-        )
+        draft = replace(fitted.with_constants(constants).draft, pinned=None)
+        moved = yield from self.fitter.fitted(draft, fitted.rows, Work.SCORE)
         if not moved.is_finite or moved.linear != linear:
             return fitted, None
         estimate = self._estimate(moved)

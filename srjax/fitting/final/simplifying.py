@@ -1,7 +1,7 @@
 """Changes of a model's form that the data allow. The criterion judges each, after tuning the rest anew."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
@@ -19,13 +19,14 @@ from srjax.expressions.tree import (
     walk,
 )
 from srjax.fitting import criterion
-from srjax.fitting.final.drafts import Draft, Fitted, Order, Steps, Work
+from srjax.fitting.final.drafts import Draft, Fitted
 from srjax.fitting.final.estimate import Estimate
 from srjax.fitting.final.shortening import feature_count, shortened
 from srjax.fitting.final.snapping import affordable_error, simple_exponent
 from srjax.fitting.final.stand_ins import stand_ins
 from srjax.fitting.final.writing import Language, as_equation, equation_of, terms_of
 from srjax.fitting.parameters import Kind
+from srjax.fitting.steps import Steps, optional
 from srjax.model.equation import Equation
 from srjax.model.simplify import simplify
 
@@ -48,6 +49,7 @@ class Simplifier:
     language: Language  # in the search's units
     required: tuple[Expression, ...]
     max_features: int
+    tuned: Callable[[Sequence[Draft]], Steps[list[Fitted]]]
 
     def simplified(self, fitted: Fitted) -> Steps[Fitted]:
         tried: set[Draft] = set()
@@ -60,7 +62,9 @@ class Simplifier:
                     each for each in dict.fromkeys(proposals) if each not in tried and each != fitted.draft
                 ]
                 tried.update(drafts)
-                trials = (yield Order(drafts, fitted.rows, Work.TUNE)) if drafts else []
+                trials = (yield from optional(self.tuned(drafts))) if drafts else []
+                if trials is None:
+                    return fitted
                 if better := [each for each in trials if _is_no_worse(each, fitted, estimate)]:
                     fitted = min(better, key=lambda each: each.score)
                     break

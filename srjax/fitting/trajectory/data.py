@@ -1,15 +1,14 @@
 """A system and its recordings, as compiled programs take them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from srjax.expressions.machine import Code, Machine
 from srjax.expressions.pointwise import Sources
-from srjax.expressions.tree import Expression, evaluate_jax
+from srjax.expressions.tree import Expression
 
 Path = Float[Array, "steps states"]  # each step's prediction, before it is drawn towards the measurement
 
@@ -21,14 +20,15 @@ class Flow:
     depth: int  # room for the lags of the states
     continuous: bool
     terms: tuple[Expression, ...]  # columns that are functions of the variables; they take the last signals
-    hidden: int = 0  # the last states, which no sensor shows
+    hidden: int = (
+        0  # room for the last states, which no sensor shows. Spare ones have no equation, and stay 0
+    )
     pieces: int = 0  # room for the runs whose initial states are solved for
-    # What each state follows, where that is not an equation of its own. Its variables count the data's, and
-    # then the array's equations: one for each hole, and a lone intercept for each parameter.
-    template: tuple[Expression, ...] = ()
-    variables: int = 0
-    holes: int = 0
-    parameters: int = 0
+    # A template says what each state follows. Its leaves are the columns, and then the array's equations: one
+    # for each hole, and a lone intercept for each parameter.
+    template: Machine | None = None
+    holes: int = 0  # room for them
+    parameters: int = 0  # likewise
 
     @property
     def free_steps(self) -> int:
@@ -37,12 +37,6 @@ class Flow:
 
     def equations(self, states: int) -> int:
         return self.holes + self.parameters if self.template else states
-
-    def through_template(
-        self, variables: Sequence[Float[Array, "..."]], equations: Float[Array, "equations ..."]
-    ) -> Float[Array, "states ..."]:
-        leaves = [*variables, *equations]
-        return jnp.stack([evaluate_jax(each, leaves) + jnp.zeros_like(leaves[-1]) for each in self.template])
 
 
 class Trajectory(NamedTuple):
@@ -64,6 +58,12 @@ class Trajectory(NamedTuple):
     adds: Bool[Array, " states"]  # whether an equation gives the change since the last sample
     spread: Float[Array, " states"]  # by which each state's error is divided
     most_drift: Float[Array, ""]  # the largest share of an error that may be put down to the one before
+    template: Code | None = None
+
+    @property
+    def states(self) -> Path:
+        """As measured, or guessed."""
+        return self.signals[:, : len(self.adds)]
 
     @property
     def live(self) -> Bool[Array | np.ndarray, " steps"]:

@@ -110,7 +110,7 @@ class TrajectoryError:
 
     def start(self, prefix: Prefix) -> Point:
         """Any model worth having follows the data, so they are the first guess of its path."""
-        measured = jnp.asarray(self.data.signals[:, : len(self.data.adds)])
+        measured = jnp.asarray(self.data.states)
         return Point(prefix, measured if self.guess is None else self.guess)
 
     def unfitted(self, prefix: Prefix, parameters: int) -> Fit:
@@ -212,7 +212,7 @@ class TrajectoryError:
     ) -> tuple[ByStep, Float[Array, "transients errors"] | None]:
         """Relative ones. With `feedback`, initial states are solved for, and the basis of that comes too."""
         data = self.data
-        errors = jnp.where(self.scored > 0, data.signals[:, : path.shape[1]] - path, 0)
+        errors = jnp.where(self.scored > 0, data.states - path, 0)
         errors = errors * data.emphasis / data.spread
         if feedback is None or not self.flow.pieces:
             return errors, None
@@ -234,7 +234,7 @@ class TrajectoryError:
         change = jnp.where(step != 0, fit.run.sensitivity * step, 0).sum(-1)
         path = fit.run.guess + change
         # Far from its solution, Newton's method can overshoot without bound. The way back stays open.
-        distance = jnp.minimum(jnp.abs(change), jnp.abs(path - self.data.signals[:, : path.shape[1]]))
+        distance = jnp.minimum(jnp.abs(change), jnp.abs(path - self.data.states))
         return jnp.where(distance < _OVERSHOOT * self.data.spread, path, fit.run.guess)
 
     def retreat(
@@ -310,7 +310,8 @@ class TrajectoryError:
         own = (is_used & (equation == jnp.arange(len(values))[:, None]))[..., None]
         variance = jnp.sum(product(fit.inverse_factor, jnp.where(own, sample, 0)) ** 2, 1)
         doubt = variance[:, -PROBES:] / variance[:, :-PROBES].mean(1, keepdims=True)
-        return basis, (doubt / growth(values, steps) ** 2 * own.sum(1)).sum(0) / self.count
+        doubt = jnp.where(own.any(1), doubt / growth(values, steps) ** 2 * own.sum(1), 0)  # Some are spare.
+        return basis, doubt.sum(0) / self.count
 
     @property
     def _measured(self) -> int:

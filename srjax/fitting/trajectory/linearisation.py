@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from srjax.expressions.interpreter import ByLevel, Interpreter, Workspace
 from srjax.expressions.kernels import computed_once, transposed
+from srjax.expressions.machine import Machine
 from srjax.expressions.population import put, repeat
 from srjax.expressions.prefix import Prefix, leaf_code, pick, positions
 from srjax.expressions.tree import evaluate_jax, variables_of
-from srjax.fitting.least_squares import product
 from srjax.fitting.parameters import Structure
 from srjax.fitting.runge_kutta import runge_kutta_step
 from srjax.fitting.space import PROBES
@@ -139,14 +139,21 @@ class Predictor:
             slopes += pull_back(jnp.ones_like(values))
         return cells * sources.factor[:, None] + sources.offset[:, None], slopes
 
-    def _variables(self, columns: Columns) -> Float[Array, "variables points"]:
-        """In the user's units, as a template reads them."""
-        own, sources = slice(1, 1 + self.flow.variables), self.data.sources
-        return (columns[own] - sources.offset[own, None]) / sources.factor[own, None]
+    @property
+    def _template(self) -> Machine:
+        assert self.flow.template is not None
+        return replace(self.flow.template, batched=self.interpreter.batched)
+
+    def _leaves(self, columns: Columns, values: Values) -> Float[Array, "leaves points"]:
+        """Those of a template, which reads the columns in the user's units."""
+        _, factor, offset = self.data.sources
+        return jnp.concatenate(
+            [(columns - offset[:, None]) / jnp.where(factor == 0, 1, factor)[:, None], values]
+        )
 
     def _outputs(self, columns: Columns, values: Values) -> Path:
         if self.flow.template:
-            values = self.flow.through_template(self._variables(columns), values)  # type: ignore[arg-type]
+            values = self._template.values(self.data.template, self._leaves(columns, values))  # type: ignore[arg-type]
         return values[:, :-PROBES].T
 
     def _slopes(
@@ -198,16 +205,11 @@ class Predictor:
         self, columns: Columns, values: Values
     ) -> tuple[Float[Array, "states entries points"], Float[Array, "states equations points"]]:
         """By the past states, and by the equations' values."""
-        flow, variables = self.flow, self._variables(columns)
-        by_variable, by_equation = [], []
-        for state in flow.template:  # Apart, so that one state's cusp leaves the others' slopes finite.
-            result, pull_back = jax.vjp(replace(flow, template=(state,)).through_template, variables, values)
-            slopes = pull_back(jnp.ones_like(result))
-            by_variable.append(_finite(slopes[0]))
-            by_equation.append(_finite(slopes[1]))
-        entries = jnp.arange(flow.depth * len(flow.template))[:, None]
-        is_own = entries == self.data.entry[1 : 1 + flow.variables]
-        return product(is_own.astype(columns.dtype), jnp.stack(by_variable)), jnp.stack(by_equation)
+        _, slopes = self._template.slopes(self.data.template, self._leaves(columns, values))  # type: ignore[arg-type]
+        is_own = jnp.arange(self.flow.depth * len(self.data.adds))[:, None] == self.data.entry
+        return jnp.where(is_own[..., None], slopes[:, None, : len(columns)], 0).sum(2), slopes[
+            :, len(columns) :
+        ]
 
     def _sums(
         self,

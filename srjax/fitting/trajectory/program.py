@@ -1,15 +1,13 @@
-"""The compiled parts of a system's final fit: simulating a batch of models, and tuning them.
+"""The compiled parts of a system's final fit: simulating a model, and tuning it.
 
 Finalists must also be judged where Newton's method does not converge, as in a free run that diverges. So
 their paths are simulated exactly, on a CPU.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -17,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import Sequential, Workspace
 from srjax.expressions.kernels import select
-from srjax.expressions.population import put, repeat
 from srjax.expressions.prefix import Prefix, pick, shape_of
 from srjax.fitting import criterion
 from srjax.fitting.assessment import assess
@@ -36,20 +33,18 @@ TUNING = LevenbergMarquardt(
 )
 
 
-class Systems(NamedTuple):
-    code: Int[Array, "*models nodes"]
-    constants: Float[Array, "*models 3 nodes"]  # scales, shifts and exponents
-    pinned: Bool[Array, "*models 3 nodes"]  # the inner ones that tuning must leave as they are
-    has_intercept: Bool[Array, "*models equations"]
+class EncodedSystem(NamedTuple):
+    code: Int[Array, " nodes"]
+    constants: Float[Array, "3 nodes"]  # scales, shifts and exponents
+    pinned: Bool[Array, "3 nodes"]  # the inner ones that tuning must leave as they are
+    has_intercept: Bool[Array, " equations"]
 
 
 class TunedSystem(NamedTuple):
-    constants: Float[Array, "*models 3 nodes"]
-    places: Int[Array, "*models 3 parameters"]  # each parameter's kind, node, and the root of its tree
-    triangle: Float[
-        Array, "*models vectors vectors"
-    ]  # R of the weighted Jacobian, beside a target that it fits
-    scores: Float[Array, "*models 2"]  # the criterion, and the share of errors that are independent
+    constants: Float[Array, "3 nodes"]
+    places: Int[Array, "3 parameters"]  # each parameter's kind, node, and the root of its tree
+    triangle: Float[Array, "vectors vectors"]  # R of the weighted Jacobian, beside a target that it fits
+    scores: Float[Array, " 2"]  # the criterion, and the share of errors that are independent
 
 
 class ExactError(TrajectoryError):
@@ -72,74 +67,58 @@ class SystemTuner:
     flow: Flow
 
     def errors(
-        self, batch: Systems, models: Int[Array, ""], data: Trajectory, horizon: Int[Array, ""]
-    ) -> Float[Array, "models 2 states"]:
-        """The relative mean squares of the first `models`, with the drift and without."""
+        self, model: EncodedSystem, data: Trajectory, horizon: Int[Array, ""]
+    ) -> Float[Array, "2 states"]:
+        """The relative mean squares, with the drift and without."""
         objective = ExactError.of(data, horizon, jnp.ones(()), self.flow, False)
+        predictor = objective.predictor(*self._parsed(model, data), self.interpreter)
+        path = simulate(predictor)
+        as_started = objective.errors(path, None)[0]
+        if not self.flow.pieces:
+            return objective.mean_squares(as_started)
 
-        def errors(model: Systems) -> Float[Array, "2 states"]:
-            predictor = objective.predictor(*self._parsed(model, data), self.interpreter)
-            path = simulate(predictor)
-            as_started = objective.errors(path, None)[0]
-            if not self.flow.pieces:
-                return objective.mean_squares(as_started)
+        def solved() -> Float[Array, "steps states"]:
+            linear, _ = predictor.linearised(path, self._workspace(predictor.prefix, objective))
+            return objective.errors(path, linear.feedback)[0]
 
-            def solved() -> Float[Array, "steps states"]:
-                linear, _ = predictor.linearised(path, self._workspace(predictor.prefix, objective))
-                return objective.errors(path, linear.feedback)[0]
-
-            # A free run keeps its guessed start, since a solved one would cancel an unstable mode.
-            is_solved = (horizon > 0) & jnp.isfinite(objective.mean_squares(as_started)).all()
-            return objective.mean_squares(lax.cond(is_solved, solved, lambda: as_started))
-
-        return self._map(errors, batch, models, jnp.zeros((len(batch.code), 2, len(data.adds))))
+        # A free run keeps its guessed start, since a solved one would cancel an unstable mode.
+        is_solved = (horizon > 0) & jnp.isfinite(objective.mean_squares(as_started)).all()
+        return objective.mean_squares(lax.cond(is_solved, solved, lambda: as_started))
 
     def tuned(
         self,
-        batch: Systems,
-        models: Int[Array, ""],
+        model: EncodedSystem,
+        anchor: EncodedSystem,
         data: Trajectory,
         horizon: Int[Array, ""],
         count: Float[Array, ""],
         plain: Bool[Array, " columns"],
-        anchor: Systems,
     ) -> TunedSystem:
-        """Each model starts from the coefficients that suit the trajectory of `anchor`."""
-        shared, interpreter = ExactError.of(data, horizon, count, self.flow, False), self.interpreter
+        """The model starts from the coefficients that suit the trajectory of `anchor`."""
+        objective, interpreter = ExactError.of(data, horizon, count, self.flow, False), self.interpreter
         first, structure = self._parsed(anchor, data)
-        workspace, damping = self._workspace(first, shared), jnp.asarray(TUNING.first_damping)
-        known = shared.evaluate(shared.start(first), structure, workspace, interpreter, damping)[0]
+        workspace, damping = self._workspace(first, objective), jnp.asarray(TUNING.first_damping)
+        known = objective.evaluate(objective.start(first), structure, workspace, interpreter, damping)[0]
 
-        def tuned(model: Systems) -> TunedSystem:
-            objective, (prefix, structure) = (
-                replace(shared, has_intercept=model.has_intercept),
-                self._parsed(model, data),
-            )
-            guess, coordinates, own = objective.transferred(
-                prefix, structure, workspace, interpreter, known, damping
-            )
-            is_anchor, wanted = (
-                (model.code == anchor.code).all() & (model.constants == anchor.constants).all(),
-                jnp.asarray(True),
-            )
-            limit = jnp.where(
-                is_anchor,
-                jnp.inf,
-                criterion.error_to_beat(known.squared_error, jnp.asarray(-_HOPELESS), count),
-            )
-            descent = select(
-                is_anchor,
-                TUNING.begin(objective.start(prefix), structure, objective, wanted),
-                TUNING.begin_from(
-                    guess, coordinates, structure, objective, error_to_beat=limit, wanted=wanted
-                ),
-            )
-            descent, own = TUNING.tune(descent, structure, own, objective, interpreter, error_to_beat=limit)
-            fit = descent.best._replace(inverse_factor=whitener(descent.best.run.gram, damping))
-            summary = partial(self._summary, model, fit, structure, own, objective, plain)
-            return lax.cond(fit.squared_error < limit, summary, lambda: self._failed(model))
-
-        return self._map(tuned, batch, models, jax.vmap(self._failed)(batch))
+        objective = replace(objective, has_intercept=model.has_intercept)
+        prefix, structure = self._parsed(model, data)
+        guess, coordinates, workspace = objective.transferred(
+            prefix, structure, workspace, interpreter, known, damping
+        )
+        is_anchor = (model.code == anchor.code).all() & (model.constants == anchor.constants).all()
+        hopeless = criterion.error_to_beat(known.squared_error, jnp.asarray(-_HOPELESS), count)
+        limit, wanted = jnp.where(is_anchor, jnp.inf, hopeless), jnp.asarray(True)
+        descent = select(
+            is_anchor,
+            TUNING.begin(objective.start(prefix), structure, objective, wanted),
+            TUNING.begin_from(guess, coordinates, structure, objective, error_to_beat=limit, wanted=wanted),
+        )
+        descent, workspace = TUNING.tune(
+            descent, structure, workspace, objective, interpreter, error_to_beat=limit
+        )
+        fit = descent.best._replace(inverse_factor=whitener(descent.best.run.gram, damping))
+        summary = partial(self._summary, model, fit, structure, workspace, objective, plain)
+        return lax.cond(fit.squared_error < limit, summary, lambda: self._failed(model))
 
     def _workspace(self, prefix: Prefix, objective: TrajectoryError) -> Workspace:
         columns = objective.unfitted(prefix, self.parameters).run.linear.columns
@@ -147,7 +126,7 @@ class SystemTuner:
 
     def _summary(
         self,
-        model: Systems,
+        model: EncodedSystem,
         fit: Fit,
         structure: Structure,
         workspace: Workspace,
@@ -174,23 +153,14 @@ class SystemTuner:
             jnp.stack([loss + cost, objective.independence(fit)]),
         )
 
-    def _failed(self, model: Systems) -> TunedSystem:
+    def _failed(self, model: EncodedSystem) -> TunedSystem:
         places, room = jnp.full((3, self.parameters), Kind.ABSENT, jnp.int32), self.parameters + 1
         return TunedSystem(model.constants, places, jnp.zeros((room, room)), jnp.array([jnp.inf, 1]))
 
-    def _parsed(self, model: Systems, data: Trajectory) -> tuple[Prefix, Structure]:
+    def _parsed(self, model: EncodedSystem, data: Trajectory) -> tuple[Prefix, Structure]:
         prefix, shape = Prefix(model.code, *model.constants), shape_of(model.code, self.grammar.operators)
         free = Free(*(jnp.stack(Free.of(prefix, shape)) & ~model.pinned))
         structure = structure_of(
             model.code, shape, free, self.interpreter, len(data.entry), self.parameters, is_system=True
         )
         return normalised(prefix, structure), structure
-
-    def _map(
-        self, function: Callable[[Systems], Any], batch: Systems, models: Int[Array, ""], blank: Any
-    ) -> Any:
-        def step(k: Int[Array, ""], results: Any) -> Any:
-            result = function(jax.tree.map(lambda field: pick(field, k), batch))
-            return jax.tree.map(lambda field, own: put(field, k, own), results, result)
-
-        return repeat(models, step, blank)

@@ -45,7 +45,8 @@ def simulate(predictor: Predictor) -> Path:
             tape = put(tape, now + width - 1 - place, evaluate_jax(term, cells))  # type: ignore[arg-type]
         tape, values = equations(tape, now)
         if flow.template:
-            values = flow.through_template([cell(tape, v) for v in range(flow.variables)], values)
+            leaves = jnp.concatenate([pick(tape, jnp.maximum(now + sources.address, 0)), values])
+            values = flow.template.values(data.template, leaves)  # type: ignore[arg-type]
         return tape, values
 
     def step(k: Int[Array, ""], tape: Tape) -> Tape:

@@ -183,7 +183,7 @@ class Climber:
             )
         else:
             error, is_linear = tried.fit.run.error, self._is_linear(tried, task.problem)
-            size //= len(task.problem.allowed)
+            size //= task.problem.searched
         return climb._replace(
             archive=archive.offer(
                 climb.archive, tried.fit.prefix, size, tried.score, tried.cost, error, is_linear
@@ -365,5 +365,5 @@ def _keeps_limits(trial: Prefix, structure: Structure, problem: Problem) -> Bool
     return (
         (features <= problem.max_features).all()
         & (allowed | (trial.code >= ONE)).all()
-        & (intercepts.sum() == len(problem.required))
+        & (intercepts.sum() == problem.required[:, 0].sum())
     )

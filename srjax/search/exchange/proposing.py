@@ -75,7 +75,7 @@ def propose(
     )
     focus, allowed = Focus(None, 0, parents.model_count), problem.allowed
     if equation is not None:
-        focus = computed_once(_focus(equation, parents.model_count, len(allowed), draws))
+        focus = computed_once(_focus(equation, parents.model_count, problem.searched, draws))
         allowed = pick(allowed, focus.equation)
     residual, root_weights = task.objective.by_point(current.fit, focus.equation)
     any_row, worst_row = (
@@ -153,7 +153,9 @@ def propose(
     return climb._replace(values=values, pool=pool, results=climb.results if batched else results), proposal
 
 
-def _focus(equation: Int[Array, " nodes"], used: Int[Array, ""], equations: int, draws: Draws) -> Focus:
+def _focus(
+    equation: Int[Array, " nodes"], used: Int[Array, ""], equations: Int[Array, ""], draws: Draws
+) -> Focus:
     """Any equation, or more often than not that of any node, so that the long ones get more of the work.
 
     Those beyond the first `equations` are a template's parameters, and stay plain numbers.

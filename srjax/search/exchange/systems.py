@@ -143,7 +143,7 @@ class SystemExchange(Exchange):
         rung, below = (Rung._make([np.int32(h), count, one, kept]) for h in (min(first, longest), 1))
         starts = Starts._make([stacked([simplest]), firsts, np.zeros(1, bool)])
         common = Status(one, no), Progress._make([zero, no, yes]), stacked(members[: self.members]), starts
-        guess = problem.trajectory.signals[:, : len(problem.trajectory.adds)]
+        guess = problem.trajectory.states
         return SystemState._make([*common, rung, below, yes, np.int32(longest), np.bool_(insists), guess])
 
     @property
@@ -300,7 +300,8 @@ def plan_for_system(
         sums * (linear + 3 * features) + 4 * features + named,
         sums * (linear + features) + 4 + named,
     )
-    usual = features * (2 + sums) + named
+    # Laws are short, so room for further hidden states or holes brings none for numbers.
+    usual = features * (2 + sums - max(flow.holes - 1 if flow.template else flow.hidden - 1, 0)) + named
     parameters = min(8 * -(-most // 8), 16 * -(-max(usual, linear_terms + 4 + 2 * sums) // 16))
     effort = EFFORT_FOR_ODES if flow.continuous else EFFORT_IF_AMPLE if has_ample_data else EFFORT
     effort = EFFORT_FROM_LINEAR if flow.hidden or flow.template else effort

@@ -1,130 +1,156 @@
-"""Checkpoints: every lane's state in one NumPy archive. docs/file-formats.md describes the format."""
+"""A fit's one checkpoint: the state of each lane of each search. docs/file-formats.md describes the format.
 
+A resumed fit takes all its steps again, and its searches find their lanes here, by their seeds and problems.
+"""
+
+import hashlib
 import io
 import json
 import os
+import time
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
 
-from srjax.expressions.operators import BASIC_OPERATORS
-from srjax.files import cause_of, write_atomically
-from srjax.search.algorithm import Algorithm, stacked
-from srjax.search.runtime.driver import Lane
+from srjax.files import cause_of, require_writable, write_atomically
+from srjax.search.algorithm import Algorithm, Lane
+from srjax.search.runtime.old_checkpoints import Fields, OldCheckpoint, was_default
 
-FORMAT, VERSION = "srjax-checkpoint", 4
-_SEQUEL = "trajectory."
+FORMAT, VERSION = "srjax-checkpoint", 5
 _BY_MEMBERS = ("state.members.", "state.starts.factors.")  # Their lengths follow the number of members.
-_FORMER_DEFAULTS = {"tournament_size": 10, "elite_fraction": 0.15}  # of MGGP, in version 1
+_SAVE_SECONDS, _SHARE_OF_SAVING = 2.0, 0.1  # between saves, unless they would take more of the time
 
 
 class OtherDataError(ValueError):
     """The checkpoint is sound, but of other data."""
 
 
-class Checkpoint:
-    """The file of one fit. A resumed fit must share its `identity`: settings and a digest of the data.
+class Digests(NamedTuple):
+    """Of a fit's data, computed when needed."""
 
-    A dynamic fit has a second search, on trajectories, whose arrays and settings are a `sequel` in that file.
-    """
+    present: Callable[[], str]
+    former: Callable[[], Iterable[str]]  # any of which a file up to version 4 may have
+
+
+def digest_of(arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.asarray(array).astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """A resumed fit must have the same `settings` and data. It takes over the `seed`."""
 
     def __init__(
-        self, path: str | os.PathLike[str], identity: dict[str, Any], sequel: dict[str, Any] | None = None
+        self, path: str | os.PathLike[str], settings: Mapping[str, Any], data: Digests, seed: int
     ) -> None:
-        self.path = Path(path).expanduser()
-        self.identity, self.sequel = json.loads(json.dumps([identity, sequel]))
-        self._others: dict[str, Any] = {}  # the arrays of the other search
+        suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
+        self.path, self.seed = Path(os.fspath(path) + suffix).expanduser(), seed
         if not self.path.parent.is_dir():
             raise ValueError(
                 f"The checkpoint's folder {str(self.path.parent)!r} does not exist. Create it first."
             )
-        self._warned = False
+        self._identity = json.loads(json.dumps({"data": data.present(), **settings}))
+        self._arrays: dict[str, Any] = {}
+        self._lanes: dict[str, Lane] = {}
+        self._old: OldCheckpoint | None = None
+        self._due, self._has_warned, self._is_writable = time.monotonic() + _SAVE_SECONDS, False, False
+        if self.path.exists():
+            self._read(data)
 
-    def save(self, lanes: Sequence[Lane]) -> None:
-        """A failure is only a warning: the search is worth more than its checkpoint."""
-        header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
-        states = stacked([lane.state for lane in lanes])
-        arrays: dict[str, Any] = {_name(path): array for path, array in jax.tree.leaves_with_path(states)}
-        arrays["seed"], arrays["generation"] = np.array([(lane.seed, lane.generation) for lane in lanes]).T
-        if self.sequel is not None:
-            arrays = {
-                _SEQUEL + name: array
-                for name, array in {**arrays, "settings": json.dumps(self.sequel)}.items()
-            }
-        content = io.BytesIO()
-        np.savez_compressed(content, **{"header": json.dumps(header), **self._others, **arrays})
+    def follow(
+        self, algorithm: Algorithm, lanes: Sequence[Lane], run: int, settings: Mapping[str, Any]
+    ) -> None:
+        """Put one run's fresh lanes where the file's were, and save them from now on."""
+        try:
+            former = self._old.claimed(algorithm, lanes, run, settings) if self._old else None
+        except (LookupError, StopIteration, ValueError) as error:
+            raise self._refusal("is damaged: its models cannot be read") from error
+        for place, lane in enumerate(lanes):
+            texts = lane.seed, settings, digest_of(jax.tree.leaves(lane.problem))
+            key = "lane-" + hashlib.sha256(json.dumps(texts).encode()).hexdigest()[:16]
+            if key in self._lanes:  # An earlier search of this fit was the same.
+                self._arrays[key] = _record(self._lanes[key])
+            if key in self._arrays:
+                record = self._arrays[key]
+                self._restore(lane, {name: record[name] for name in record.dtype.names or ()})
+            elif former:
+                self._restore(lane, former[place])
+            self._lanes[key] = lane
+
+    def require_writable(self) -> None:
+        """A finished fit can be read from anywhere, and a disk that fills up later costs only a warning."""
+        if not self._is_writable:
+            require_writable(self.path, "Name another checkpoint file, or none.")
+            self._is_writable = True
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        started, content = time.monotonic(), io.BytesIO()
+        header = {"format": FORMAT, "version": VERSION, "identity": self._identity, "seed": self.seed}
+        header |= {"former": self._old.header} if self._old else {}
+        records = {key: _record(lane) for key, lane in self._lanes.items()}
+        entries: dict[str, Any] = self._arrays | records | {"header": json.dumps(header)}
+        np.savez_compressed(content, **entries)
         try:
             write_atomically(self.path, content.getvalue())
         except (OSError, ValueError) as error:
-            if not self._warned:
+            if not self._has_warned:
                 warnings.warn(
                     f"Cannot write the checkpoint {self.path}: {cause_of(error)}. The search goes on, but a "
                     "resumed fit would start from the last state that could be saved.",
                     stacklevel=2,
                 )
-            self._warned = True
+            self._has_warned = True
+        self._due = started + max(_SAVE_SECONDS, (time.monotonic() - started) / _SHARE_OF_SAVING)
 
-    def restore(self, algorithm: Algorithm, lanes: Sequence[Lane]) -> None:
-        """Put fresh lanes where the file's were, if there is a file."""
-        if not self.path.exists():
-            return
-        arrays, version, identity = self._read()
-        own = {name for name in arrays if name.startswith(_SEQUEL) == (self.sequel is not None)}
-        self._others = {name: array for name, array in arrays.items() if name not in own}
-        if self.sequel is not None:
-            arrays, version = {name.removeprefix(_SEQUEL): arrays[name] for name in own}, VERSION
-            if str(arrays.get("settings")) != json.dumps(self.sequel):
-                return  # It has not begun, or had another horizon or split. The first search still holds.
-        migrate = getattr(algorithm, "migrated", None) if version == 1 else None
-        fresh = {_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(lanes[0].state)}
-        if "state.path" in fresh:  # Version 3 lacks this guess, and goes on from the data.
-            arrays.setdefault("state.path", np.array([lane.state.path for lane in lanes]))
-        for name in (each for each in fresh if each.startswith(_BY_MEMBERS) and each in arrays):
-            # With n_members="auto", another device has another number.
-            if arrays[name].ndim > 1 and arrays[name].size:
-                arrays[name] = arrays[name].take(range(fresh[name][0]), 1, mode="wrap")
-        for name, shape in {**({} if migrate else fresh), "seed": (), "generation": ()}.items():
-            if name not in arrays or arrays[name].shape != (len(lanes), *shape):
+    def _restore(self, lane: Lane, saved: Fields) -> None:
+        fields = []
+        for name, fresh in _fields(lane).items():
+            own = saved.get(name)
+            if own is not None and name.startswith(_BY_MEMBERS) and own.ndim and own.size:
+                # With n_members="auto", another device has another number.
+                own = own.take(range(len(fresh)), 0, mode="wrap")
+            if own is None or own.shape != fresh.shape:
                 raise self._refusal(f"is damaged: its array {name!r} is missing or has the wrong shape")
-        for k, lane in enumerate(lanes):
-            if migrate:
-                try:
-                    saved = {name: array[k] for name, array in arrays.items() if name.startswith("state")}
-                    lane.state = migrate(lane.problem, saved, identity["operators"])
-                except (LookupError, StopIteration, ValueError) as error:
-                    raise self._refusal("is damaged: its models cannot be read") from error
-            else:
-                lane.state = jax.tree.map_with_path(
-                    lambda path, like, k=k: arrays[_name(path)][k].astype(like.dtype), lane.state
-                )
-            lane.seed, lane.generation = int(arrays["seed"][k]), int(arrays["generation"][k])
+            fields.append(own.astype(fresh.dtype))
+        lane.seed, lane.generation = int(fields[0]), int(fields[1])
+        lane.state = jax.tree.unflatten(jax.tree.structure(lane.state), fields[2:])
 
-    def _read(self) -> tuple[dict[str, Shaped[np.ndarray, "..."]], int, dict[str, Any]]:
-        """The arrays, the format's version and the identity."""
+    def _read(self, data: Digests) -> None:
         try:
             with self.path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            header = json.loads(str(arrays["header"]))
+                self._arrays = dict(archive)
+            header = json.loads(str(self._arrays.pop("header")))
             kind, version, identity = header["format"], int(header["version"]), dict(header["identity"])
+            self.seed = int(header["seed"]) if version == VERSION else self.seed
         except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise self._refusal("is cut short, or is not a checkpoint of srjax") from error
         if kind != FORMAT:
             raise self._refusal("is not a checkpoint of srjax")
         if version > VERSION:
             raise self._refusal(f"has format version {version}, which needs a later srjax than this one")
+        if former := header if version < VERSION else header.get("former"):
+            self._old = OldCheckpoint(former, self._arrays)
+        digest = identity.pop("data", None)
+        if not (
+            self._old.is_of(data.former)
+            if self._old and version < VERSION
+            else digest == self._identity["data"]
+        ):
+            raise OtherDataError(*self._refusal("belongs to a fit with other data").args)
         for name, saved in identity.items():
-            if saved != (own := self.identity.get(name)) and not (version == 1 and _was_default(saved, own)):
-                differs = f"{name}={saved!r}, not {own!r}"
-                if name == "data":
-                    raise OtherDataError(*self._refusal("belongs to a fit with other data").args)
-                raise self._refusal(f"belongs to a fit with {differs}")
-        return arrays, version, identity
+            if saved != (own := self._identity.get(name)) and not (version == 1 and was_default(saved, own)):
+                raise self._refusal(f"belongs to a fit with {name}={saved!r}, not {own!r}")
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -132,12 +158,15 @@ class Checkpoint:
         )
 
 
-def _was_default(saved: Any, own: Any) -> bool:
-    """Whether a setting differs from that of a version 1 file only because its default has changed."""
-    if isinstance(saved, dict) and isinstance(own, dict) and _FORMER_DEFAULTS.keys() <= saved.keys():
-        return all(value in (own.get(name), _FORMER_DEFAULTS.get(name)) for name, value in saved.items())
-    return bool(saved == list(BASIC_OPERATORS) and own == "auto")
+def _fields(lane: Lane) -> Fields:
+    state = {
+        "state" + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(lane.state)
+    }
+    fields = {"seed": np.int64(lane.seed), "generation": np.int64(lane.generation), **state}
+    return {name: np.asarray(each) for name, each in fields.items()}
 
 
-def _name(path: tuple[Any, ...]) -> str:
-    return "state" + jax.tree_util.keystr(path)
+def _record(lane: Lane) -> np.ndarray:
+    """One entry of the archive for all its arrays, since entries are slow to write."""
+    fields = _fields(lane)
+    return np.array(tuple(fields.values()), [(name, each.dtype, each.shape) for name, each in fields.items()])

@@ -1,80 +1,111 @@
-"""The one loop that runs every algorithm: compiled chunks of generations, over all runs and outputs."""
+"""The one loop that runs every algorithm: compiled chunks of generations, over the lanes of all seeds."""
 
 import sys
-import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
-from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Algorithm
+from srjax.expressions.host import host
+from srjax.fitting.steps import Call, Order
+from srjax.search.algorithm import Algorithm, Lane, finished
+from srjax.search.runtime import hosts
+from srjax.search.runtime.calls import compile_in_background, shapes_of
+from srjax.search.runtime.checkpoint import Checkpoint
+from srjax.search.runtime.clock import Clock
 from srjax.search.runtime.devices import Hardware
 from srjax.search.runtime.lanes import TileRunner
 
 _POLL_SECONDS = 0.1  # a blocking wait would hide Ctrl-C on Windows
-_SAVE_SECONDS = 2.0
 
 
-@dataclass
-class Lane:
-    """One run on one output."""
+@dataclass(frozen=True)
+class Search(Order):
+    """Advance one run's lanes in place, until they are finished or the time is up."""
 
-    problem: Problem
-    seed: int
-    state: Any
-    generation: int = 0
+    algorithm: Algorithm
+    lanes: Sequence[Lane]
+    run: int
+    title: str
+    batched: bool  # Otherwise it runs on the CPU, whatever the fit's device.
+    upcoming: Callable[[], Sequence[Call]]  # like those that will follow, to be compiled meanwhile
+    settings: Mapping[str, Any] = field(default_factory=dict)  # that shape its course, beside the problem
+
+    @property
+    def kind(self) -> Hashable:
+        """Searches of one kind share a compiled program."""
+        return self.algorithm, self.batched, shapes_of(self.lanes[0].problem)
 
 
-def finished(state: Any) -> Any:
-    return state._replace(status=state.status._replace(finished=np.True_))
+class Driver:
+    """Compiling and computing happen in other threads, so this one is always free to stop."""
 
+    def __init__(
+        self, hardware: Hardware, clock: Clock, checkpoint: Checkpoint | None, verbose: bool
+    ) -> None:
+        self._hardware, self._clock, self._checkpoint = hardware, clock, checkpoint
+        self._verbose = verbose and jax.process_index() == 0
+        self._sizes: dict[Hashable, int] = {}  # An accelerator's program is for so many lanes.
 
-def generations_left(algorithm: Algorithm, lanes: Iterable[Lane]) -> int:
-    unfinished = (lane for lane in lanes if not lane.state.status.finished)
-    return sum(max(algorithm.generations - lane.generation, 0) for lane in unfinished)
+    def run(self, orders: Sequence[Search], deadline: float) -> None:
+        """They are of one kind."""
+        lanes = [lane for order in orders for lane in order.lanes]
+        if self._checkpoint:
+            for order in orders:
+                self._checkpoint.follow(order.algorithm, order.lanes, order.run, order.settings)
+        own = [lane for lane in hosts.own_share(lanes) if _left(orders[0].algorithm, [lane])]
+        if own and not self._is_over(deadline):
+            self._advance(orders[0], own, deadline)
+        hosts.gather(lanes)
+        self._clock.agree()
 
+    def _is_over(self, deadline: float) -> bool:
+        return self._clock.saw_ctrl_c or self._clock.now() >= deadline
 
-def run_lanes(
-    algorithm: Algorithm,
-    lanes: Sequence[Lane],
-    hardware: Hardware,
-    *,
-    max_time: float | None,
-    verbose: bool,
-    save: Callable[[], None] | None,
-    while_compiling: Callable[[], None],
-    suffices: Callable[[Any, int], bool] | None = None,
-    title: str = "searching",
-) -> bool:
-    """Advance the lanes in place until their budget or `max_time` is spent. Returns whether Ctrl-C ended it.
+    def _advance(self, order: Search, lanes: list[Lane], deadline: float) -> None:
+        hardware = self._hardware if order.batched == self._hardware.batched else Hardware.of([host()])
+        size = self._sizes.setdefault(order.kind, len(lanes)) if order.batched else len(lanes)
+        runner = TileRunner(order.algorithm, size, lanes[0].problem, hardware)
+        with ExitStack() as stack:
+            if self._checkpoint:
+                self._checkpoint.require_writable()
+                stack.callback(self._checkpoint.save)
+            total = _left(order.algorithm, lanes)
+            bar = stack.enter_context(_progress_bar(f"compiling for {hardware.name}", total, self._verbose))
+            workers = ThreadPoolExecutor(runner.threads, thread_name_prefix="srjax")
+            stack.callback(workers.shutdown, wait=False, cancel_futures=True)
+            meanwhile = partial(compile_in_background, order.upcoming())
+            compiling = workers.submit(runner.compile, lanes[0].state, lanes[0].problem, meanwhile)
+            with self._clock.paused():
+                while not wait([compiling], _POLL_SECONDS).done:
+                    if self._clock.saw_ctrl_c:
+                        return
+                    bar.update(0)
+            compiling.result()
+            bar.set_description_str(f"{order.title} on {hardware.name}", refresh=False)
+            bar.unpause()
+            self._take_turns(order.algorithm, runner, lanes, workers, bar, deadline)
 
-    Compiling and computing happen in other threads, so this one is always free to stop. Tiles take turns, so
-    all have come about equally far whenever that is. The clock for `max_time` starts after compilation.
-    A lane also ends where `suffices` holds for its state and generation.
-    """
-    remaining = partial(generations_left, algorithm)
-    if not remaining(lanes):
-        return False
-    runner = TileRunner(algorithm, len(lanes), lanes[0].problem, hardware)
-    waiting = deque(_tiles([lane for lane in lanes if remaining([lane])], runner.size))
-    running: dict[Future[list[Any]], tuple[list[Lane], int]] = {}
-    workers = ThreadPoolExecutor(runner.threads, thread_name_prefix="srjax")
-    bar = _progress_bar(f"compiling for {hardware.name}", remaining(lanes), verbose)
-    try:
-        compiling = workers.submit(runner.compile, lanes[0].state, lanes[0].problem, while_compiling)
-        while not wait([compiling], _POLL_SECONDS).done:
-            bar.update(0)
-        compiling.result()
-        bar.set_description_str(f"{title} on {hardware.name}", refresh=False)
-        bar.unpause()
-        started = saved = time.monotonic()
-        while waiting or running:
+    def _take_turns(
+        self,
+        algorithm: Algorithm,
+        runner: TileRunner,
+        lanes: list[Lane],
+        workers: ThreadPoolExecutor,
+        bar: tqdm,
+        deadline: float,
+    ) -> None:
+        """So all tiles have come about equally far, whenever the time is up."""
+        waiting = deque(_tiles(lanes, runner.size))
+        running: dict[Future[list[Any]], tuple[list[Lane], int]] = {}
+        while (waiting or running) and not self._clock.saw_ctrl_c:
             while waiting and len(running) < runner.threads:
                 tile = waiting.popleft()
                 first = tile[0].generation
@@ -83,29 +114,26 @@ def run_lanes(
                 running[workers.submit(runner, *arguments, first, last)] = tile, last  # type: ignore[call-arg]
             for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
                 tile, last = running.pop(future)
-                before = remaining(tile)
+                before = _left(algorithm, tile)
                 for lane, state in zip(tile, future.result(), strict=True):
-                    state = finished(state) if suffices and suffices(state, last) else state
-                    vars(lane).update(state=state, generation=last)  # one step, which Ctrl-C cannot split
-                if remaining(tile):
+                    suffices = lane.suffices and lane.suffices(state, last)
+                    vars(lane).update(state=finished(state) if suffices else state, generation=last)
+                if _left(algorithm, tile):
                     waiting.append(tile)
-                if verbose:
+                if self._verbose:
                     error = np.median([lane.state.status.error for lane in lanes])
                     bar.set_postfix_str(f"relative RMSE {np.sqrt(error):.2g}", refresh=False)
-                    bar.update(before - remaining(tile))
-            if max_time is not None and time.monotonic() - started >= max_time:
+                    bar.update(before - _left(algorithm, tile))
+            if self._is_over(deadline):
                 waiting.clear()
-            if save and time.monotonic() - saved >= _SAVE_SECONDS:
-                save()
-                saved = time.monotonic()
-    except KeyboardInterrupt:
-        return True
-    finally:
-        workers.shutdown(wait=False, cancel_futures=True)
-        bar.close()
-        if save:
-            save()
-    return False
+            if self._checkpoint:
+                self._checkpoint.save_if_due()
+
+
+def _left(algorithm: Algorithm, lanes: Iterable[Lane]) -> int:
+    """Generations."""
+    unfinished = (lane for lane in lanes if not lane.state.status.finished)
+    return sum(max(algorithm.generations - lane.generation, 0) for lane in unfinished)
 
 
 def _tiles(lanes: list[Lane], size: int) -> Iterable[list[Lane]]:

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from srjax.search.algorithm import stacked
-from srjax.search.runtime.driver import Lane
+from srjax.search.algorithm import Lane, stacked
 
 
 def own_share(lanes: Sequence[Lane]) -> Sequence[Lane]:
@@ -15,7 +14,7 @@ def own_share(lanes: Sequence[Lane]) -> Sequence[Lane]:
 
 
 def require_same(digest: bytes, work: str) -> None:
-    digests = _from_each(np.frombuffer(digest, np.uint32))
+    digests = from_each(np.frombuffer(digest, np.uint32))
     if (digests != digests[0]).any():
         raise ValueError(
             f"The processes of jax.distributed share one {work}, but their data or settings differ. "
@@ -24,23 +23,22 @@ def require_same(digest: bytes, work: str) -> None:
 
 
 def from_first(values: Any) -> np.ndarray:
-    return _from_each(values)[0]
+    return from_each(values)[0]
 
 
-def gather(lanes: Sequence[Lane], interrupted: bool = False) -> bool:
-    """Give every lane the state that its own process reached. Returns whether any process was interrupted."""
+def gather(lanes: Sequence[Lane]) -> None:
+    """Give every lane the state that its own process reached."""
     count = jax.process_count()
     if count == 1:
-        return interrupted
+        return
     share = [lane.state for lane in own_share(lanes)]
     share += [lanes[0].state] * (-(-len(lanes) // count) - len(share))  # all must send the same shape
-    states, interruptions = _from_each((stacked(share), np.bool_(interrupted)))
+    states = from_each(stacked(share))
     for k, lane in enumerate(lanes):
         lane.state = jax.tree.map(lambda array, k=k: array[k % count, k // count], states)
-    return bool(interruptions.any())
 
 
-def _from_each(arrays: Any) -> Any:
+def from_each(arrays: Any) -> Any:
     """Every process's arrays, along a new first axis."""
     if jax.process_count() == 1:
         return jax.tree.map(lambda array: np.asarray(array)[None], arrays)

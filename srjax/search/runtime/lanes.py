@@ -16,11 +16,11 @@ from srjax.search.runtime.devices import Hardware, cores
 from srjax.search.runtime.members import MemberThreads, epoch_function, of_lane
 
 _COMPILING = Lock()
-_SPECS = 3 * (PartitionSpec("lanes"),) + 3 * (PartitionSpec(),)  # of a tile function's arguments
+_SPECS = 3 * (PartitionSpec("lanes"),) + 2 * (PartitionSpec(),)  # of a tile function's arguments
 
 
 def tile_function(algorithm: Any, abreast: int | None) -> Callable[..., Any]:
-    """Advance a tile of lanes. States, problems and seeds have a leading lane axis; the data are shared.
+    """Advance a tile of lanes. States, problems and seeds have a leading lane axis.
 
     `abreast` is the room for members under `vmap`, and None on a CPU.
     """
@@ -79,7 +79,7 @@ class TileRunner:
 
     def __init__(self, algorithm: Algorithm, lanes: int, problem: Problem, hardware: Hardware) -> None:
         """`problem` is any lane's."""
-        self.algorithm, self.shared, devices = algorithm, problem.shared, hardware.devices[:lanes]
+        self.algorithm, devices = algorithm, hardware.devices[:lanes]
         self.mesh, self.x64 = Mesh(np.array(devices), ("lanes",)), problem.columns.dtype == np.float64
         self.size, self.threads, self.threads_in_lane, self.abreast = len(devices), 1, 1, None
         room, members = max(1, hardware.memory // algorithm.member_bytes), getattr(algorithm, "members", 1)
@@ -119,10 +119,7 @@ class TileRunner:
         self, states: Sequence[Any], problems: Sequence[Problem], seeds: Sequence[int], first: int, last: int
     ) -> tuple[Any, ...]:
         """Those of a `tile_function`."""
-        lanes = [
-            (state, problem.own, np.uint32(seed))
-            for state, problem, seed in zip(states, problems, seeds, strict=True)
-        ]
+        lanes = list(zip(states, problems, map(np.uint32, seeds), strict=True))
         # A short tile is filled with copies, so that every tile has the same shape.
         tile = stacked(lanes + lanes[-1:] * (self.size - len(lanes)))
-        return *tile, self.shared, np.int32(first), np.int32(last)
+        return *tile, np.int32(first), np.int32(last)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from srjax.expressions.prefix import pick
-from srjax.fitting.problem import Problem, Shared
+from srjax.fitting.problem import Problem
 from srjax.search.algorithm import HasMembers
 from srjax.search.runtime.cache import CachedProgram
 
@@ -22,7 +22,6 @@ def of_lane(
     states: Any,
     problems: Problem,
     seeds: Any,
-    shared: Shared,
     first: Int[Array, ""],
     last: Int[Array, ""],
 ) -> tuple[Any, Problem, PRNGKeyArray, Int[Array, ""], Int[Array, ""]]:
@@ -30,7 +29,7 @@ def of_lane(
     state, problem, seed = jax.tree.map(
         lambda lanes: lanes[lane] if isinstance(lane, int) else pick(lanes, lane), (states, problems, seeds)
     )
-    return state, problem.with_shared(shared), jax.random.key(seed, impl="threefry2x32"), first, last
+    return state, problem, jax.random.key(seed, impl="threefry2x32"), first, last
 
 
 def epoch_function(algorithm: HasMembers, abreast: int | None) -> Callable[..., Any]:
@@ -82,8 +81,8 @@ class MemberThreads:
             state = algorithm.end_epoch(*of_lane(0, *arguments[:-1]), outcomes)
             return jax.tree.map(lambda lane: lane[None], state)
 
-        _, _, _, shared, scalar, _ = arguments
-        self.algorithm, self.x64 = algorithm, shared.columns.dtype == np.float64
+        _, problem, _, scalar, _ = arguments
+        self.algorithm, self.x64 = algorithm, problem.columns.dtype == np.float64
         member = CachedProgram(advance_member, (*arguments, scalar), (algorithm, "member"))
         outcome = jax.tree.map(
             lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=scalar.sharding),

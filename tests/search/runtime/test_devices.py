@@ -5,6 +5,7 @@ The devices of a process are fixed when JAX starts, so this file also runs as th
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -17,10 +18,10 @@ import pytest
 
 from srjax import SymbolicRegressor
 from srjax.fitting.problem import Problem
-from srjax.search.algorithm import Status
-from srjax.search.runtime import hosts
+from srjax.search.algorithm import Lane, Status
+from srjax.search.runtime.clock import Clock
 from srjax.search.runtime.devices import Hardware, Workload, hardware_for
-from srjax.search.runtime.driver import Lane, run_lanes
+from srjax.search.runtime.driver import Driver, Search
 
 X = np.random.default_rng(0).uniform(-2, 2, (60, 3))
 y = np.exp(X[:, 0] * X[:, 1] / 3) + np.abs(X[:, 2])  # out of the operators' reach, so that seeds differ
@@ -61,17 +62,10 @@ def totals(count):
     return [5 * (2 * (k + 0.1) + 100 * k) for k in range(count)]
 
 
-def advance(some, member_bytes=1, batched=False):
+def advance(some, member_bytes=1, batched=False, clock=None):
     algorithm = Counting(member_bytes, sharded=min(len(some), jax.local_device_count()) > 1)
-    run_lanes(
-        algorithm,
-        some,
-        Hardware(tuple(jax.local_devices()), batched),
-        max_time=None,
-        verbose=False,
-        save=None,
-        while_compiling=lambda: None,
-    )
+    driver = Driver(Hardware(tuple(jax.local_devices()), batched), clock or Clock(), None, verbose=False)
+    driver.run([Search(algorithm, some, 0, "", batched, list)], np.inf)
 
 
 def search(**settings):
@@ -104,10 +98,16 @@ def as_one_of_two_processes(index, folder):
     report = {"predictions": [run.predict(X).tolist() for run in search(random_state=0).fit(X, y).runs_]}
     report["unseeded"] = [str(run) for run in search().fit(X, y).runs_]
     for count in (1, 7):
-        advance(hosts.own_share(some := counting_lanes(count)))
+        advance(some := counting_lanes(count))
         report[f"advanced {count}"] = sum(lane.generation > 0 for lane in some)
-        report[f"interrupted {count}"] = hosts.gather(some, interrupted=count == 7 and index == 1)
         report[f"totals {count}"] = [float(lane.state.total) for lane in some]
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with (clock := Clock()).catching_ctrl_c():
+        for presses in (False, index == 1):
+            if presses:
+                signal.raise_signal(signal.SIGINT)
+            advance(counting_lanes(2), clock=clock)
+            report.setdefault("interrupted", []).append(clock.is_interrupted)
     for _ in range(2):  # the second time, only the first process can see that the cell is done
         results = sweep(cells, data, lambda cell: search(), folder / f"sweep{index}", runs=5, verbose=False)
     report["swept"] = None if results is None else results.rmse[0]
@@ -206,7 +206,7 @@ def test_processes_split_the_lanes_and_gather_them_in_float64(processes, count, 
 
 @pytest.mark.slow
 def test_all_processes_learn_that_one_was_interrupted(processes):
-    assert [(report["interrupted 1"], report["interrupted 7"]) for report in processes] == [(False, True)] * 2
+    assert [report["interrupted"] for report in processes] == [[False, True]] * 2
 
 
 @pytest.mark.slow

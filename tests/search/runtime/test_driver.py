@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 import srjax
-from srjax.search.runtime import driver, lanes
+from srjax.search import spec
+from srjax.search.runtime import checkpoint, clock, driver, lanes
 
 X = np.random.default_rng(0).uniform(-2, 2, (100, 3))
 Y = np.exp(np.sin(X[:, 0] * X[:, 1])) + np.log(3 + X[:, 2])
@@ -42,9 +43,11 @@ def chunks(monkeypatch):
 
 
 @pytest.fixture
-def ticking_clock(monkeypatch):
-    """A second passes whenever the driver looks."""
-    monkeypatch.setattr(driver, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+def ticking_clock(monkeypatch, chunks):
+    """A second passes with each chunk, and no other time."""
+    ticks = SimpleNamespace(monotonic=lambda: len(chunks.firsts))
+    for module in (clock, checkpoint, spec):
+        monkeypatch.setattr(module, "time", ticks)
 
 
 def test_other_seeds_budgets_limits_and_data_compile_nothing():
@@ -72,8 +75,8 @@ def test_an_exact_fit_stops_early(chunks):
 
 
 def test_max_time_ends_a_search(chunks, ticking_clock):
-    fitted = regressor(generations=10**9, max_time=3).fit(X, Y)
-    assert 1 <= len(chunks.firsts) <= 8
+    fitted = regressor(generations=10**9, max_time=8).fit(X, Y)
+    assert 4 <= len(chunks.firsts) <= 8
     assert fitted.score(X, Y) > 0.9
 
 
@@ -92,15 +95,7 @@ def test_a_million_rows_need_a_few_copies_of_the_data_at_most(ticking_clock):
     assert model.rmse[0] == pytest.approx(0.1, rel=0.01)
 
 
-@pytest.fixture
-def interruptible():
-    """A process that a shell starts in the background ignores Ctrl-C."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-def test_ctrl_c_keeps_the_best_model_so_far(chunks, interruptible):
+def test_ctrl_c_keeps_the_best_model_so_far(chunks, ctrl_c):
     chunks.after = lambda: len(chunks.firsts) == 3 and _thread.interrupt_main()
     with pytest.warns(UserWarning, match="interrupted"):
         fitted = regressor(generations=10**9, n_runs=1).fit(X, Y)
@@ -108,21 +103,29 @@ def test_ctrl_c_keeps_the_best_model_so_far(chunks, interruptible):
     assert fitted.score(X, Y) > 0.9
 
 
-def test_ctrl_c_during_compilation_gives_the_linear_model(monkeypatch, interruptible):
-    monkeypatch.setattr(driver, "wait", lambda *arguments: _thread.interrupt_main() or driver.time.sleep(5))
+def test_ctrl_c_during_compilation_gives_the_linear_model(monkeypatch, ctrl_c):
+    monkeypatch.setattr(driver, "wait", lambda *arguments: ctrl_c() or SimpleNamespace(done=()))
     with pytest.warns(UserWarning, match="interrupted"):
         fitted = regressor().fit(X, X @ [1, 2, 3])
     np.testing.assert_allclose(fitted.predict(X), X @ [1, 2, 3], atol=1e-12)
 
 
+def test_a_second_ctrl_c_is_raised(batches, ctrl_c):
+    batches.before = lambda: ctrl_c() or ctrl_c()
+    with pytest.raises(KeyboardInterrupt):
+        regressor().fit(X, Y)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
 KILLED_FIT = f"""
 import os, numpy as np, srjax
-from srjax.search.runtime import checkpoint, driver
-driver._SAVE_SECONDS, save = 0, checkpoint.Checkpoint.save
+from srjax.search.runtime import checkpoint
+checkpoint._SAVE_SECONDS, checkpoint._SHARE_OF_SAVING = 0, np.inf
+save = checkpoint.Checkpoint.save
 
-def save_and_die(file, lanes):
-    save(file, lanes)
-    if lanes[0].generation:
+def save_and_die(file):
+    save(file)
+    if any(lane.generation for lane in file._lanes.values()):
         os._exit(9)
 
 checkpoint.Checkpoint.save = save_and_die
@@ -159,7 +162,7 @@ def test_a_wrong_checkpoint_is_refused_and_left_alone(tmp_path):
         refuses("cut short, or is not a checkpoint")
     np.savez(path, **{**arrays, "header": json.dumps({**json.loads(str(arrays["header"])), "version": 99})})
     refuses("version 99")
-    np.savez(path, **{**arrays, "seed": np.zeros(5)})
+    np.savez(path, **{name: np.zeros(5) for name in arrays} | {"header": arrays["header"]})
     refuses("damaged")
 
 
