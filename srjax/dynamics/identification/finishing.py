@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import cycle, islice
 
 import numpy as np
+from jaxtyping import Float
 
 from srjax.dynamics.identification.bench import Bench, Sketch, Solution
 from srjax.dynamics.identification.system import Equations, System, decoded
@@ -33,6 +34,7 @@ NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
 _FEWEST_ERRORS = 30
 MOST_ERRORS_OF_AN_ODE = 200  # Its starts are estimates, and a spare number gains by making up for them.
 _NEEDLESS = 0.5  # of what a number may cost, so that snapping has the rest
+_HIDDEN_REACH = 30.0  # times the range of its guesses, which a hidden state may take
 _TURNS = 2  # of an equation, at most
 
 
@@ -179,9 +181,8 @@ def written(system: System, equations: Equations, operators: Operators, *, short
 def readable(system: System, equations: Equations, operators: Operators, *, shortens: bool) -> list[Equation]:
     """For the user: in their units and operators, and in reading order."""
     space, forms, codes = system.space, [], final_grammar(operators, True).operators
-    language = Language(
-        operators, space.feature_depth, space.table.X, space.sources[space.table.X.shape[1] :]
-    )
+    X = _with_any_hidden_values(system, space.table.X) if system.hidden else space.table.X
+    language = Language(operators, space.feature_depth, X, space.sources[X.shape[1] :])
     for equation, prior in zip(system.in_user_units(equations), space.priors, strict=True):
         terms = [(c, language.written(f)) for c, f in terms_of(equation) if c or f in prior.required]
         equation = equation_of(equation.intercept, terms)
@@ -189,3 +190,13 @@ def readable(system: System, equations: Equations, operators: Operators, *, shor
             equation = shortened(equation, language, prior.required, space.max_features)
         forms.append(in_reading_order(equation, prior.required))
     return forms
+
+
+def _with_any_hidden_values(
+    system: System, X: Float[np.ndarray, "rows columns"]
+) -> Float[np.ndarray, "_ columns"]:
+    """The rows hold only guesses of hidden states, so a limit that none of them reaches may still act."""
+    far, hidden = X.copy(), slice(system.measured, len(system.spread))
+    steps = np.random.default_rng(0).uniform(-1, 1, X[:, hidden].shape)
+    far[:, hidden] += _HIDDEN_REACH * np.ptp(X[:, hidden], axis=0) * steps
+    return np.vstack([X, far])
