@@ -1,11 +1,10 @@
-"""A broad, quick set of fits of every kind, to compare two versions or to see what a rule buys.
+"""A broad, quick set of fits of every kind, to compare two versions.
 
 ``record FILE`` writes each fit's error and equations, and ``compare BEFORE AFTER`` sets two records side by
 side. The problems are those that may be tuned on: no test recording of a rig is read.
 """
 
 import argparse
-import ast
 import csv
 import json
 import re
@@ -13,9 +12,8 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,6 +50,10 @@ def _recorded(case: Case, data: Path | None, make: Callable[[int], Any], seed: i
 
 def _narx(seed: int) -> srjax.NARX:
     return srjax.NARX(regressor=_search(seed))
+
+
+def _with_hidden_states(seed: int) -> srjax.StateSpace:
+    return srjax.StateSpace(_search(seed), hidden="auto")
 
 
 def _plant(name: str, seed: int) -> tuple[Any, float]:
@@ -126,38 +128,49 @@ def surveys(data: Path | None) -> Iterator[tuple[str, str, Survey]]:
         yield "holes", name, partial(_templated, partly_measured.TUNING[name], hole)
     for name, case in SUITES["rigs"].items() if data else ():
         yield "rigs", name, partial(_recorded, case, data, _narx)
+        yield "latent rigs", name, partial(_recorded, case, data, _with_hidden_states)
     for name in ("tanks", "drives") if data else ():
         yield "templates", name, partial(_recorded, SUITES["systems"][name], data, partial(_physics, name))
 
 
+class Entry(NamedTuple):
+    family: str
+    name: str
+    seed: int
+    survey: Survey
+
+    def result(self) -> dict[str, Any]:
+        started = time.process_time()
+        model, error = self.survey(self.seed)
+        row = {"family": self.family, "name": self.name, "seed": self.seed, "error": error}
+        row |= {"size": model.model_.size, "seconds": time.process_time() - started}
+        return row | {"causes": [each.cause for each in model.diagnoses_], "text": str(model)}
+
+
+def chosen(options: argparse.Namespace) -> list[Entry]:
+    own = [each for each in surveys(options.data) if " ".join(each[:2]).startswith(tuple(options.only))]
+    return [Entry(family, name, seed, survey) for seed in options.seeds for family, name, survey in own]
+
+
 def record(options: argparse.Namespace) -> None:
-    for setting in options.set:
-        path, _, value = setting.partition("=")
-        module, _, name = path.rpartition(".")
-        home = import_module(f"srjax.{module}")
-        getattr(home, name)  # A misspelt name would switch off nothing.
-        setattr(home, name, np.inf if value == "inf" else ast.literal_eval(value))
-    chosen = [each for each in surveys(options.data) if " ".join(each[:2]).startswith(tuple(options.only))]
     with options.file.open("a") as file, warnings.catch_warnings(action="ignore"):
-        for seed in options.seeds:
-            for family, name, survey in chosen:
-                started = time.process_time()
-                model, error = survey(seed)
-                row = {"family": family, "name": name, "seed": seed, "error": error}
-                row |= {"size": model.model_.size, "seconds": time.process_time() - started}
-                row |= {"causes": [each.cause for each in model.diagnoses_], "text": str(model)}
-                print(json.dumps(row), file=file, flush=True)
+        for entry in chosen(options):
+            print(json.dumps(entry.result()), file=file, flush=True)
+
+
+def paired(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
+    """The fits that both have, and how they differ."""
+    keys = ["family", "name", "seed"]
+    before, after = (each.drop_duplicates(keys, keep="last").set_index(keys) for each in (before, after))
+    both = before.join(after.add_suffix(" after"), how="inner")
+    errors = both[["error", "error after"]].fillna(np.inf).clip(*_ERRORS)
+    ratio = errors["error after"] / errors["error"]
+    changed = (both["text"] != both["text after"]) | (both["causes"] != both["causes after"]) | (ratio != 1)
+    return both.assign(ratio=ratio, changed=changed, better=ratio < 1 / _DIFFERENT, worse=ratio > _DIFFERENT)
 
 
 def compare(options: argparse.Namespace) -> None:
-    keys = ["family", "name", "seed"]
-    before, after = (
-        pd.read_json(each, lines=True).drop_duplicates(keys, keep="last").set_index(keys)
-        for each in (options.before, options.after)
-    )
-    both = before.join(after.add_suffix(" after"), how="inner")
-    errors = both[["error", "error after"]].fillna(np.inf).clip(*_ERRORS)
-    both["ratio"] = errors["error after"] / errors["error"]
+    both = paired(*(pd.read_json(each, lines=True) for each in (options.before, options.after)))
     print(
         "| Family | Fits | Same equations | Error | Better | Worse | Size | CPU time |\n" + "|---" * 8 + "|"
     )
@@ -166,29 +179,31 @@ def compare(options: argparse.Namespace) -> None:
             len(rows),
             (rows["text"] == rows["text after"]).sum(),
             f"{gmean(rows['ratio']):.3f}",
-            (rows["ratio"] < 1 / _DIFFERENT).sum(),
-            (rows["ratio"] > _DIFFERENT).sum(),
+            rows["better"].sum(),
+            rows["worse"].sum(),
             f"{gmean(rows['size after'] / rows['size']):.3f}",
             f"{rows['seconds after'].sum() / rows['seconds'].sum():.2f}",
         )
         print(f"| {family} | {' | '.join(map(str, cells))} |")
-    changed = both[(both["text"] != both["text after"]) | (both["causes"] != both["causes after"])]
-    for key, row in changed.iterrows() if options.show else ():
+    for key, row in both[both["changed"]].iterrows() if options.show else ():
         print(f"\n{key}")
         for side in ("", " after"):
             print(f"{row['error' + side]:.3g} {row['causes' + side]}\n{row['text' + side]}")
 
 
+def recording_parser(commands: Any) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser("record", help="add fits to a file of JSON lines")
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--data", type=Path, help="the folder that holds rigs/ and benchmarks/")
+    parser.add_argument("--only", nargs="+", default=[""], help="such as 'odes' or 'troubles drift'")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    return parser
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
-    recording = commands.add_parser("record", help="add fits to a file of JSON lines")
-    recording.add_argument("file", type=Path)
-    recording.add_argument("--data", type=Path, help="the folder that holds rigs/ and benchmarks/")
-    recording.add_argument("--only", nargs="+", default=[""], help="such as 'odes' or 'troubles drift'")
-    recording.add_argument("--seeds", nargs="+", type=int, default=[0])
-    recording.add_argument("--set", nargs="+", default=[], metavar="MODULE.NAME=VALUE", help="change a rule")
-    recording.set_defaults(run=record)
+    recording_parser(commands).set_defaults(run=record)
     comparing = commands.add_parser("compare", help="print the second record's figures over the first's")
     comparing.add_argument("before", type=Path)
     comparing.add_argument("after", type=Path)

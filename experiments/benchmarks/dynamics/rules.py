@@ -1,0 +1,82 @@
+"""The rules of a dynamic fit, each with what switches it off. `ablation` measures what they buy."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy import inf
+
+from srjax.dynamics.diagnoses.checks import CHECKS
+from srjax.dynamics.hidden.forms import sparse_forms
+from srjax.fitting.steps import on_host
+
+
+def _without(name: str, *, keeps: int = 0) -> dict[str, Any]:
+    """All but the first `keeps` checks of that name."""
+    places = [k for k, each in enumerate(CHECKS) if getattr(each, "func", each).__name__ == name][keeps:]
+    assert places, name
+    return {"pipeline.CHECKS": [each for k, each in enumerate(CHECKS) if k not in places]}
+
+
+def _giving(value: Any) -> Callable[..., Any]:
+    return lambda *_: value
+
+
+# The keys are paths below `srjax.dynamics`.
+RULES: dict[str, dict[str, Any]] = {
+    "held-out error counts in the score": {"identification.choice._VALIDATION_WEIGHT": 0.0},
+    "size weighs more than in the search": {"identification.choice._COST_WEIGHT": 1.0},
+    "size weighs double on few samples": {"identification.choice.AMPLE": 0},
+    "handicap of nonlinear lags": {"identification.choice._NONLINEAR_SHARE": 1.0},
+    "handicap under a disturbance": {"identification.choice._NONLINEAR_SHARE_IF_DISTURBED": 1.0},
+    "handicap after a single step": {"identification.choice.ONE_STEP": -1},
+    "final fit checked from other starts": {"identification.choice._TOLERATED": 1e300},
+    "ripple on the inputs": {"identification.choice._RIPPLE": 0.0},
+    "stable under larger inputs": {"identification.choice.Judge.stresses": []},
+    "far off counts as unstable": {"identification.choice._FAR_OFF": inf},
+    "shorter horizons in the final fit": {"identification.system._STARTS_PER_LAG": 0.001},
+    "an ODE has few independent errors": {
+        "identification.search.MOST_ERRORS_OF_AN_ODE": inf,
+        "identification.finishing.MOST_ERRORS_OF_AN_ODE": inf,
+    },
+    "least errors in the final fit": {"identification.finishing._FEWEST_ERRORS": 1},
+    "needless intercepts go first": {"identification.finishing._NEEDLESS": 0.0},
+    "second turn of simplifying": {"identification.finishing._TURNS": 1},
+    "levelling of integrators": {"identification.completion.levelled": on_host(_giving(None))},
+    "coarse steps under a disturbance": {"identification.posing._COARSE_IF_DISTURBED": 1},
+    "more steps for few samples": {"identification.posing._AFFORDABLE": 0},
+    "fine steps for smooth data": {"identification.posing._SMOOTH": 0.0},
+    "more lags must be clearly better": {"recordings.orders._CLEARLY_BETTER": 1.0},
+    "chaos limits a calibration": {"identification.calibration._SENSITIVE": (inf, inf)},
+    "a calibration stays predictable": {"identification.calibration._PREDICTABLE": inf},
+    "the optimum nearest to the start": {"identification.calibration._SAME_LOSS": 0.0},
+    "further batches of starts": {"templates.multistart._MOST_BATCHES": 1},
+    "several guesses of hidden states": {"templates.fit._GUESSES": 1},
+    "no gain by hindsight": {"identification.choice._HINDSIGHT": inf},
+    "no hidden clock": {"identification.system.System.has_a_clock": _giving(False)},
+    "only white errors count": {"identification.search._FEWEST_ERRORS": inf},
+    "choice of the noise model": {
+        "identification.choice.Judge.with_better_noise_model": on_host(lambda judge, *_: judge)
+    },
+    "calibration beside a drift": {"hidden.completion._NO_DRIFT": 0.0},
+    "the faster observer": {"hidden.observer._TOLERATED": 1.0},
+    "further searches": {"hidden.fit._ROUNDS": 0},
+    "more than one further search": {"hidden.fit._ROUNDS": 1},
+    "a change of basis between searches": {"hidden.fit.regauged": _giving(None)},
+    "more than two hidden states": {"hidden.fit._TRIED_IF_LINEAR_GAINS": ()},
+    "a linear model of short runs": {"hidden.subspace._LOST": inf},
+    "subspace estimates at several strides": {"hidden.subspace._STRIDES": (1,)},
+    "subspace estimates in several windows": {"hidden.subspace._WINDOWS": (3,)},
+    "bent linear starts": {"hidden.bending._POWERS": ()},
+    "longer first runs": {"hidden.search._FIRST_HORIZON": 4},
+    "several bases": {"hidden.search.sparse_forms": lambda *given: sparse_forms(*given)[:1]},
+    "more than two bases": {"hidden.search.sparse_forms": lambda *given: sparse_forms(*given)[:2]},
+    "remedy for feedback": _without("resist_feedback"),
+    "remedy for drift": _without("resist_drift"),
+    "remedy for outliers": _without("leave_out"),
+    "second remedy for outliers": _without("leave_out", keeps=1),
+    "remedy for stiffness": _without("fit_the_derivatives"),
+    "remedy for wrapped angles": _without("offer_waves"),
+    "remedy for forcing": _without("add_the_time"),
+    "remedy for integrators": _without("integrate"),
+    "integrators with three lags": _without("integrate", keeps=1),
+}
