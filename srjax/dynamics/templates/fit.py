@@ -19,6 +19,7 @@ from srjax.dynamics.identification.choice import Contender
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.identification.search import Setup
 from srjax.dynamics.identification.shooting import Trials
+from srjax.dynamics.identification.system import Equations
 from srjax.dynamics.recordings.recording import Recording
 from srjax.dynamics.task import Task
 from srjax.dynamics.templates.multistart import MOST_STEPS, from_many_starts
@@ -46,24 +47,32 @@ def fit_template(task: Task, template: Template, seed: Seed) -> Steps[Fit]:
         found = yield from within(SEARCH, from_many_starts(form, task, guesses, form.limits, seed))
         return (yield from _completed(task, form, found))
 
-    # From holes that are linear, and from holes that hold just a number and what is required.
-    named = len(template.names)
+    # The runs differ in their searches alone. So they have one step of an ODE, and with it one program.
+    posing = _posed(task, bare, guesses, seed._replace(run=0))
+    setup, models, guide = yield from within(START, once((task, "holes"), posing))
+    contender = yield from within(FIRST_FIT, setup.searched(seed, models))
+    return (yield from _filled(task, template, contender, guide))
+
+
+def _posed(
+    task: Task, bare: Form, guesses: Float[np.ndarray, "guesses hidden"], seed: Seed
+) -> Steps[tuple[Setup, list[Equations], Calibration]]:
+    """The search starts from holes that are linear, and from those with a number and what is required."""
+    template, named = bare.template, len(bare.template.names)
     is_slope = np.array([False] * named + [each.role is NumberRole.COEFFICIENT for each in bare.numbers])
     flat = Limits(np.where(is_slope, 0, bare.limits.lower), np.where(is_slope, 0, bare.limits.upper))
-    steps = (from_many_starts(bare, task, guesses, limits, seed) for limits in (bare.limits, flat))
-    starts = yield from within(START, together(steps))
+    starts = yield from together(
+        from_many_starts(bare, task, guesses, each, seed) for each in (bare.limits, flat)
+    )
     models = [_as_system(bare.holes(each.best.values[0]), each.best.values[0, :named]) for each in starts]
     guide = min(starts, key=lambda each: (-each.horizon, each.error))
-    guide = guide._replace(
-        trials=(yield from guide.shooter.settled(guide.best, max(SETTLING, guide.shooter.shortest)))
-    )
+    settled = yield from guide.shooter.settled(guide.best, max(SETTLING, guide.shooter.shortest))
+    guide = guide._replace(trials=settled)
     holds = (guide.shooter.hold,) if guide.shooter.hold else ()
     setup = Setup(replace(task, recordings=_with_guesses(task, bare, guide), holds=holds), models[0])
     if task.spec.start and (holes := template.holes_in(task.spec.start.equations)):
         models.append(_as_system(holes, np.array(template.start)))
-    first = [setup.system.in_search_units(each) for each in reversed(models)]
-    contender = yield from within(FIRST_FIT, setup.searched(seed, first))
-    return (yield from _filled(task, template, contender, guide))
+    return setup, [setup.system.in_search_units(each) for each in reversed(models)], guide
 
 
 def _filled(task: Task, template: Template, contender: Contender, guide: Calibration) -> Steps[Fit]:
