@@ -17,7 +17,7 @@ from srjax.model.model import Model
 from srjax.model.scored import measured, rmse_of
 from srjax.search.algorithm import Finding, Lane, declares, finished
 from srjax.search.fit import RowFit
-from srjax.search.runtime.driver import Search
+from srjax.search.runtime.search_order import Search
 from srjax.search.spec import Seed
 from srjax.search.task import RowTask
 from srjax.search.time_shares import SEARCH
@@ -43,7 +43,9 @@ def found(task: RowTask, seed: Seed, title: str) -> Steps[list[list[Finding]]]:
         lanes.append(
             Lane(problem, seed.of_stream(output), state if has_work else finished(state), 0, suffices)
         )
-    yield Search(algorithm, lanes, seed.run, title, task.request.batched, task.fitter.upcoming)
+    yield Search(
+        algorithm, lanes, seed.run, title, task.request.batched, task.fitter.upcoming, {}, task.digest
+    )
     return [sorted(algorithm.findings(lane.state), key=lambda each: each.score) for lane in lanes]
 
 

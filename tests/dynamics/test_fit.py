@@ -307,7 +307,7 @@ def test_an_interrupted_search_on_trajectories_resumes_to_the_same_model(noisy_n
     assert epochs[3] == epochs[2] > 0 and not resumed.interrupted_ and resumed.model_ == noisy_narx.model_
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_stored_checkpoint_resumes_on_trajectories(tmp_path, epochs, version):
     """The file holds this fit, interrupted after two epochs on trajectories."""
     path = shutil.copy(Path(__file__).parents[1] / "fixtures" / f"checkpoint-{version}-narx.npz", tmp_path)

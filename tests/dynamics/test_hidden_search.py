@@ -13,6 +13,7 @@ from srjax.dynamics.hidden.gauge import in_standard_gauge
 from srjax.dynamics.hidden.regauging import regauged
 from srjax.dynamics.hidden.subspace import LinearModels
 from srjax.dynamics.recordings.recording import Recording
+from srjax.experiments.benchmarks.dynamics import partly_measured, survey
 from srjax.expressions.tree import call, evaluate_numpy
 from srjax.fitting.final.writing import as_equation
 from srjax.model.simplify import simplify
@@ -177,6 +178,12 @@ def test_every_run_keeps_the_hold_that_its_equations_were_fitted_with():
     search = srjax.SymbolicRegressor(random_state=0, verbose=False, n_runs=2)
     for run in srjax.ODE(search, hidden=1).fit(y, u, t=t).runs_:
         assert run.input_hold_ == "zero" and np.std(run.forecast(y[:20], u, t=t).ravel() - y) < 0.01
+
+
+@pytest.mark.slow
+def test_a_limit_on_a_hidden_state_stays_though_its_guesses_do_not_reach_it():
+    model, error = survey._hidden(partly_measured.TUNING["limited drive"], 0)
+    assert error < 0.02 and ("min(" in str(model) or "max(" in str(model))
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ import srjax
 from srjax.dynamics.identification.bench import Bench
 from srjax.expressions.host import host
 from srjax.search.runtime import cache, calls
+from srjax.search.runtime.checkpoint import Checkpoint
 from srjax.search.runtime.devices import Hardware
 
 RANDOM = np.random.default_rng(0)
@@ -101,11 +102,24 @@ def test_another_template_or_count_of_hidden_states_compiles_no_search(monkeypat
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_the_release_with_hidden_states_resumes(tmp_path):
-    path = shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint-4-hidden.npz", tmp_path)
-    before = dict(np.load(path))
-    assert error_of(fitted(TWO_LAGS, hidden=1, checkpoint=path)) < 0.02
-    np.testing.assert_array_equal(np.load(path)["trajectory.seed"], before["trajectory.seed"])
+@pytest.mark.parametrize(("name", "hidden", "stored"), [("hidden", 1, 1), ("auto", "auto", 4)])
+def test_the_releases_checkpoints_of_hidden_states_resume(name, hidden, stored, tmp_path):
+    """The second has three more files beside it."""
+    for each in (Path(__file__).parents[1] / "fixtures").glob(f"checkpoint-4-{name}.npz*"):
+        shutil.copy(each, tmp_path)
+    generations, follow = [], Checkpoint.follow
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            Checkpoint,
+            "follow",
+            lambda *given: follow(*given) or generations.append(given[1].lanes[0].generation),
+        )
+        assert (
+            error_of(fitted(TWO_LAGS, hidden=hidden, checkpoint=tmp_path / f"checkpoint-4-{name}.npz")) < 0.02
+        )
+    assert min(generations[:stored]) >= 160 and "trajectory.seed" in np.load(
+        tmp_path / f"checkpoint-4-{name}.npz"
+    )
 
 
 @pytest.mark.slow

@@ -15,7 +15,8 @@ from srjax.experiments.benchmarks.dynamics import partly_measured
 from srjax.expressions.host import host
 from srjax.search.runtime.calls import Caller
 from srjax.search.runtime.devices import Hardware
-from srjax.search.runtime.driver import Driver, Search
+from srjax.search.runtime.driver import Driver
+from srjax.search.runtime.search_order import Search
 
 _LAW = partly_measured.TUNING["hardening spring"]
 _Y, _U, _ = (each[:500] for each in partly_measured.recording(_LAW, np.random.default_rng(0)))

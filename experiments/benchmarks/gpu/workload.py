@@ -19,8 +19,8 @@ from srjax.fitting.steps import Call
 from srjax.model.equation import Equation
 from srjax.regressor import SymbolicRegressor
 from srjax.search.runtime.devices import Hardware
-from srjax.search.runtime.driver import Search
 from srjax.search.runtime.lanes import TileRunner
+from srjax.search.runtime.search_order import Search
 from srjax.search.searching import found
 from srjax.search.spec import Seed, Spec
 from srjax.search.task import RowTask

@@ -25,7 +25,7 @@ from srjax.search.algorithm import Lane, Request
 from srjax.search.exchange.normal_form import tightened
 from srjax.search.exchange.systems import LENGTHENING, SystemState, plan_for_system
 from srjax.search.results import Run
-from srjax.search.runtime.driver import Search
+from srjax.search.runtime.search_order import Search
 from srjax.search.spec import Seed
 from srjax.search.workload import SEARCH_STEPS
 

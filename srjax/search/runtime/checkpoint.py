@@ -3,6 +3,7 @@
 A resumed fit takes all its steps again, and its searches find their lanes here, by their seeds and problems.
 """
 
+import glob
 import hashlib
 import io
 import json
@@ -10,7 +11,8 @@ import os
 import time
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +20,14 @@ import jax
 import numpy as np
 
 from srjax.files import cause_of, require_writable, write_atomically
-from srjax.search.algorithm import Algorithm, Lane
-from srjax.search.runtime.old_checkpoints import Fields, OldCheckpoint, was_default
+from srjax.search.algorithm import Lane
+from srjax.search.runtime.old_checkpoints import Fields, OldCheckpoint, OldCheckpoints, was_default
+from srjax.search.runtime.search_order import Search
 
 FORMAT, VERSION = "srjax-checkpoint", 5
 _BY_MEMBERS = ("state.members.", "state.starts.factors.")  # Their lengths follow the number of members.
+_UNREADABLE = OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile
+_SHARED_WITH_FURTHER = "operators", "algorithm", "max_features", "max_depth", "n_runs", "random_state"
 _SAVE_SECONDS, _SHARE_OF_SAVING = 2.0, 0.1  # between saves, unless they would take more of the time
 
 
@@ -52,6 +57,7 @@ class Checkpoint:
     ) -> None:
         suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
         self.path, self.seed = Path(os.fspath(path) + suffix).expanduser(), seed
+        self._pattern = glob.escape(Path(path).name) + ".[rh]*-*" + suffix  # refit-1, hidden-1-2
         if not self.path.parent.is_dir():
             raise ValueError(
                 f"The checkpoint's folder {str(self.path.parent)!r} does not exist. Create it first."
@@ -59,21 +65,21 @@ class Checkpoint:
         self._identity = json.loads(json.dumps({"data": data.present(), **settings}))
         self._arrays: dict[str, Any] = {}
         self._lanes: dict[str, Lane] = {}
-        self._old: OldCheckpoint | None = None
+        self._old: OldCheckpoints | None = None
         self._due, self._has_warned, self._is_writable = time.monotonic() + _SAVE_SECONDS, False, False
         if self.path.exists():
             self._read(data)
 
-    def follow(
-        self, algorithm: Algorithm, lanes: Sequence[Lane], run: int, settings: Mapping[str, Any]
-    ) -> None:
+    def follow(self, order: Search) -> None:
         """Put one run's fresh lanes where the file's were, and save them from now on."""
         try:
-            former = self._old.claimed(algorithm, lanes, run, settings) if self._old else None
+            former = self._old.claimed(order) if self._old else None
         except (LookupError, StopIteration, ValueError) as error:
             raise self._refusal("is damaged: its models cannot be read") from error
-        for place, lane in enumerate(lanes):
-            texts = lane.seed, settings, digest_of(jax.tree.leaves(lane.problem))
+        for place, lane in enumerate(order.lanes):
+            # In float32, since a fit may resume on a machine that rounds otherwise.
+            problem = digest_of(np.asarray(each, np.float32) for each in jax.tree.leaves(lane.problem))
+            texts = lane.seed, order.settings, problem
             key = "lane-" + hashlib.sha256(json.dumps(texts).encode()).hexdigest()[:16]
             if key in self._lanes:  # An earlier search of this fit was the same.
                 self._arrays[key] = _record(self._lanes[key])
@@ -97,7 +103,7 @@ class Checkpoint:
     def save(self) -> None:
         started, content = time.monotonic(), io.BytesIO()
         header = {"format": FORMAT, "version": VERSION, "identity": self._identity, "seed": self.seed}
-        header |= {"former": self._old.header} if self._old else {}
+        header |= {"former": self._old.files[0].header} if self._old else {}
         records = {key: _record(lane) for key, lane in self._lanes.items()}
         entries: dict[str, Any] = self._arrays | records | {"header": json.dumps(header)}
         np.savez_compressed(content, **entries)
@@ -128,22 +134,20 @@ class Checkpoint:
 
     def _read(self, data: Digests) -> None:
         try:
-            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                self._arrays = dict(archive)
-            header = json.loads(str(self._arrays.pop("header")))
+            header, self._arrays = _contents(self.path)
             kind, version, identity = header["format"], int(header["version"]), dict(header["identity"])
             self.seed = int(header["seed"]) if version == VERSION else self.seed
-        except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        except _UNREADABLE as error:
             raise self._refusal("is cut short, or is not a checkpoint of srjax") from error
         if kind != FORMAT:
             raise self._refusal("is not a checkpoint of srjax")
         if version > VERSION:
             raise self._refusal(f"has format version {version}, which needs a later srjax than this one")
         if former := header if version < VERSION else header.get("former"):
-            self._old = OldCheckpoint(former, self._arrays)
+            self._old = OldCheckpoints([OldCheckpoint(former, self._arrays), *self._further(identity)])
         digest = identity.pop("data", None)
         if not (
-            self._old.is_of(data.former)
+            self._old.files[0].is_of(data.former)
             if self._old and version < VERSION
             else digest == self._identity["data"]
         ):
@@ -152,10 +156,24 @@ class Checkpoint:
             if saved != (own := self._identity.get(name)) and not (version == 1 and was_default(saved, own)):
                 raise self._refusal(f"belongs to a fit with {name}={saved!r}, not {own!r}")
 
+    def _further(self, identity: Mapping[str, Any]) -> Iterator[OldCheckpoint]:
+        """The files of an old fit's further searches. One that cannot be read only costs its search."""
+        for path in sorted(self.path.parent.glob(self._pattern)):
+            with suppress(*_UNREADABLE):
+                header, arrays = _contents(path)
+                if all(header["identity"][name] == identity[name] for name in _SHARED_WITH_FURTHER):
+                    yield OldCheckpoint(header, arrays)
+
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"The file {str(self.path)!r} {reason}. It is unchanged; name another checkpoint file."
         )
+
+
+def _contents(path: Path) -> tuple[dict[str, Any], Fields]:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    return json.loads(str(arrays.pop("header"))), arrays
 
 
 def _fields(lane: Lane) -> Fields:

@@ -2,10 +2,9 @@
 
 import sys
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,34 +13,16 @@ import numpy as np
 from tqdm import tqdm
 
 from srjax.expressions.host import host
-from srjax.fitting.steps import Call, Order
 from srjax.search.algorithm import Algorithm, Lane, finished
 from srjax.search.runtime import hosts
-from srjax.search.runtime.calls import compile_in_background, shapes_of
+from srjax.search.runtime.calls import compile_in_background
 from srjax.search.runtime.checkpoint import Checkpoint
 from srjax.search.runtime.clock import Clock
 from srjax.search.runtime.devices import Hardware
 from srjax.search.runtime.lanes import TileRunner
+from srjax.search.runtime.search_order import Search
 
 _POLL_SECONDS = 0.1  # a blocking wait would hide Ctrl-C on Windows
-
-
-@dataclass(frozen=True)
-class Search(Order):
-    """Advance one run's lanes in place, until they are finished or the time is up."""
-
-    algorithm: Algorithm
-    lanes: Sequence[Lane]
-    run: int
-    title: str
-    batched: bool  # Otherwise it runs on the CPU, whatever the fit's device.
-    upcoming: Callable[[], Sequence[Call]]  # like those that will follow, to be compiled meanwhile
-    settings: Mapping[str, Any] = field(default_factory=dict)  # that shape its course, beside the problem
-
-    @property
-    def kind(self) -> Hashable:
-        """Searches of one kind share a compiled program."""
-        return self.algorithm, self.batched, shapes_of(self.lanes[0].problem)
 
 
 class Driver:
@@ -59,7 +40,7 @@ class Driver:
         lanes = [lane for order in orders for lane in order.lanes]
         if self._checkpoint:
             for order in orders:
-                self._checkpoint.follow(order.algorithm, order.lanes, order.run, order.settings)
+                self._checkpoint.follow(order)
         own = [lane for lane in hosts.own_share(lanes) if _left(orders[0].algorithm, [lane])]
         if own and not self._is_over(deadline):
             self._advance(orders[0], own, deadline)

@@ -1,14 +1,17 @@
-"""Checkpoints up to version 4, which hold a fit's first search on rows and its first on trajectories."""
+"""Checkpoints up to version 4. A file holds a search on rows, one on trajectories, or both.
+
+A fit's further searches have files beside its own.
+"""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from srjax.expressions.operators import BASIC_OPERATORS
-from srjax.search.algorithm import Algorithm, Lane
+from srjax.search.runtime.search_order import Search
 
 Fields = dict[str, np.ndarray]  # of one lane, by name
 
@@ -17,29 +20,41 @@ _FORMER_DEFAULTS = {"tournament_size": 10, "elite_fraction": 0.15}  # of MGGP, i
 _PADDING = {"code": 0, "scale": 1, "shift": 0, "exponent": 1, "path": 0}
 
 
+class OldCheckpoints:
+    """The fit's own file comes first."""
+
+    def __init__(self, files: Sequence["OldCheckpoint"]) -> None:
+        self.files = files
+        self._latest: dict[int, OldCheckpoint] = {}  # that a run's search on rows came from
+
+    def claimed(self, order: Search) -> list[Fields] | None:
+        """The lanes that the files hold of a search. Each is given out once."""
+        first, *further = self.files
+        if order.rows_digest is None:
+            files = [self._latest.get(order.run, first), *(each for each in further if not each.has_rows)]
+            return next(filter(None, (each.on_trajectories(order) for each in files)), None)
+        if order.run in self._latest:
+            digest = order.rows_digest()
+            first = next((each for each in further if each.header["identity"].get("data") == digest), first)
+        self._latest[order.run] = first
+        return first.on_rows(order)
+
+
 class OldCheckpoint:
     def __init__(self, header: dict[str, Any], arrays: Fields) -> None:
-        self.header, self._arrays = header, arrays
-        self._claims: set[tuple[bool, int]] = set()
+        self.header, self._arrays, self.has_rows = header, arrays, "seed" in arrays
+        self._claims: set[tuple[str, int]] = set()
 
     def is_of(self, digests: Callable[[], Iterable[str]]) -> bool:
         """With no search on rows, its digest is of guesses of hidden states, which cannot be made again.
 
         Its models then count as untried ones, and its arrays stay in the file.
         """
-        return "seed" not in self._arrays or self.header["identity"].get("data") in digests()
+        return not self.has_rows or self.header["identity"].get("data") in digests()
 
-    def claimed(
-        self, algorithm: Algorithm, lanes: Sequence[Lane], run: int, settings: Mapping[str, Any]
-    ) -> list[Fields] | None:
-        """Its lanes for a search, if that is the run's first of its kind."""
-        claim = lanes[0].problem.trajectory is not None, run
-        if claim in self._claims:
-            return None
-        self._claims.add(claim)
-        if claim[0]:
-            return self._on_trajectories(lanes[0], run, settings)
-        if "seed" not in self._arrays:
+    def on_rows(self, order: Search) -> list[Fields] | None:
+        algorithm, lanes, run = order.algorithm, order.lanes, order.run
+        if not self.has_rows or not self._claim("", run):
             return None
         saved = [self._lane("", run * len(lanes) + output) for output in range(len(lanes))]
         if self.header["version"] == 1 and (migrated := getattr(algorithm, "migrated", None)):
@@ -47,15 +62,17 @@ class OldCheckpoint:
                 fields |= _named(migrated(lane.problem, fields, self.header["identity"]["operators"]))
         return saved
 
-    def _on_trajectories(self, lane: Lane, run: int, settings: Mapping[str, Any]) -> list[Fields] | None:
+    def on_trajectories(self, order: Search) -> list[Fields] | None:
         """None if it had not begun, or had another horizon or split."""
         saved = json.loads(str(self._arrays.get(_ON_TRAJECTORIES + "settings", "{}")))
         runs = saved.pop("runs", [])
-        if run not in runs or saved != json.loads(json.dumps(settings)):
+        if order.run not in runs or saved != json.loads(json.dumps(order.settings)):
             return None
-        fields, fresh = self._lane(_ON_TRAJECTORIES, runs.index(run)), _named(lane.state)
+        if not self._claim(_ON_TRAJECTORIES, order.run):
+            return None
+        fields, fresh = self._lane(_ON_TRAJECTORIES, runs.index(order.run)), _named(order.lanes[0].state)
         fields.setdefault("state.path", fresh["state.path"])  # which version 3 lacks
-        if "seed" not in self._arrays:
+        if not self.has_rows:
             fields |= {"state.is_stale": np.array(True), "state.path": fresh["state.path"]}
             fields |= {"state.status.finished": np.array(False)}
         for name in fields.keys() & fresh.keys():  # Hidden states and templates now have room to spare.
@@ -65,6 +82,11 @@ class OldCheckpoint:
                 ]
                 fields[name] = np.pad(fields[name], spare, constant_values=padding)
         return [fields]
+
+    def _claim(self, prefix: str, run: int) -> bool:
+        is_new = (prefix, run) not in self._claims
+        self._claims.add((prefix, run))
+        return is_new
 
     def _lane(self, prefix: str, place: int) -> Fields:
         starts = tuple(prefix + each for each in ("seed", "generation", "state"))

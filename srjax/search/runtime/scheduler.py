@@ -24,7 +24,8 @@ from srjax.search.runtime.calls import Caller
 from srjax.search.runtime.checkpoint import Checkpoint, Digests
 from srjax.search.runtime.clock import Clock
 from srjax.search.runtime.devices import cores
-from srjax.search.runtime.driver import Driver, Search
+from srjax.search.runtime.driver import Driver
+from srjax.search.runtime.search_order import Search
 from srjax.search.spec import Seed, Spec
 
 Result = TypeVar("Result")

@@ -21,7 +21,8 @@ from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Lane, Status
 from srjax.search.runtime.clock import Clock
 from srjax.search.runtime.devices import Hardware, Workload, hardware_for
-from srjax.search.runtime.driver import Driver, Search
+from srjax.search.runtime.driver import Driver
+from srjax.search.runtime.search_order import Search
 
 X = np.random.default_rng(0).uniform(-2, 2, (60, 3))
 y = np.exp(X[:, 0] * X[:, 1] / 3) + np.abs(X[:, 2])  # out of the operators' reach, so that seeds differ
