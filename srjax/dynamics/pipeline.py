@@ -24,7 +24,7 @@ from srjax.search.results import majority
 from srjax.search.runtime import scheduler
 from srjax.search.spec import Seed
 from srjax.search.task import RowTask
-from srjax.search.time_shares import FIRST_FIT, SEARCH, START
+from srjax.search.time_shares import FIRST_SEARCH, START
 
 
 def fit_all_seeds(task: Task) -> tuple[list[Fit], Fit, bool]:
@@ -35,7 +35,7 @@ def fit_all_seeds(task: Task) -> tuple[list[Fit], Fit, bool]:
 
 def job(task: Task, seed: Seed) -> Steps[Fit]:
     """Identify the system, and check the model. A remedy is a changed task, identified in its turn."""
-    fit = yield from within(FIRST_FIT, identified(task, seed))
+    fit = yield from identified(task, seed)
     fit = (yield from optional(measured(fit))) or fit
     for check in CHECKS:
         verdict = check(fit) if fit.measures else None
@@ -49,7 +49,7 @@ def job(task: Task, seed: Seed) -> Steps[Fit]:
 
 
 def remedied(remedy: Remedy, fit: Fit, seed: Seed) -> Steps[Fit]:
-    tried = yield from within(FIRST_FIT, identified(remedy.task, seed))
+    tried = yield from identified(remedy.task, seed)
     tried = yield from measured((yield from remedy.amended(tried)))
     return tried if tried.is_exact or remedy.is_better(tried, fit) else fit
 
@@ -70,7 +70,7 @@ def identified(task: Task, seed: Seed) -> Steps[Fit]:
     if first.is_exact_on(task.all_rows):  # A simulation cannot improve on that.
         return replace(first, horizon=task.horizon or 1)
     setup = yield from Setup.shared(task)
-    contender = yield from within(SEARCH, setup.searched(seed, setup.models_of(first.rows)))
+    contender = yield from within(FIRST_SEARCH, setup.searched(seed, setup.models_of(first.rows)))
     fit = yield from completed(task, contender)
     return replace(fit, rows=first.rows)
 

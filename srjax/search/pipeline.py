@@ -18,7 +18,7 @@ from srjax.search.searching import searched
 from srjax.search.spec import Seed
 from srjax.search.task import Mask, RowTask, Weights
 from srjax.search.templates import calibrated
-from srjax.search.time_shares import FIRST_FIT, ONE_OF_SEVERAL
+from srjax.search.time_shares import MOST, ONE_OF_SEVERAL
 
 _REFITS, _REWEIGHTINGS = 4, 5  # the most rounds without wild rows, and with new weights
 _NODE_COST = 3.0  # in -2 log likelihood: a node with its share of the numbers
@@ -30,7 +30,7 @@ _TRIMMED_TO = 0.7  # of the rows
 def fit_rows(task: RowTask, seed: Seed) -> Steps[list[RowFit]]:
     """One for each output, or one for all those of a template."""
     loss = task.spec.loss
-    share = ONE_OF_SEVERAL if loss.reweights else FIRST_FIT if loss.drops_wild else 1
+    share = ONE_OF_SEVERAL if loss.reweights else MOST if loss.drops_wild else 1
     firsts = yield from within(share, together(_round(each, seed, "searching") for each in task.first_rounds))
     return (yield from together(_Rounds(task, seed).improved(fit) for fits in firsts for fit in fits))
 

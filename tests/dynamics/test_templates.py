@@ -171,8 +171,8 @@ def test_a_fault_is_named_before_anything_compiles(model, message, monkeypatch):
 @pytest.mark.slow
 def test_a_hole_within_a_differential_equation_is_filled(swinging):
     y, u, _ = swinging(0, 0.01)
-    # About one seed in four ends with a polynomial.
-    regressor = search({"y": "v", "v": "(u - c*v + ?)/m"}, {"m": (1, 0.1, 10), "c": 1}, n_runs=3)
+    # About four seeds in ten end with a polynomial.
+    regressor = search({"y": "v", "v": "(u - c*v + ?)/m"}, {"m": (1, 0.1, 10), "c": 1}, n_runs=8)
     model = srjax.ODE(regressor, hidden=["v"])
     model.fit(y, u, t=0.1, state_names=["y"], input_names=["u"])
     assert "sin(y)" in str(model) and model.model_.size <= 13

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from srjax.dynamics.recordings.recording import Recording
-from srjax.dynamics.recordings.regression import EXACT, Column, Regression, end_to_end, lagged, rows_beyond
+from srjax.dynamics.recordings.regression import (
+    EXACT,
+    Column,
+    Regression,
+    affine_fit,
+    end_to_end,
+    lagged,
+    rows_beyond,
+)
 from srjax.fitting.losses import usual_size
 from srjax.model.diagnosis import Diagnosis, listed
 
@@ -69,7 +77,7 @@ def _obeys_a_law(regression: Regression, signal: int, outputs: int) -> bool:
     if np.sqrt(np.mean(errors**2)) > _SET_POINT * usual_size(errors) + 100 * EXACT**0.5:
         return True
     terms = np.array([_column(regression, each) for each in lagged(range(outputs), range(3))]).T
-    slopes = np.linalg.lstsq(terms, change - change.mean(), rcond=None)[0]
+    slopes = affine_fit(terms, change[:, None])[:-1, 0]
     is_pid = (change - terms @ slopes).std() < _PID * change.std() and change.std() < 1  # or it is white
     return bool(is_pid and slopes[::3][np.abs(slopes[::3]).argmax()] < 0)
 

@@ -5,7 +5,7 @@ import numpy as np
 from srjax.dynamics.diagnoses.remedy import Verdict
 from srjax.dynamics.fit import POOR, Fit
 from srjax.dynamics.recordings.orders import free_run_errors
-from srjax.dynamics.recordings.regression import standardised
+from srjax.dynamics.recordings.regression import affine_fit
 from srjax.model.diagnosis import Diagnosis
 
 _CLEARLY = 1.5  # a ratio of errors
@@ -22,10 +22,9 @@ def loses_to_linear(fit: Fit) -> Verdict:
     X, targets = lags.table(fit.recordings, whole=True)
     if len(X) < _ROWS_PER_COLUMN * X.shape[1]:
         return None
-    centred, spread = targets - targets.mean(0), np.where(X.std(0) > 0, X.std(0), 1)
-    slopes = np.linalg.lstsq(standardised(X), centred, rcond=1e-9)[0] / spread[:, None]
+    linear_fit = affine_fit(X, targets)
     rows, measured = lags.table([fit.longest], whole=True)
-    misses = measured - targets.mean(0) - (rows - X.mean(0)) @ slopes
+    slopes, misses = linear_fit[:-1], measured - rows @ linear_fit[:-1] - linear_fit[-1]
     with np.errstate(all="ignore"):
         errors = free_run_errors(lags, slopes, misses) * fit.longest.emphasis[lags.depth :]
         linear = np.mean(np.sqrt(np.square(errors).sum(0) / fit.longest.present.sum(0)) / fit.spread)

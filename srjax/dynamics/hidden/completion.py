@@ -18,7 +18,7 @@ from srjax.fitting.steps import Steps, within
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.search.time_shares import FIRST_FIT
+from srjax.search.time_shares import MOST
 
 _INTEGRATOR_DIGITS = 7  # that mean anything
 _NO_DRIFT = 0.01  # a relative error
@@ -28,7 +28,7 @@ def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
     """`task` is without the hidden states."""
     chosen, horizon = contender.chosen.equations, contender.horizon
     judge = yield from contender.judge.with_better_noise_model(chosen, horizon, contender.independent)
-    system, finished = judge.system, (yield from within(FIRST_FIT, judge.finished(chosen, horizon)))
+    system, finished = judge.system, (yield from within(MOST, judge.finished(chosen, horizon)))
     model = readable(system, finished, judge.operators, shortens=True)
     gauged = Gauged(model, np.eye(len(model), len(model) + 1), len(model))
     if not is_bound(system):

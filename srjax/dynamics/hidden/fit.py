@@ -11,7 +11,7 @@ from srjax.dynamics.identification.finishing import NEGLIGIBLE
 from srjax.dynamics.task import Task
 from srjax.fitting.steps import Steps, on_host, once, optional, together, within
 from srjax.search.spec import Seed
-from srjax.search.time_shares import ONE_OF_SEVERAL, SEARCH, START
+from srjax.search.time_shares import FIRST_SEARCH, ONE_OF_SEVERAL, START
 
 _ALWAYS_TRIED = (1, 2)  # counts, while the errors are no white noise
 _TRIED_IF_LINEAR_GAINS = (3, 4, 5, 7)
@@ -32,7 +32,7 @@ def fit_hidden_states(task: Task, seed: Seed) -> Steps[Fit]:
         )
     warm = _warm_count(task)
     steps = _of_best_count(task, seed, warm) if task.chooses else _of_count(task, len(task.unseen), seed)
-    best = yield from within(SEARCH, steps)
+    best = yield from within(FIRST_SEARCH, steps)
     return (yield from (completed_with_hidden if best.judge.system.hidden else completed)(task, best))
 
 
@@ -62,7 +62,7 @@ def _of_a_larger_count(task: Task, seed: Seed, best: Contender) -> Steps[Contend
 
 def _of_count(task: Task, count: int, seed: Seed) -> Steps[Contender]:
     starts = yield from within(START, once((task, "starts", count), _starts(task, count)))
-    contenders = yield from within(SEARCH - START, together(each.searched(seed) for each in starts))
+    contenders = yield from within(FIRST_SEARCH, together(each.searched(seed) for each in starts))
     place = yield from best_of(contenders)
     return (yield from _improved(starts[place], contenders[place], seed)) if count else contenders[place]
 

@@ -18,6 +18,7 @@ from srjax.dynamics.identification.shooting import WHOLE, Shooter
 from srjax.dynamics.identification.system import System
 from srjax.dynamics.one_step import with_base
 from srjax.dynamics.recordings.lags import Lags
+from srjax.dynamics.recordings.regression import affine_fit
 from srjax.dynamics.task import Task
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.machine import Machine
@@ -69,7 +70,7 @@ class Start:
         ]
         X = np.vstack([np.c_[path, each.u] for path, each in zip(paths, task.recordings, strict=True)])
         values = Model(rates, model.input_names, model.output_names).predict(X).reshape(len(X), states)
-        changes = np.linalg.lstsq(np.c_[X, np.ones(len(X))], np.nan_to_num(values, posinf=0, neginf=0))[0].T
+        changes = affine_fit(X, np.nan_to_num(values, posinf=0, neginf=0)).T
         return replace(
             cls._of(changes, task, linear)._in_basis(np.eye(states, states + 1), paths), model=rates
         )

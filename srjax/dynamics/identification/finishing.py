@@ -27,7 +27,7 @@ from srjax.fitting.trajectory.data import Trajectory
 from srjax.fitting.trajectory.error import ACCURACY, INDEPENDENT_ERRORS
 from srjax.model.equation import Equation
 from srjax.model.model import Model
-from srjax.search.time_shares import FIRST_FIT
+from srjax.search.time_shares import MOST
 
 # An error near the limit of accuracy is the integrator's, and no evidence for a term.
 NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
@@ -61,7 +61,7 @@ class SystemFinisher:
         (solution,) = yield from self._tuned([solution.sketch], solution.sketch, count)
         if not math.isfinite(solution.score):
             return versions
-        solutions = yield from within(FIRST_FIT, self._in_turns(solution, count))
+        solutions = yield from within(MOST, self._in_turns(solution, count))
         versions += [each.sketch.equations for each in solutions[1:]]
         return versions + (yield from self._snapped(solutions[-1], count))
 

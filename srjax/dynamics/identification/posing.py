@@ -9,6 +9,7 @@ from srjax.dynamics.identification.system import System
 from srjax.dynamics.one_step import changes_of
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, spread_of
+from srjax.dynamics.recordings.regression import affine_fit
 from srjax.dynamics.task import Task
 from srjax.expressions.machine import Machine
 from srjax.expressions.tree import Expression, Variable, call, substitute
@@ -19,6 +20,7 @@ from srjax.fitting.table import Table
 # and elsewhere.
 _FINE_STEP, _COARSE_STEP, _SMOOTH = 0.15, 0.5, 1e-3
 _COARSE_IF_DISTURBED = 3
+_WEAKEST = 0.03  # direction of the data that counts for a rate. Noise makes up the rest
 _AFFORDABLE = 1300  # steps
 
 
@@ -77,8 +79,7 @@ def _widened(prior: Prior, task: Task, lags: Lags) -> Prior:
 def _max_step(recordings: Sequence[Recording], X: np.ndarray, rates: np.ndarray) -> float:
     """From a linear model's eigenvalues and the states' own speed, so that it holds for every run."""
     spread = spread_of(recordings)
-    scale = np.r_[spread, X.std(0)[len(spread) :] + 1e-300]
-    slopes = np.linalg.lstsq((X - X.mean(0)) / scale, rates / spread, rcond=0.03)[0][: len(spread)]
+    slopes = affine_fit(X, rates, cutoff=_WEAKEST)[: len(spread)]
     speed = np.quantile(np.abs(rates) / spread, 0.95, 0).max() / 2
     wiggles = np.vstack([spread, *(np.diff(each.y, 5, 0) for each in recordings)])
     rate = max(np.abs(np.linalg.eigvals(slopes)).max(), speed, 1e-300)

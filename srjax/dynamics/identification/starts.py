@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from srjax.dynamics.identification.system import Equations, System
+from srjax.dynamics.recordings.regression import affine_fit
 from srjax.expressions.tree import Expression, Variable, evaluate_numpy, variables_of
 from srjax.model.equation import Equation
 
@@ -47,19 +48,14 @@ def searched_models(system: System, found: Sequence[Sequence[Sequence[Expression
 def least_squares(system: System, features: Sequence[Sequence[Expression]]) -> Equations:
     """One step ahead, with the required terms."""
     space, equations = system.space, []
-    X, weights = space.columns[1:, : len(space.table.X)].T, np.sqrt(space.table.weights)
+    X = space.columns[1:, : len(space.table.X)].T
     for output, (own, y) in enumerate(zip(features, space.table.Y.T, strict=True)):
         required = map(Variable, (np.flatnonzero(space.limits(output)[1]) - 1).tolist())
         values = {each: evaluate_numpy(each, X) for each in (*required, *own)}
         values = {key: each for key, each in values.items() if _varies(each)}
         matrix = np.array(list(values.values())).reshape(len(values), len(X)).T
-        mean, spread = np.average(matrix, 0, weights**2), matrix.std(0)
-        level = np.average(y, 0, weights**2)
-        solution = (
-            np.linalg.lstsq((matrix - mean) / spread * weights[:, None], (y - level) * weights, rcond=1e-9)[0]
-            / spread
-        )
-        equations.append(Equation(float(level - mean @ solution), tuple(solution.tolist()), tuple(values)))
+        *coefficients, intercept = affine_fit(matrix, y[:, None], space.table.weights)[:, 0].tolist()
+        equations.append(Equation(intercept, tuple(coefficients), tuple(values)))
     return tuple(equations)
 
 

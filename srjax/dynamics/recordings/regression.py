@@ -49,6 +49,25 @@ class Regression:
         return float(np.log(self.unexplained(target, known) / self.unexplained(target, [*known, *added])))
 
 
+def affine_fit(
+    X: Float[np.ndarray, "rows columns"],
+    Y: Float[np.ndarray, "rows outputs"],
+    weights: Float[np.ndarray, " rows"] | None = None,
+    cutoff: float = 1e-9,
+) -> Float[np.ndarray, "columns+1 outputs"]:
+    """The coefficients, and then the intercepts, by least squares on standardised columns.
+
+    Directions that are weaker than `cutoff` times the strongest are left out.
+    """
+    roots = np.ones((len(X), 1)) if weights is None else np.sqrt(weights)[:, None]
+    mean, level = np.average(X, 0, weights), np.average(Y, 0, weights)
+    spread = np.where(np.ptp(X, axis=0) > 0, X.std(0), np.inf)
+    slopes = (
+        np.linalg.lstsq((X - mean) / spread * roots, (Y - level) * roots, rcond=cutoff)[0] / spread[:, None]
+    )
+    return np.vstack([slopes, level - mean @ slopes])
+
+
 def lagged(signals: Sequence[int], lags: Sequence[int]) -> list[Column]:
     return [(signal, lag) for signal in signals for lag in lags]
 

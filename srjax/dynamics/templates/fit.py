@@ -34,7 +34,7 @@ from srjax.fitting.steps import Steps, on_host, once, together, within
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.spec import Seed
-from srjax.search.time_shares import FIRST_FIT, ONE_OF_SEVERAL, SEARCH, START
+from srjax.search.time_shares import FIRST_SEARCH, MOST, ONE_OF_SEVERAL, START
 
 _GUESSES = 4
 
@@ -44,13 +44,13 @@ def fit_template(task: Task, template: Template, seed: Seed) -> Steps[Fit]:
     guesses, bare = yield from once((task, "finite"), on_host(_finite_starts)(task, template))
     if not template.owners:
         form = Form.of(template, [])
-        found = yield from within(SEARCH, from_many_starts(form, task, guesses, form.limits, seed))
+        found = yield from within(MOST, from_many_starts(form, task, guesses, form.limits, seed))
         return (yield from _completed(task, form, found))
 
     # The runs differ in their searches alone. So they have one step of an ODE, and with it one program.
     posing = _posed(task, bare, guesses, seed._replace(run=0))
     setup, models, guide = yield from within(START, once((task, "holes"), posing))
-    contender = yield from within(FIRST_FIT, setup.searched(seed, models))
+    contender = yield from within(FIRST_SEARCH, setup.searched(seed, models))
     return (yield from _filled(task, template, contender, guide))
 
 
@@ -89,7 +89,7 @@ def _filled(task: Task, template: Template, contender: Contender, guide: Calibra
     hidden = guide.trials.paths[0, :, shooter.entries - task.hidden :]
     found = yield from carried_over(shooter, values, hidden, min(contender.horizon, MOST_STEPS // 4))
     steps = lengthened(*found[:3], with_simple_numbers_fixed(form, values), task.horizon)
-    fit = yield from _completed(task, form, (yield from within(FIRST_FIT, steps)))
+    fit = yield from _completed(task, form, (yield from within(MOST, steps)))
     return replace(fit, contender=contender)
 
 

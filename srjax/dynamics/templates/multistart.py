@@ -21,7 +21,7 @@ from srjax.fitting.calibration.starts import scattered
 from srjax.fitting.runge_kutta import STAGES
 from srjax.fitting.steps import Steps, optional, within
 from srjax.search.spec import Seed
-from srjax.search.time_shares import FIRST_FIT
+from srjax.search.time_shares import MOST
 
 MOST_STEPS = 4096  # that a batch of starts sees
 _STARTS, _STEPS_OF_ALL_STARTS = (8, 48), 2**15
@@ -50,7 +50,7 @@ def from_many_starts(
     batches = _Batches(shooter, guesses, limits, size, task.horizon, random)
     first = yield from batches.drawn(start)
     shooter = replace((yield from shooter.finite_at(first.take([0]))), batched=task.spec.hardware.batched)
-    found = yield from within(FIRST_FIT, replace(batches, shooter=shooter).calibrated(first, start))
+    found = yield from within(MOST, replace(batches, shooter=shooter).calibrated(first, start))
     if not np.isfinite(found.trials.loss[0]):
         raise ValueError(
             "The template's simulation is not finite from any start, even over a few samples. Give "
@@ -61,7 +61,7 @@ def from_many_starts(
         found = min(found, other, key=lambda each: each.trials.loss[0])
     if not form.template.owners:  # What holes leave unexplained is for the search.
         batches = replace(batches, shooter=replace(shooter, hold=found.shooter.hold))
-        found = yield from within(FIRST_FIT, batches.improved(found, start))
+        found = yield from within(MOST, batches.improved(found, start))
     if sum(map(len, part)) == sum(map(len, task.recordings)):
         return found
     hidden = found.trials.paths[0, : sum(shooter.lengths), shooter.entries - task.hidden :].mean(0)

@@ -143,7 +143,7 @@ class SystemExchange(Exchange):
         rung, below = (Rung._make([np.int32(h), count, one, kept]) for h in (min(first, longest), 1))
         starts = Starts._make([stacked([simplest]), firsts, np.zeros(1, bool)])
         common = Status(one, no), Progress._make([zero, no, yes]), stacked(members[: self.members]), starts
-        guess = problem.trajectory.states
+        guess = problem.trajectory.signals[:, : len(problem.trajectory.adds)]
         return SystemState._make([*common, rung, below, yes, np.int32(longest), np.bool_(insists), guess])
 
     @property

@@ -137,6 +137,11 @@ def assert_is_the_law(model, tolerance):
     assert model.model_.size <= 13
 
 
+def lanes_of(problems, seeds):
+    """A seed searches in each basis of the hidden states."""
+    return [(seed, each.trajectory.signals.tobytes()) for each, seed in zip(problems, seeds, strict=True)]
+
+
 @pytest.fixture
 def first_scores(monkeypatch):
     """Those of each seed's archive after one epoch on trajectories, by the models that ran side by side.
@@ -149,8 +154,8 @@ def first_scores(monkeypatch):
     def recorded(runner, states, problems, seeds, first, last):
         states = advance(runner, states, problems, seeds, first, last)
         if problems[0].trajectory is not None and first == 0:
-            for seed, state in zip(seeds, states, strict=True):
-                scores.setdefault(runner.abreast, {}).setdefault(seed, state.archive.scores)
+            for lane, state in zip(lanes_of(problems, seeds), states, strict=True):
+                scores.setdefault(runner.abreast, {}).setdefault(lane, state.archive.scores)
         return states
 
     monkeypatch.setattr(lanes.TileRunner, "__call__", recorded)
@@ -184,7 +189,7 @@ def in_step(first_scores, monkeypatch):
 
     def followed(runner, states, problems, seeds, first, last):
         states = list(advance(runner, states, problems, seeds, first, last))
-        for k, seed in enumerate(seeds if problems[0].trajectory is not None else ()):
+        for k, seed in enumerate(lanes_of(problems, seeds) if problems[0].trajectory is not None else ()):
             if runner.abreast is not None:
                 reached[seed, first].append(states[k])
             else:

@@ -107,7 +107,7 @@ def as_one_of_two_processes(index, folder):
         for presses in (False, index == 1):
             if presses:
                 signal.raise_signal(signal.SIGINT)
-            advance(counting_lanes(2), clock=clock)
+            advance(counting_lanes(7), clock=clock)
             report.setdefault("interrupted", []).append(clock.is_interrupted)
     for _ in range(2):  # the second time, only the first process can see that the cell is done
         results = sweep(cells, data, lambda cell: search(), folder / f"sweep{index}", runs=5, verbose=False)
