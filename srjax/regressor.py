@@ -61,7 +61,7 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
             The search fills in each ``?``. Without one, only the parameters are fitted.
         parameters: For each named number of the template, a start or ``(start, lower, upper)``.
         loss: "squared", "robust", "relative", or a JAX function of the residual, measured less predicted.
-            "auto" is squared, but leaves out a few wild rows and names them.
+            "auto" is squared, but leaves out a few outliers and names them.
         n_members: The models in a run's population. "auto" takes more on a GPU than on a CPU.
         device: Where the search runs: "cpu", "gpu", one of them such as "gpu:1", or a JAX device. "auto"
             takes the one that should finish first, compilation included.

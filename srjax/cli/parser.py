@@ -115,7 +115,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="the same seed gives the same model (default: 0)",
     )
     add("--operators", type=values.operators, metavar="LIST", help="such as '+,-,*,sin,sqrt' (default: auto)")
-    loss = "squared, robust or relative; the default, auto, is squared but leaves out a few wild rows"
+    loss = "squared, robust or relative; the default, auto, is squared but leaves out a few outliers"
     add("--loss", metavar="NAME", help=loss)
     add("--max-features", type=values.count, metavar="N", help="the most terms in an equation")
     add("--max-depth", type=values.count, metavar="N", help="the deepest nesting in a term")

@@ -56,7 +56,7 @@ class Fit:
     states: list[Float[np.ndarray, "_ states"]] | None = None  # of a model with hidden ones, by recording
     rows: Run | None = None  # of the search one step ahead
     contender: Contender | None = None  # of the search on trajectories
-    equations: Equations | None = None  # the model, if the contender's judge can simulate it
+    equations: Equations | None = None  # the model, if the contender's selector can simulate it
     error: float = 0.0  # of a calibration, relative to the outputs' spread
     measures: Measures | None = None  # An exact fit needs none, and a hurried one has none.
     diagnoses: tuple[Diagnosis, ...] = ()
@@ -74,7 +74,7 @@ class Fit:
     def remedies(self) -> Hashable:
         """Those that change what its errors mean."""
         task = self.task
-        return task.is_disturbed, task.is_stiff, task.integrators, bool(task.wild), len(task.lags.inputs)
+        return task.is_disturbed, task.is_stiff, task.integrators, bool(task.outliers), len(task.lags.inputs)
 
     @property
     def validation_error(self) -> float:
@@ -139,7 +139,7 @@ class Fit:
         return self.model.predict(X).reshape(len(X), len(self.model.equations))
 
     def ahead(self, recording: Recording) -> Float[np.ndarray, "samples outputs"]:
-        """One step, in NumPy, since the check for wild samples asks for hundreds of short windows."""
+        """One step, in NumPy, since the check for outliers asks for hundreds of short windows."""
         depth, predicted = self.lags.depth, recording.y.copy()
         if self.input_hold:
             predicted[1:] = self._integrated(recording, self.input_hold)

@@ -27,11 +27,11 @@ def measured(fit: Fit) -> Steps[Fit]:
         return fit
     horizon = fit.horizon or 1
     if fit.contender and fit.equations:  # Its programs are compiled already.
-        judge = fit.contender.judge
-        free_run = misfit = yield from judge.misfit(fit.equations, 0)
+        selector = fit.contender.selector
+        free_run = misfit = yield from selector.misfit(fit.equations, 0)
         length = horizon if fit.lags.lead > 1 else len(fit.longest)
         if length > _SHORT_HORIZON and (fit.task.integrators or free_run.error.max() > POOR):
-            own = yield from judge.misfit(fit.equations, length)
+            own = yield from selector.misfit(fit.equations, length)
             misfit = min(free_run, own, key=lambda each: each.error.max())
     else:
         free_run = misfit = _misfit((yield from _of_longest(fit)), fit)
@@ -90,7 +90,7 @@ def _residuals(
 
 
 def _misfit(residuals: Float[np.ndarray, "samples outputs"], fit: Fit) -> Misfit:
-    squares, errors = [], residuals * fit.longest.emphasis / fit.spread
+    squares, errors = [], residuals * fit.longest.root_weights / fit.spread
     for own, present in zip(errors.T, fit.longest.present.T, strict=True):
         own, before = own[present], np.r_[0, own[present][:-1]]
         share = np.nan_to_num(own @ before / (before @ before)).clip(0, 1)

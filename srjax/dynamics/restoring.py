@@ -123,7 +123,7 @@ class Restorer:
         if (contender := fit.contender) is None:
             only = point(fit.model, fit.error)
             return Candidates([only], only, None)
-        system, operators = contender.judge.system, contender.judge.operators
+        system, operators = contender.selector.system, contender.selector.operators
 
         def of_candidate(candidate: Candidate) -> Point:
             model = written(system, candidate.finding.equations, operators, shortens=False)

@@ -45,7 +45,7 @@ class Task:
     is_disturbed: bool = False  # by a drift, or under feedback
     is_stiff: bool = False  # then it is fitted to the derivatives alone
     integrators: tuple[int, ...] = ()  # the outputs whose level no equation may read
-    wild: frozenset[tuple[int, int, int]] = frozenset()  # as in `data`, but shown by a model
+    outliers: frozenset[tuple[int, int, int]] = frozenset()  # as in `data`, but shown by a model
     causes: tuple[Diagnosis, ...] = ()  # which explain all else that is wrong with its model
 
     @cached_property
@@ -109,7 +109,7 @@ class Task:
 
     @property
     def digests(self) -> Digests:
-        arrays = [each for own in self.recordings for each in (own.y, own.u, own.t, own.emphasis)]
+        arrays = [each for own in self.recordings for each in (own.y, own.u, own.t, own.root_weights)]
         arrays += [each.y_dot for each in self.recordings if each.y_dot is not None]
         return Digests(lambda: digest_of(arrays), self._former_digests)
 
@@ -138,9 +138,9 @@ class Task:
         return replace(self.spec, allowed_variables=allowed)
 
     def _on_rows(self, recordings: Sequence[Recording], rows: Rows, *, is_prelude: bool) -> RowTask:
-        """The recordings have had their wild samples left out, and have the weights of a relative loss."""
+        """The recordings have had their outliers left out, and have the weights of a relative loss."""
         loss = self.spec.loss
-        loss = replace(loss, drops_wild=False) if loss.reweights and not is_prelude else Loss()
+        loss = replace(loss, drops_outliers=False) if loss.reweights and not is_prelude else Loss()
         spec = replace(self._spec_by_column, loss=loss)
         task = row_task(
             spec, rows, self._weights(recordings, len(rows[0])), self.columns(self.lags), self.bases
@@ -149,11 +149,11 @@ class Task:
 
     def _weights(self, recordings: Sequence[Recording], rows: int) -> np.ndarray:
         """All outputs share them, so they have the geometric mean of the outputs' own."""
-        if not self.is_stiff and all(np.isin(each.emphasis, [0, 1]).all() for each in recordings):
+        if not self.is_stiff and all(np.isin(each.root_weights, [0, 1]).all() for each in recordings):
             return np.ones(rows)
         parts = []
         for each in recordings:
-            logarithms = 2 * np.log(each.emphasis + ~each.present).sum(1) / each.present.sum(1).clip(1)
+            logarithms = 2 * np.log(each.root_weights + ~each.present).sum(1) / each.present.sum(1).clip(1)
             # Rates that span decades matter by the change that they make within a sample.
             parts.append(np.exp(logarithms) * (np.gradient(each.t) ** 2 if self.is_stiff else 1))
         if self.holds:

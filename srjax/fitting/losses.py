@@ -34,7 +34,7 @@ class Noise(NamedTuple):
 class Loss:
     """Squares, unless a field says otherwise. `LOSSES` has those with a name."""
 
-    drops_wild: bool = False
+    drops_outliers: bool = False
     by_measurement: Callable[[_Column], _Column] | None = None  # each row's weight
     # Each row's cost and its slope, from the residuals and the size of the noise.
     by_residual: Callable[[_Column, float], tuple[_Column, _Column]] | None = None
@@ -119,7 +119,7 @@ def usual_size(values: _Column) -> float:
 
 
 def noise_size(residuals: _Column, *, centred: bool = False) -> float:
-    """As `usual_size`, which many wild rows would raise. It is about the median unless `centred`."""
+    """As `usual_size`, which many outliers would raise. It is about the median unless `centred`."""
     sizes = np.abs(residuals if centred else residuals - np.median(residuals))
     for _ in range(_TRIMMINGS):
         size = usual_size(sizes)
@@ -130,7 +130,7 @@ def noise_size(residuals: _Column, *, centred: bool = False) -> float:
 
 
 def usual_spread(values: _Column) -> float:
-    """Of a target with wild rows. It is positive even for a constant."""
+    """Of a target with outliers. It is positive even for a constant."""
     return noise_size(values) or abs(float(np.median(values))) or float(np.ptp(values)) or 1.0
 
 
@@ -151,9 +151,9 @@ def _cauchy(residuals: _Column, size: float) -> tuple[_Column, _Column]:
 
 
 LOSSES = {
-    "auto": Loss(drops_wild=True),
+    "auto": Loss(drops_outliers=True),
     "squared": Loss(),
-    "robust": Loss(drops_wild=True, by_residual=_cauchy),
+    "robust": Loss(drops_outliers=True, by_residual=_cauchy),
     "relative": Loss(by_measurement=_relative),
 }
 

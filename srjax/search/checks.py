@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 from srjax.fitting.blas import single_threaded_blas
 from srjax.fitting.diagnoses.explains_little import explains_little
 from srjax.fitting.diagnoses.loses_to_linear import loses_to_linear
+from srjax.fitting.diagnoses.outliers import diagnosed
 from srjax.fitting.diagnoses.overflow import overflow
-from srjax.fitting.diagnoses.wild_rows import wild_rows
 from srjax.fitting.losses import noise_size
 from srjax.model.diagnosis import Diagnosis
 from srjax.search.fit import RowFit
@@ -22,14 +22,17 @@ _BULK = 5.0  # deviations
 def diagnoses_of(task: RowTask, fits: Sequence[RowFit], *, judges: bool) -> list[Diagnosis]:
     """`fits` cover the task's outputs. Unless it `judges`, a large error is no cause."""
     loss, found = task.spec.loss, [each for fit in fits for each in fit.diagnoses]
-    wild, residuals = np.hstack([fit.wild for fit in fits]), np.hstack([fit.residuals() for fit in fits])
+    outliers, residuals = (
+        np.hstack([fit.outliers for fit in fits]),
+        np.hstack([fit.residuals() for fit in fits]),
+    )
     for name, own in zip(task.outputs, residuals.T, strict=True) if loss.function else ():
         found += overflow(name, loss, own)
-    if wild.any():
+    if outliers.any():
         trees = [each for fit in fits for each in fit.model._simplified]
-        found += wild_rows(task.inspectors, trees, wild, task.numbers, (task.inputs, task.outputs))
+        found += diagnosed(task.inspectors, trees, outliers, task.numbers, (task.inputs, task.outputs))
     for k, factors in enumerate(np.hstack([fit.factors for fit in fits]).T if judges else ()):
-        weights = (_in_bulk(residuals[:, k]) if loss.reweights else factors) * task.given * ~wild[:, k]
+        weights = (_in_bulk(residuals[:, k]) if loss.reweights else factors) * task.given * ~outliers[:, k]
         kept = slice(None) if weights.all() else weights > 0
         rows = task.Y[kept, k], residuals[kept, k], weights[kept]
         found += explains_little(task.outputs[k], *rows)

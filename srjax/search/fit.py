@@ -31,9 +31,9 @@ class RowFit:
         return [self.task.places[k] for k in self.outputs]
 
     @property
-    def wild(self) -> Mask:
+    def outliers(self) -> Mask:
         """The rows that it did not see."""
-        return self.task.wild[:, self.outputs]
+        return self.task.outliers[:, self.outputs]
 
     @property
     def factors(self) -> Weights:

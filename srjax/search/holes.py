@@ -53,7 +53,7 @@ def task_of_hole(
         template=None,
         start=Model([start], names, ["y"]) if start and start.features else None,
         factors=np.ones((len(X), 1)),
-        wild=np.zeros((len(X), 1), bool),
+        outliers=np.zeros((len(X), 1), bool),
         is_brief=quick,
         least_rows=whole.space.rows if len(X) < whole.space.room else 0,
         nuisance=len(extra),

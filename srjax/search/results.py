@@ -92,7 +92,7 @@ def majority(items: Sequence[Item], key: Callable[[Item], Hashable]) -> list[Ite
 
 
 def best_of(task: RowTask, fits: Sequence[RowFit]) -> RowFit:
-    best, *others = majority(fits, lambda fit: np.packbits(fit.wild).tobytes())
+    best, *others = majority(fits, lambda fit: np.packbits(fit.outliers).tobytes())
     for fit in others:
         is_better = gain(task, fit, best) > 0 if task.spec.loss.reweights else fit.score < best.score
         best = fit if is_better else best

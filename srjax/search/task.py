@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from srjax.fitting.calibration.reading import read_template
 from srjax.fitting.calibration.template import Template
-from srjax.fitting.diagnoses.wild_rows import Inspector
+from srjax.fitting.diagnoses.outliers import Inspector
 from srjax.fitting.final.fitter import Fitter
 from srjax.fitting.priors import read_priors
 from srjax.fitting.problem import Problem
@@ -41,7 +41,7 @@ class RowTask:
     template: Template | None
     start: Model | None
     factors: Weights  # that the loss puts on the weights
-    wild: Mask
+    outliers: Mask
     is_prelude: bool = False  # to a search on trajectories
     is_brief: bool = False  # It only has to give a start, as a prelude does.
     least_rows: int = 0  # are padded to, so that leaving rows out compiles nothing
@@ -67,9 +67,9 @@ class RowTask:
         plain = np.broadcast_to(1.0, shape), np.broadcast_to(False, shape)
         return cls(spec, X[kept], Y[kept], weights[kept], numbers, inputs, outputs, places, *known, *plain)
 
-    def reweighted(self, places: Sequence[int], factors: Weights, wild: Mask) -> "RowTask":
+    def reweighted(self, places: Sequence[int], factors: Weights, outliers: Mask) -> "RowTask":
         """For some of the user's outputs."""
-        key = *places, hashlib.sha256(factors.tobytes() + wild.tobytes()).digest()
+        key = *places, hashlib.sha256(factors.tobytes() + outliers.tobytes()).digest()
         if key not in self._reweighted:
             self._reweighted[key] = replace(
                 self,
@@ -78,7 +78,7 @@ class RowTask:
                 places=tuple(places),
                 priors=[self.priors[k] for k in places],
                 factors=factors,
-                wild=wild,
+                outliers=outliers,
                 least_rows=self.space.room,
             )
         return self._reweighted[key]
@@ -95,12 +95,12 @@ class RowTask:
         factors, places = self.spec.loss.first_weights(self.Y), list(self.places)
         are_together = self.template or (factors == factors[:, :1]).all()
         groups = [places] if are_together else [[k] for k in places]
-        return [self.reweighted(each, factors[:, each], self.wild[:, each]) for each in groups]
+        return [self.reweighted(each, factors[:, each], self.outliers[:, each]) for each in groups]
 
     @property
     def counted(self) -> Weights:
-        """The user's weights, and 0 for wild rows."""
-        return self.given[:, None] * ~self.wild
+        """The user's weights, and 0 for outliers."""
+        return self.given[:, None] * ~self.outliers
 
     @cached_property
     def table(self) -> Table:

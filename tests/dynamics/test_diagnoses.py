@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 from sklearn.linear_model import LinearRegression
 
 from srjax import NARX, FitWarning, StateSpace
+from srjax.dynamics.diagnoses.outliers import diagnosed
 from srjax.dynamics.diagnoses.screening import screened
-from srjax.dynamics.diagnoses.wild_rows import wild_rows
 from srjax.dynamics.diagnoses.wrapping import unwrapped_window
 from srjax.dynamics.identification.levelling import levelled
 from srjax.dynamics.recordings.gaps import runs_of
@@ -40,7 +40,7 @@ def linear(y, u, **settings):
 
 def screen(y, u, loss="auto"):
     data = screened(read_recordings(y, u, letter="y", number_single=False), Loss.of(loss))
-    return data, wild_rows(data.wild, data.output_names + data.input_names, data.count)
+    return data, diagnosed(data.outliers, data.output_names + data.input_names, data.count)
 
 
 def causes(model):

@@ -173,8 +173,8 @@ def test_a_required_term_may_read_a_lag():
 
 
 def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch, ctrl_c):
-    finished = choice.Judge.finished
-    monkeypatch.setattr(choice.Judge, "finished", lambda *given: ctrl_c() or finished(*given))
+    finished = choice.Selector.finished
+    monkeypatch.setattr(choice.Selector, "finished", lambda *given: ctrl_c() or finished(*given))
     monkeypatch.setattr("srjax.search.runtime.clock._GRACE", 0)
     with pytest.warns(UserWarning, match="interrupted"):
         model = NARX(2, 1, regressor()).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)

@@ -9,8 +9,8 @@ from scipy.signal import lfilter, lsim
 import srjax
 from srjax.dynamics.hidden.bending import bent
 from srjax.dynamics.hidden.forms import sparse_forms, transformed
-from srjax.dynamics.hidden.gauge import in_standard_gauge
-from srjax.dynamics.hidden.regauging import regauged
+from srjax.dynamics.hidden.shorter_basis import in_shorter_basis
+from srjax.dynamics.hidden.standard_basis import in_standard_basis
 from srjax.dynamics.hidden.subspace import LinearModels
 from srjax.dynamics.recordings.recording import Recording
 from srjax.experiments.benchmarks.dynamics import partly_measured, survey
@@ -100,8 +100,8 @@ sums = st.lists(st.builds("{}*{}".format, factors, terms), min_size=1, max_size=
 
 
 @given(st.tuples(sums, sums, sums), st.sampled_from([None, 0.1]))
-def test_the_standard_gauge_is_the_same_system(texts, step):
-    new, basis, _ = in_standard_gauge(equations(*texts), 1, 4, step)
+def test_the_standard_basis_is_the_same_system(texts, step):
+    new, basis, _ = in_standard_basis(equations(*texts), 1, 4, step)
     assert_same_system(equations(*texts), new, basis, discrete=step is not None)
 
 
@@ -112,8 +112,8 @@ def test_the_standard_gauge_is_the_same_system(texts, step):
         (("2*sqrt(a) - sqrt(y)", "u - sqrt(a)", "b"), ["y = sqrt(a) - sqrt(y)", "a = 4*u - 2*sqrt(a)"]),
     ],
 )
-def test_the_standard_gauge_reads_well(texts, expected):
-    new, _, acting = in_standard_gauge(equations(*texts), 1, 4, None)
+def test_the_standard_basis_reads_well(texts, expected):
+    new, _, acting = in_standard_basis(equations(*texts), 1, 4, None)
     for ours, theirs in zip(new, equations(*(each[4:] for each in expected)), strict=False):
         assert dict(zip(ours.features, ours.coefficients, strict=True)) == pytest.approx(
             dict(zip(theirs.features, theirs.coefficients, strict=True))
@@ -121,16 +121,16 @@ def test_the_standard_gauge_reads_well(texts, expected):
     assert acting == 2 and new[0].intercept == 0
 
 
-def test_another_gauge_is_offered_only_if_it_is_shorter():
+def test_another_basis_is_offered_only_if_it_is_shorter():
     shifted = equations("2*y + y*(a + 0.7*b)", "u - a - 2 + 0.7*y^3", "-y^3 - b")
-    new, basis = regauged(shifted, 1)
+    new, basis = in_shorter_basis(shifted, 1)
     assert_same_system(shifted, new, basis)
     assert printed(new)[0] == "y = y*a" and "y^3" not in printed(new)[1]
     roots = equations("sqrt(a + 0.6) - y", "u - 0.1*sqrt(2*a + 1.2) + a", "-b")
-    new, basis = regauged(roots, 1)
+    new, basis = in_shorter_basis(roots, 1)
     assert_same_system(roots, new, basis)
     assert printed(new)[0] == "y = sqrt(a) - y"
-    assert regauged(equations("a", "b - y^3", "u - b"), 1) is None
+    assert in_shorter_basis(equations("a", "b - y^3", "u - b"), 1) is None
 
 
 def test_a_bent_start_touches_the_linear_model_at_the_mean():

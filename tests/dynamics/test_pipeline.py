@@ -11,7 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 import srjax
-from srjax.dynamics.identification.bench import Bench
+from srjax.dynamics.identification.simulator import Simulator
 from srjax.expressions.host import host
 from srjax.search.runtime import cache, calls
 from srjax.search.runtime.checkpoint import Checkpoint
@@ -63,8 +63,8 @@ def test_a_run_has_its_own_remedy_and_diagnoses_whatever_the_number_of_runs():
 
 
 def test_every_tuning_has_the_users_horizon(monkeypatch):
-    horizons, tuned = [], Bench.tuned
-    monkeypatch.setattr(Bench, "tuned", lambda *given: horizons.append(given[4]) or tuned(*given))
+    horizons, tuned = [], Simulator.tuned
+    monkeypatch.setattr(Simulator, "tuned", lambda *given: horizons.append(given[4]) or tuned(*given))
     search = srjax.SymbolicRegressor(operators=("+", "-", "*", "sin"), random_state=0, verbose=False)
     assert srjax.NARX(2, 1, search, horizon=200).fit(TWO_LAGS + 0.1 * NOISE, U).horizon_ == 200
     assert set(horizons) == {200}

@@ -9,8 +9,8 @@ from srjax.expressions.operators import OPERATORS
 from srjax.fitting.diagnoses.explains_little import explains_little
 from srjax.fitting.diagnoses.loses_to_linear import loses_to_linear
 from srjax.fitting.diagnoses.markers import markers
+from srjax.fitting.diagnoses.outliers import Inspector
 from srjax.fitting.diagnoses.strays import strays
-from srjax.fitting.diagnoses.wild_rows import Inspector
 from srjax.model.terms import parse_term
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -23,7 +23,7 @@ def model(text):
     return parse_term(text, "abc", tuple(OPERATORS.values()))
 
 
-def found(y, text, judge=Inspector.wild, X=X, weights=None):
+def found(y, text, judge=Inspector.outliers, X=X, weights=None):
     inspector = Inspector(X, y, np.ones(len(y)) if weights is None else weights, range(3))
     return np.flatnonzero(judge(inspector, model(text))).tolist()
 

@@ -302,7 +302,7 @@ def test_an_ode_follows_scipy_over_uneven_intervals_and_has_its_slopes(hold, sch
 
 def test_a_value_that_is_missing_is_neither_scored_nor_fed_back():
     data = swung("zero")
-    data.emphasis[1:, 1], data.signals[1:, 1] = 0, 3.0
+    data.root_weights[1:, 1], data.signals[1:, 1] = 0, 3.0
     errors, _, scored = run(CONTINUOUS, PENDULUM, data, horizon=3)
     assert scored.sum(0).tolist() == [29, 0] and np.abs(errors).max() < 1e-6
 

@@ -146,7 +146,7 @@ def _walker(seed: int) -> Result:
         )
 
     walker, steps, ten_seconds = Walker(), 1000, 334
-    search = _search(seed).set_params(loss="squared")  # Impacts are no wild rows.
+    search = _search(seed).set_params(loss="squared")  # Impacts are no outliers.
     model = StateSpace(search, objective="one-step").fit(*walker.record(steps, noise=2.0, seed=seed))
     mpc = MPC(model, reward, walker.input_limits, horizon=10, seed=seed, tail=0)
     x, u = (each[0] for each in walker.record(ten_seconds, noise=0.0, seed=seed + _UNSEEN, controller=mpc))

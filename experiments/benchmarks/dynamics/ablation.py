@@ -35,7 +35,7 @@ def remembered() -> Iterator[None]:
         def answer(program: Any, *arguments: Any) -> Any:
             digest = blake2b()
             for leaf in jax.tree.leaves(arguments):
-                digest.update(np.ascontiguousarray(leaf))
+                digest.update(np.asarray(leaf).tobytes())
             if (entry := (key(program), digest.digest())) not in known:
                 known[entry] = function(program, *arguments)
             return jax.tree.map(np.copy, known[entry])

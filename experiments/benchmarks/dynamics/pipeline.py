@@ -76,7 +76,10 @@ def counted(fit: Fit, seeds: int) -> Counter[str]:
 
         return answer
 
-    callers = {"side_by_side": counting("device", side_by_side), "on_cores": counting("cores", on_cores)}
+    callers: dict[str, Any] = {
+        "side_by_side": counting("device", side_by_side),
+        "on_cores": counting("cores", on_cores),
+    }
     with patch.object(Driver, "run", searching), patch.multiple(Caller, **callers):
         seconds_of(fit, n_runs=seeds)
     return counts

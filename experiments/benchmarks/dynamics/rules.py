@@ -31,7 +31,7 @@ RULES: dict[str, dict[str, Any]] = {
     "handicap after a single step": {"identification.choice.ONE_STEP": -1},
     "final fit checked from other starts": {"identification.choice._TOLERATED": 1e300},
     "ripple on the inputs": {"identification.choice._RIPPLE": 0.0},
-    "stable under larger inputs": {"identification.choice.Judge.stresses": []},
+    "stable under larger inputs": {"identification.choice.Selector.stresses": []},
     "far off counts as unstable": {"identification.choice._FAR_OFF": inf},
     "shorter horizons in the final fit": {"identification.system._STARTS_PER_LAG": 0.001},
     "an ODE has few independent errors": {
@@ -55,13 +55,13 @@ RULES: dict[str, dict[str, Any]] = {
     "no hidden clock": {"identification.system.System.has_a_clock": _giving(False)},
     "only white errors count": {"identification.search._FEWEST_ERRORS": inf},
     "choice of the noise model": {
-        "identification.choice.Judge.with_better_noise_model": on_host(lambda judge, *_: judge)
+        "identification.choice.Selector.with_better_noise_model": on_host(lambda selector, *_: selector)
     },
     "calibration beside a drift": {"hidden.completion._NO_DRIFT": 0.0},
     "the faster observer": {"hidden.observer._TOLERATED": 1.0},
     "further searches": {"hidden.fit._ROUNDS": 0},
     "more than one further search": {"hidden.fit._ROUNDS": 1},
-    "a change of basis between searches": {"hidden.fit.regauged": _giving(None)},
+    "a change of basis between searches": {"hidden.fit.in_shorter_basis": _giving(None)},
     "more than two hidden states": {"hidden.fit._TRIED_IF_LINEAR_GAINS": ()},
     "a linear model of short runs": {"hidden.subspace._LOST": inf},
     "subspace estimates at several strides": {"hidden.subspace._STRIDES": (1,)},

@@ -6,7 +6,7 @@ None lets the next check run. A `Remedy` is a changed task to try. A list of dia
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from srjax.dynamics.diagnoses import drift, forcing, integrator, stiffness, wild_rows, wrapping
+from srjax.dynamics.diagnoses import drift, forcing, integrator, outliers, stiffness, wrapping
 from srjax.dynamics.diagnoses.explains_little import explains_little
 from srjax.dynamics.diagnoses.feedback import feedback
 from srjax.dynamics.diagnoses.instability import instability
@@ -39,7 +39,7 @@ def _closed_loop(fit: Fit) -> Verdict:
 
 CHECKS: Sequence[Callable[[Fit], Verdict]] = (
     drift.resist_feedback,
-    *[wild_rows.leave_out] * 2,
+    *[outliers.leave_out] * 2,
     *[follow_the_loss] * 4,
     stiffness.fit_the_derivatives,
     _known_cause,
@@ -64,7 +64,9 @@ CHECKS: Sequence[Callable[[Fit], Verdict]] = (
 def of_the_data(task: Task, lags: Lags, is_exact: bool) -> list[Diagnosis]:
     """They hold whatever the model's error."""
     data = task.data
-    found = wild_rows.wild_rows(data.wild | task.wild, data.output_names + data.input_names, data.count)
+    found = outliers.diagnosed(
+        data.outliers | task.outliers, data.output_names + data.input_names, data.count
+    )
     if data.fed_back and not is_exact:  # With nothing left to explain, there is nothing to bias.
         return [*found, feedback([data.input_names[k] for k in data.fed_back])]
     has_memory = task.widest is not None or bool(task.unseen or task.hidden)

@@ -1,4 +1,4 @@
-"""Wild samples that a signal shows by itself: it leaps away, and leaps back to where it would have been."""
+"""Outliers that a signal shows by itself: it leaps away, and leaps back to where it would have been."""
 
 from collections.abc import Iterator, Sequence
 

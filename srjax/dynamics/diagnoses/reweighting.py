@@ -14,7 +14,7 @@ def follow_the_loss(fit: Fit) -> Verdict:
     task, residuals = fit.task, fit.simulations.residuals
     if residuals is None or not np.isfinite(residuals).all():
         return None
-    old = np.vstack([each.emphasis**2 for each in task.recordings])
+    old = np.vstack([each.root_weights**2 for each in task.recordings])
     new = np.zeros(old.shape)
     for k, present in enumerate(old.T > 0):  # A weight of 0 would make the value count as missing.
         new[present, k] = np.maximum(task.spec.loss.weights(residuals[present, k, None])[:, 0], 1e-12)

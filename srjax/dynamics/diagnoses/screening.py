@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from srjax.dynamics.diagnoses.feedback import fed_back
-from srjax.dynamics.diagnoses.wild_rows import without_excursions, without_markers
+from srjax.dynamics.diagnoses.outliers import without_excursions, without_markers
 from srjax.dynamics.diagnoses.wrapping import turns_of, unwrapped, wrapping
 from srjax.dynamics.recordings.recording import Dataset, thinned
 from srjax.fitting.losses import Loss
@@ -20,15 +20,15 @@ def examined(data: Dataset, loss: Loss, factor: int = 1) -> Dataset:
 
 def screened(data: Dataset, loss: Loss) -> Dataset:
     """Markers go first, as they hide an angle's range, and spikes last, as a wrap can look like one."""
-    recordings, marked = without_markers(data.recordings) if loss.drops_wild else (data.recordings, set())
+    recordings, marked = without_markers(data.recordings) if loss.drops_outliers else (data.recordings, set())
     turns = turns_of(recordings)
     report(wrapping(recordings, turns, data.output_names))
     recordings = [unwrapped(each, turns) for each in recordings]
-    recordings, leaping = without_excursions(recordings) if loss.drops_wild else (recordings, set())
+    recordings, leaping = without_excursions(recordings) if loss.drops_outliers else (recordings, set())
     if loss.by_measurement:
         ends = np.cumsum([len(each) for each in recordings])[:-1]
         weights = np.split(loss.first_weights(np.vstack([each.y for each in recordings])), ends)
         recordings = [
             replace(each, weights=own * each.present) for each, own in zip(recordings, weights, strict=True)
         ]
-    return replace(data, recordings=recordings, turns=turns, wild=frozenset(marked | leaping))
+    return replace(data, recordings=recordings, turns=turns, outliers=frozenset(marked | leaping))

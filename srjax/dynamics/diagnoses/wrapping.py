@@ -19,7 +19,7 @@ TURNS = {2 * np.pi: "2π", 360.0: "360"}
 _SLACK = 0.03  # of a turn, by which noise may pass its ends
 _FASTEST = 0.35  # of a turn in a sample
 _SMOOTH = 0.1  # of a turn, by which the change at a jump may differ from those beside it
-_STRAY = 0.02  # the share of samples that may be wild
+_STRAY = 0.02  # the share of samples that may be outliers
 _CLEARLY_BETTER = 0.8  # a ratio of errors
 
 Turns = tuple[float | None, ...]  # for each output

@@ -1,13 +1,13 @@
-"""From what a search found to the model that the user gets: in the standard gauge, and with its observer."""
+"""From what a search found to the model that the user gets: in the standard basis, and with its observer."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from srjax.dynamics.fit import Fit, with_rmse
-from srjax.dynamics.hidden.gauge import Gauged, in_standard_gauge
 from srjax.dynamics.hidden.observer import KalmanObserver
 from srjax.dynamics.hidden.search import calibration_of, is_bound
+from srjax.dynamics.hidden.standard_basis import Transformed, in_standard_basis
 from srjax.dynamics.identification.calibration import tuned, with_simple_numbers_fixed
 from srjax.dynamics.identification.choice import Contender, forecasts_as_well
 from srjax.dynamics.identification.finishing import readable
@@ -27,16 +27,16 @@ _NO_DRIFT = 0.01  # a relative error
 def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
     """`task` is without the hidden states."""
     chosen, horizon = contender.chosen.equations, contender.horizon
-    judge = yield from contender.judge.with_better_noise_model(chosen, horizon, contender.independent)
-    system, finished = judge.system, (yield from within(MOST, judge.finished(chosen, horizon)))
-    model = readable(system, finished, judge.operators, shortens=True)
-    gauged = Gauged(model, np.eye(len(model), len(model) + 1), len(model))
+    selector = yield from contender.selector.with_better_noise_model(chosen, horizon, contender.independent)
+    system, finished = selector.system, (yield from within(MOST, selector.finished(chosen, horizon)))
+    model = readable(system, finished, selector.operators, shortens=True)
+    standard = Transformed(model, np.eye(len(model), len(model) + 1), len(model))
     if not is_bound(system):
         step = None if system.hold else task.period or 1.0
-        gauged = in_standard_gauge(model, system.measured, len(system.columns.names), step)
-    if task.chooses and system.measured < gauged.acting:
-        gauged = _without_idle(gauged, len(system.columns.names))
-    model, basis, acting = gauged
+        standard = in_standard_basis(model, system.measured, len(system.columns.names), step)
+    if task.chooses and system.measured < standard.acting:
+        standard = _without_idle(standard, len(system.columns.names))
+    model, basis, acting = standard
     whole = task.with_hidden(task.unseen[: len(model) - system.measured])
     columns = whole.columns(whole.lags)
     diagnoses = []
@@ -44,7 +44,7 @@ def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
         evidence = f"The data show no effect of the hidden state(s) {list(idle)}, which therefore stay 0."
         diagnoses.append(Diagnosis("idle-state", evidence, 'Ask for fewer, or for hidden="auto".'))
         model[acting:], basis[acting:] = [Equation(0.0, (), ())] * len(idle), 0
-    form, found = yield from calibration_of(judge, model, basis, horizon)
+    form, found = yield from calibration_of(selector, model, basis, horizon)
     # A calibration is exact and sees all the data, but unlike the search it makes no allowance for drift.
     if not system.most_drift or found.error < _NO_DRIFT:
         tried = yield from tuned(*found[:3], with_simple_numbers_fixed(form, found.best.values[0]))
@@ -63,11 +63,11 @@ def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
     return replace(fit, contender=contender, diagnoses=tuple(diagnoses))
 
 
-def _without_idle(gauged: Gauged, columns: int) -> Gauged:
-    equations, basis, acting = gauged
+def _without_idle(standard: Transformed, columns: int) -> Transformed:
+    equations, basis, acting = standard
     moved = [Variable(k if k < acting else k - len(equations) + acting) for k in range(columns)]
     kept = [
         replace(each, features=tuple(substitute(f, moved) for f in each.features))
         for each in equations[:acting]
     ]
-    return Gauged(kept, basis[:acting], acting)
+    return Transformed(kept, basis[:acting], acting)

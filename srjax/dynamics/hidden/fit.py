@@ -2,8 +2,8 @@
 
 from srjax.dynamics.fit import Fit
 from srjax.dynamics.hidden.completion import completed_with_hidden
-from srjax.dynamics.hidden.regauging import regauged
 from srjax.dynamics.hidden.search import Start, is_bound, rates_of
+from srjax.dynamics.hidden.shorter_basis import in_shorter_basis
 from srjax.dynamics.hidden.subspace import LinearModel, LinearModels
 from srjax.dynamics.identification.choice import Contender, best_of
 from srjax.dynamics.identification.completion import completed
@@ -33,7 +33,7 @@ def fit_hidden_states(task: Task, seed: Seed) -> Steps[Fit]:
     warm = _warm_count(task)
     steps = _of_best_count(task, seed, warm) if task.chooses else _of_count(task, len(task.unseen), seed)
     best = yield from within(FIRST_SEARCH, steps)
-    return (yield from (completed_with_hidden if best.judge.system.hidden else completed)(task, best))
+    return (yield from (completed_with_hidden if best.selector.system.hidden else completed)(task, best))
 
 
 def _of_best_count(task: Task, seed: Seed, first: int) -> Steps[Contender]:
@@ -68,17 +68,21 @@ def _of_count(task: Task, count: int, seed: Seed) -> Steps[Contender]:
 
 
 def _improved(start: Start, best: Contender, seed: Seed) -> Steps[Contender]:
-    """Going on from it in a shorter gauge, and else in its own, until that brings nothing."""
-    system, regauges = best.judge.system, True
+    """Going on from it in a shorter basis, and else in its own, until that brings nothing."""
+    system, changes_basis = best.selector.system, True
     for done in range(_ROUNDS):
-        shorter = regauged(rates_of(best), system.measured) if regauges and not is_bound(system) else None
+        shorter = (
+            in_shorter_basis(rates_of(best), system.measured)
+            if changes_basis and not is_bound(system)
+            else None
+        )
         if done and shorter is None and (yield from _leaves_noise(best)):
             break
         if not (following := (yield from optional(start.continued(best, shorter)))):
             break
         if not (tried := (yield from optional(within(ONE_OF_SEVERAL, following.searched(seed, 2 + done))))):
             break
-        if regauges := bool((yield from best_of([best, tried], 0 if shorter else _PROGRESS))):
+        if changes_basis := bool((yield from best_of([best, tried], 0 if shorter else _PROGRESS))):
             start, best = following, tried
         elif shorter is None:
             break
@@ -99,7 +103,7 @@ def _linear(task: Task, count: int) -> Steps[LinearModel]:
 
 
 def _leaves_noise(contender: Contender) -> Steps[bool]:
-    is_exact = contender.ranking[0].error < NEGLIGIBLE[contender.judge.system.flow.continuous]
+    is_exact = contender.ranking[0].error < NEGLIGIBLE[contender.selector.system.flow.continuous]
     return is_exact or (yield from contender.whiteness()) >= _WHITE
 
 

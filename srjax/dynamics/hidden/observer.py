@@ -119,7 +119,7 @@ class KalmanObserver:
         gain = self.gain_at(np.median(data.periods[: samples - 1]) if samples > 1 else None)
         point = Iterate(np.zeros((len(first), 0)), first[:, None])
         states, errors, _ = yield from shooter.at(point, data, np.tile(gain, (len(first), 1, 1)))
-        at_first = (recording.y[0] - first[:, None, : len(self.noise)]) * recording.emphasis[0]
+        at_first = (recording.y[0] - first[:, None, : len(self.noise)]) * recording.root_weights[0]
         return np.asarray(states[:, :samples]), np.concatenate([at_first, errors[:, : samples - 1]], 1)
 
     def _first_state(self, shooter: Shooter) -> Steps[Float[np.ndarray, " states"]]:

@@ -11,7 +11,7 @@ from srjax.dynamics.hidden.bending import bent
 from srjax.dynamics.hidden.forms import Basis, sparse_forms, transformed
 from srjax.dynamics.hidden.subspace import Block, LinearModel
 from srjax.dynamics.identification.calibration import SETTLING, Calibration, carried_over, shooter_for
-from srjax.dynamics.identification.choice import Contender, Judge
+from srjax.dynamics.identification.choice import Contender, Selector
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.identification.search import Setup
 from srjax.dynamics.identification.shooting import WHOLE, Shooter
@@ -94,13 +94,13 @@ class Start:
         return setup.searched(seed, list(map(setup.system.in_search_units, models)), self.horizon, stream)
 
     def continued(self, contender: Contender, shorter: tuple[list[Equation], Basis] | None) -> Steps["Start"]:
-        """From the model of a search that began here, or from its `shorter` gauge.
+        """From the model of a search that began here, or from its `shorter` basis.
 
         The hidden states are guessed anew, by that model.
         """
-        judge, rates = contender.judge, rates_of(contender)
-        model, same = list(map(with_base, rates, judge.system.bases)), np.eye(len(rates), len(rates) + 1)
-        _, found = yield from calibration_of(judge, model, same, contender.horizon)
+        selector, rates = contender.selector, rates_of(contender)
+        model, same = list(map(with_base, rates, selector.system.bases)), np.eye(len(rates), len(rates) + 1)
+        _, found = yield from calibration_of(selector, model, same, contender.horizon)
         rates, basis = shorter or (rates, same)
         return replace(self._in_basis(basis, found.states), model=rates, horizon=contender.horizon)
 
@@ -127,27 +127,27 @@ class Start:
 
 def rates_of(contender: Contender) -> list[Equation]:
     """The chosen model's derivatives, or its changes in a step, in the user's units."""
-    judge = contender.judge
-    system = replace(judge.system, bases=(None,) * len(judge.system.bases))
-    return readable(system, contender.chosen.equations, judge.operators, shortens=False)
+    selector = contender.selector
+    system = replace(selector.system, bases=(None,) * len(selector.system.bases))
+    return readable(system, contender.chosen.equations, selector.operators, shortens=False)
 
 
 def is_bound(system: System) -> bool:
-    """Whether the user has said what an equation must or may hold, which another gauge would upset."""
+    """Whether the user has said what an equation must or may hold, which another basis would upset."""
     return any(
         each.required or len(each.variables) < len(system.lags.columns) for each in system.space.priors
     )
 
 
 def calibration_of(
-    judge: Judge, model: Sequence[Equation], basis: Basis, horizon: int
+    selector: Selector, model: Sequence[Equation], basis: Basis, horizon: int
 ) -> Steps[tuple[Form, Calibration]]:
-    """Its numbers as they are, and the states that they give. `basis` leads from the judge's to those."""
-    system, lags = judge.system, Lags.of_state_space(len(model), len(judge.system.lags.inputs))
+    """Its numbers as they are, and the states that they give. `basis` leads from the selector's to those."""
+    system, lags = selector.system, Lags.of_state_space(len(model), len(selector.system.lags.inputs))
     template = Template.of_holes(len(model), len(lags.columns))
     form = Form.of(template, model, [each.required for each in system.space.priors])
-    recordings = [replace(each, y=each.y[:, : system.measured], y_dot=None) for each in judge.recordings]
-    guesses = np.vstack([_mapped(each.y[:-1], basis)[:, system.measured :] for each in judge.recordings])
+    recordings = [replace(each, y=each.y[:, : system.measured], y_dot=None) for each in selector.recordings]
+    guesses = np.vstack([_mapped(each.y[:-1], basis)[:, system.measured :] for each in selector.recordings])
     shooter = shooter_for(form, recordings, lags, system.hold, system.machine)
     return form, (yield from carried_over(shooter, form.values(np.zeros((1, 0)))[0], guesses, horizon))
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srjax.dynamics.identification.bench import Bench, Sketch
 from srjax.dynamics.identification.finishing import NEGLIGIBLE, SystemFinisher
+from srjax.dynamics.identification.simulator import Simulator, Sketch
 from srjax.dynamics.identification.system import FINAL_SHAPES, Equations, System
 from srjax.dynamics.recordings.levels import ONE_STEP, steps_between_two_levels
 from srjax.dynamics.recordings.orders import AMPLE
@@ -64,11 +64,11 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class Selector:
     """What compares a system's models, and finishes the chosen one."""
 
     system: System
-    bench: Bench
+    simulator: Simulator
     operators: Operators
     training: list[Recording]
     validation: list[Recording]
@@ -139,20 +139,22 @@ class Judge:
         """The share of a model's errors that are independent, with nothing put down to drift."""
         sketch, data = Sketch.of(equations), self.parts[2]
         data = data._replace(most_drift=np.float64(0))  # type: ignore[arg-type]
-        tuning = self.bench.tuned([sketch], sketch, data, horizon, data.values)
+        tuning = self.simulator.tuned([sketch], sketch, data, horizon, data.values)
         (solution,) = yield from once((self, "whiteness", equations, horizon), tuning)
         return solution.independence if np.isfinite(solution.score) else 0.0
 
-    def with_better_noise_model(self, equations: Equations, horizon: int, count: float) -> Steps["Judge"]:
+    def with_better_noise_model(self, equations: Equations, horizon: int, count: float) -> Steps["Selector"]:
         """With or without an allowance for drift, whichever gives numbers that validate better."""
-        judges, sketch = (self, self._without_drift), Sketch.of(equations)
-        tunings = (self.bench.tuned([sketch], sketch, each.parts[0], horizon, count) for each in judges)
+        selectors, sketch = (self, self._without_drift), Sketch.of(equations)
+        tunings = (
+            self.simulator.tuned([sketch], sketch, each.parts[0], horizon, count) for each in selectors
+        )
         models = [each.sketch.equations for (each,) in (yield from together(tunings))]
         _, checked = yield from self._fitted_and_checked(models, horizon)
-        return judges[int(np.log(checked[1] + 1e-300).mean() < np.log(checked[0] + 1e-300).mean())]
+        return selectors[int(np.log(checked[1] + 1e-300).mean() < np.log(checked[0] + 1e-300).mean())]
 
     @cached_property
-    def _without_drift(self) -> "Judge":
+    def _without_drift(self) -> "Selector":
         return replace(self, system=replace(self.system, may_drift=False))
 
     def stability(self, equations: Equations) -> Steps[int]:
@@ -196,11 +198,11 @@ class Judge:
         return fitted, checked
 
     def _squares(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> Steps[np.ndarray]:
-        return (yield from self.bench.errors(models, data, horizon))[:, 0]
+        return (yield from self.simulator.errors(models, data, horizon))[:, 0]
 
     def _judged(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> Steps[np.ndarray]:
         """Under a disturbance the plant is the best predictor of the data, not their best simulator."""
-        return (yield from self.bench.errors(models, data, horizon))[:, int(self.system.is_disturbed)]
+        return (yield from self.simulator.errors(models, data, horizon))[:, int(self.system.is_disturbed)]
 
     def _errors(self, models: Sequence[Equations], data: Trajectory, horizon: int) -> Steps[np.ndarray]:
         return np.exp(np.log((yield from self._judged(models, data, horizon)) + 1e-300).mean(1) / 2)
@@ -208,7 +210,7 @@ class Judge:
     def misfit(self, equations: Equations, horizon: int) -> Steps[Misfit]:
         """On all the data."""
         data = self.parts[2]._replace(most_drift=np.float64(1))  # type: ignore[arg-type]
-        return Misfit(*np.sqrt((yield from self.bench.errors([equations], data, horizon))[0]))
+        return Misfit(*np.sqrt((yield from self.simulator.errors([equations], data, horizon))[0]))
 
     def _longest(self, horizon: int) -> int:
         """0, for free runs, where nothing but the need for several starts has limited the horizon."""
@@ -239,7 +241,7 @@ class Judge:
         data, versions, best = self.parts[2], [equations], equations
         least = yield from self.stability(equations)
         for length in [horizon] if self.horizon else self.system.final_horizons(equations, data, horizon):
-            finisher = SystemFinisher(self.system, self.bench, self.operators, data, length)
+            finisher = SystemFinisher(self.system, self.simulator, self.operators, data, length)
             if (more := (yield from optional(finisher.versions(equations)))) is None:
                 break
             versions += more
@@ -271,7 +273,7 @@ class Judge:
 class Contender(NamedTuple):
     """What a run's search on trajectories found. It may have rivals in other searches and runs."""
 
-    judge: Judge
+    selector: Selector
     ranking: list[Candidate]  # the chosen one first
     horizon: int
     independent: float  # errors
@@ -281,7 +283,7 @@ class Contender(NamedTuple):
         return self.ranking[0].finding
 
     def whiteness(self) -> Steps[float]:
-        return self.judge.whiteness(self.chosen.equations, self.horizon)
+        return self.selector.whiteness(self.chosen.equations, self.horizon)
 
 
 def best_of(contenders: Sequence[Contender], margin: float = 0.0) -> Steps[int]:
@@ -289,11 +291,11 @@ def best_of(contenders: Sequence[Contender], margin: float = 0.0) -> Steps[int]:
     if len(contenders) == 1:
         return 0
     horizon, count = max(each.horizon for each in contenders), min(each.independent for each in contenders)
-    scored = yield from together(each.judge.scored([each.chosen], horizon, count) for each in contenders)
+    scored = yield from together(each.selector.scored([each.chosen], horizon, count) for each in contenders)
     scores = np.array([each.score for (each,) in scored])
     scores[0] -= margin
     stability = np.array(
-        (yield from together(each.judge.stability(each.chosen.equations) for each in contenders))
+        (yield from together(each.selector.stability(each.chosen.equations) for each in contenders))
     )
     fragility = 2 * (1 + _VALIDATION_WEIGHT) * count * np.log(_CLOSE_WITH_HIDDEN) * (stability < 2)
     return int(np.lexsort([np.nan_to_num(scores + fragility, nan=np.inf), stability == 0])[0])

@@ -10,9 +10,9 @@ from srjax.search.workload import SEARCH_STEPS
 
 
 def completed(task: Task, contender: Contender) -> Steps[Fit]:
-    judge, system = contender.judge, contender.judge.system
-    equations = yield from judge.finished(contender.chosen.equations, contender.horizon)
-    model = written(system, equations, judge.operators, shortens=True)
+    selector, system = contender.selector, contender.selector.system
+    equations = yield from selector.finished(contender.chosen.equations, contender.horizon)
+    model = written(system, equations, selector.operators, shortens=True)
     is_long = max(map(len, task.recordings)) > 2 * SEARCH_STEPS[False]
     if system.integrators and is_long and not (system.hold or task.horizon):
         model = (yield from optional(levelled(model, task.recordings, system.lags, system.machine))) or model

@@ -8,7 +8,7 @@ from itertools import cycle, islice
 import numpy as np
 from jaxtyping import Float
 
-from srjax.dynamics.identification.bench import Bench, Sketch, Solution
+from srjax.dynamics.identification.simulator import Simulator, Sketch, Solution
 from srjax.dynamics.identification.system import Equations, System, decoded
 from srjax.expressions.prefix import ONE, Operators, Prefix, encode
 from srjax.expressions.tree import Variable
@@ -41,7 +41,7 @@ _TURNS = 2  # of an equation, at most
 @dataclass(frozen=True, eq=False)
 class SystemFinisher:
     system: System
-    bench: Bench
+    simulator: Simulator
     operators: Operators
     data: Trajectory
     horizon: int
@@ -78,7 +78,7 @@ class SystemFinisher:
         return solutions
 
     def _tuned(self, sketches: Sequence[Sketch], anchor: Sketch, count: float) -> Steps[list[Solution]]:
-        return self.bench.tuned(sketches, anchor, self.data, self.horizon, count)
+        return self.simulator.tuned(sketches, anchor, self.data, self.horizon, count)
 
     def _simplified(self, solution: Solution, output: int, count: float) -> Steps[Solution]:
         space, anchor = self.system.space, solution.sketch
@@ -95,7 +95,7 @@ class SystemFinisher:
             return Sketch._make((*old[:output], new, *old[output + 1 :]) for old, new in parts)
 
         def tuned(drafts: Sequence[Draft]) -> Steps[list[Fitted]]:
-            sketches = [each for each in map(sketch_of, drafts) if self.bench.holds(each.equations)]
+            sketches = [each for each in map(sketch_of, drafts) if self.simulator.holds(each.equations)]
             sound = [
                 each
                 for each in (yield from self._tuned(sketches, anchor, count))
@@ -135,7 +135,7 @@ class SystemFinisher:
         return Fitted(
             draft,
             Prefix(*(field[start:stop] for field in prefix)),
-            self.bench.grammar.operators,
+            self.simulator.grammar.operators,
             kind,
             node,
             np.asarray(np.searchsorted(node[kind == Kind.COEFFICIENT], root, side="right")),
@@ -162,8 +162,10 @@ class SystemFinisher:
         snap(estimate, allowance, fitted.kind)
         prefix = fitted.with_constants(estimate.values[fitted.linear :]).prefix
         prefix.scale[fitted.node[1 : fitted.linear]] = estimate.values[1 : fitted.linear]
-        snapped = decoded(prefix, self.bench.grammar.operators)
-        errors = yield from self.bench.errors([solution.sketch.equations, snapped], self.data, self.horizon)
+        snapped = decoded(prefix, self.simulator.grammar.operators)
+        errors = yield from self.simulator.errors(
+            [solution.sketch.equations, snapped], self.data, self.horizon
+        )
         before, after = np.log(errors[:, int(self.system.is_disturbed)] + 1e-20).mean(1)
         is_confirmed = after - before <= np.log((estimate.squared_error + allowance) / estimate.tuned_error)
         return [snapped] if is_confirmed else []

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from srjax.dynamics.identification.bench import Bench, Sketch
-from srjax.dynamics.identification.choice import Contender, Judge, SystemFinding
+from srjax.dynamics.identification.choice import Contender, Selector, SystemFinding
 from srjax.dynamics.identification.finishing import MOST_ERRORS_OF_AN_ODE
 from srjax.dynamics.identification.posing import moved, system_of
+from srjax.dynamics.identification.simulator import Simulator, Sketch
 from srjax.dynamics.identification.starts import least_squares, linear_models, searched_models
 from srjax.dynamics.identification.system import SEARCH_SHAPES, Equations, decoded, encoded
 from srjax.dynamics.recordings.orders import AMPLE, linear_orders
@@ -67,14 +67,14 @@ class Setup:
         self.algorithm = plan_for_system(
             request, system.flow, states, terms, has_ample_data=system.samples >= AMPLE
         )
-        self.bench = Bench(system, self.algorithm, spec.operators)
+        self.simulator = Simulator(system, self.algorithm, spec.operators)
         parts = training, validation, task.recordings
-        self.judges = [
-            Judge(replace(system, hold=hold), self.bench, spec.operators, *parts, room, task.horizon)
+        self.selectors = [
+            Selector(replace(system, hold=hold), self.simulator, spec.operators, *parts, room, task.horizon)
             for hold in task.holds or [None]
         ]
         self._problems = {
-            each: system.problem(each.system.trajectory(training, room)) for each in self.judges
+            each: system.problem(each.system.trajectory(training, room)) for each in self.selectors
         }
 
     @classmethod
@@ -96,11 +96,11 @@ class Setup:
         self, seed: Seed, models: Sequence[Equations], first: int = LENGTHENING.first, stream: int = 1
     ) -> Steps[Contender]:
         """From `models` and the linear ones, on runs of `first` samples. Each `stream` has its own draws."""
-        task, judge = self.task, self.judges[0]
-        if len(self.judges) > 1:
-            scores = yield from together(self._first_score(each, models) for each in self.judges)
-            judge = self.judges[int(np.argmin(scores))]
-        system, problem = judge.system, self._problems[judge]
+        task, selector = self.task, self.selectors[0]
+        if len(self.selectors) > 1:
+            scores = yield from together(self._first_score(each, models) for each in self.selectors)
+            selector = self.selectors[int(np.argmin(scores))]
+        system, problem = selector.system, self._problems[selector]
         longest = task.horizon or system.longest_horizon(problem.trajectory)
         if system.flow.depth > 1 and not system.has_noisy_starts:  # Shorter runs would have them.
             first = longest
@@ -124,13 +124,13 @@ class Setup:
         }
         settings |= {"validation_fraction": task.validation_fraction}
         settings |= {"steps": steps} if steps > SEARCH_STEPS[False] else {}  # Another device saw other data.
-        upcoming = partial(self.bench.upcoming, judge.parts[0])
+        upcoming = partial(self.simulator.upcoming, selector.parts[0])
         yield Search(self.algorithm, [lane], seed.run, "simulating", self.batched, upcoming, settings)
-        return (yield from self._contender(judge, lane.state, longest))
+        return (yield from self._contender(selector, lane.state, longest))
 
-    def _contender(self, judge: Judge, state: SystemState, longest: int) -> Steps[Contender]:
-        horizon, count, _, kept = state.rung
-        system, operators = judge.system, self.algorithm.climber.grammar.operators
+    def _contender(self, selector: Selector, state: SystemState, longest: int) -> Steps[Contender]:
+        horizon, count, _, kept = state.stage
+        system, operators = selector.system, self.algorithm.climber.grammar.operators
         models: list[tuple[Equations, Any]] = [
             (decoded(tightened(Prefix(*(field[k] for field in kept.models))), operators), kept.costs[k])
             for k in np.argsort(kept.scores)[: np.isfinite(kept.scores).sum()].tolist()
@@ -139,25 +139,30 @@ class Setup:
         models += [
             (each, LINEAR_COST * sum(len(equation.features) for equation in each))
             for each in self.linear[:1]
-            if self.bench.holds(each)
+            if self.simulator.holds(each)
         ]
         findings = [SystemFinding(each, float(cost), system.is_linear(each)) for each, cost in models]
         # Where only the amount of data kept the horizon from growing, the final fit has more.
-        grown = system.longest_horizon(judge.parts[2]) if horizon == longest else 0
+        grown = system.longest_horizon(selector.parts[2]) if horizon == longest else 0
         reached = self.task.horizon or max(int(horizon), grown)
         most = MOST_ERRORS_OF_AN_ODE if system.flow.continuous else np.inf
         if system.flow.pieces:  # Such models can mimic a disturbance, so only independent errors count.
-            whiteness = yield from judge.whiteness(findings[0].equations, reached)
-            most = min(most, max(float(self._problems[judge].row_count * whiteness), _FEWEST_ERRORS))
+            whiteness = yield from selector.whiteness(findings[0].equations, reached)
+            most = min(most, max(float(self._problems[selector].row_count * whiteness), _FEWEST_ERRORS))
         independent = min(float(count), most)
         return Contender(
-            judge, (yield from judge.ranked(findings, reached, independent)), reached, independent
+            selector, (yield from selector.ranked(findings, reached, independent)), reached, independent
         )
 
-    def _first_score(self, judge: Judge, models: Sequence[Equations]) -> Steps[float]:
+    def _first_score(self, selector: Selector, models: Sequence[Equations]) -> Steps[float]:
         """That of the first models, tuned on short runs."""
-        data, sketches = judge.parts[0], [Sketch.of(each) for each in models if self.bench.holds(each)][:2]
-        tunings = (self.bench.tuned([each], each, data, LENGTHENING.first, data.values) for each in sketches)
+        data, sketches = (
+            selector.parts[0],
+            [Sketch.of(each) for each in models if self.simulator.holds(each)][:2],
+        )
+        tunings = (
+            self.simulator.tuned([each], each, data, LENGTHENING.first, data.values) for each in sketches
+        )
         return min((each.score for (each,) in (yield from together(tunings))), default=np.inf)
 
     def _encoded(self, models: Sequence[Equations]) -> list[Prefix]:

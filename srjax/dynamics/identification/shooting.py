@@ -120,7 +120,7 @@ class Shooter:
             changes = input_changes(each.u, self.hold) if self.hold else 0 * inputs
             earlier, periods = rows[:, None] - np.arange(1, 1 + lags.lead), each.t[rows] - each.t[rows - 1]
             past = (own[earlier].reshape(len(rows), lags.lead * outputs) for own in (each.present, each.y))
-            parts.append((inputs, changes, periods, each.y[rows], each.emphasis[rows], rows > 0, *past))
+            parts.append((inputs, changes, periods, each.y[rows], each.root_weights[rows], rows > 0, *past))
         spare = _room(sum(self.lengths)) - sum(self.lengths)
         return [
             np.concatenate([*own, np.zeros_like(own[0][[0] * spare])]) for own in zip(*parts, strict=True)

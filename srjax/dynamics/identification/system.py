@@ -284,7 +284,7 @@ class System:
         return np.ceil(np.diff(recording.t) / self.max_step - 1e-6).clip(1, _MOST_SUBSTEPS).astype(int)
 
     def _table(self, recording: Recording) -> np.ndarray:
-        """A row for each step: signals, changes, emphasis, the period, and whether it ends at a sample."""
+        """A row for each step: signals, changes, weights, the period, and whether it ends at a sample."""
         recording = replace(recording, y=np.pad(recording.y, ((0, 0), (0, self._spare))))
         signals, states = np.hstack([recording.y, recording.u]), recording.y.shape[1]
         width = 4 * -(-(signals.shape[1] + len(self.flow.terms)) // 4)
@@ -295,7 +295,7 @@ class System:
             np.arange(len(sample)) - (np.cumsum(counts) - counts)[sample],
         )
         table[:, : signals.shape[1]], table[:, -1] = signals[sample], done + 1 == counts[sample]
-        table[:, 2 * width :][:, : self.measured] = recording.emphasis[sample, : self.measured]
+        table[:, 2 * width :][:, : self.measured] = recording.root_weights[sample, : self.measured]
         if self.hold:
             before, inputs = np.maximum(sample - 1, 0), slice(states, signals.shape[1])
             changes = np.pad(input_changes(recording.u, self.hold), ((1, 0), (0, 0)))

@@ -22,7 +22,7 @@ def bridged(recording: Recording, *, bridges: bool = True) -> list[Recording]:
     if not lacks.any():
         return [recording]
     is_gap = _gap_rows(y, u) if bridges else lacks.any(1)
-    weights = ~lacks[:, : y.shape[1]] * recording.emphasis**2
+    weights = ~lacks[:, : y.shape[1]] * recording.root_weights**2
     has_input = ~lacks[:, y.shape[1] :].any(1) & (
         True if recording.has_input is None else recording.has_input
     )

@@ -20,7 +20,7 @@ class Recording:
     u: np.ndarray
     t: np.ndarray
     y_dot: np.ndarray | None = None
-    # Of the measured outputs' errors. Where one is 0, the value is missing or wild, and y holds a guess.
+    # Of the measured outputs' errors. At 0, the value is missing or an outlier, and y holds a guess.
     weights: np.ndarray | None = None
     has_input: np.ndarray | None = None  # where it is false, u holds a guess
     origin: np.ndarray | None = None  # the user's recording, and the row as messages name it
@@ -35,16 +35,16 @@ class Recording:
         return Recording(*parts)
 
     @property
-    def emphasis(self) -> np.ndarray:
+    def root_weights(self) -> np.ndarray:
         """The roots of the weights, in the shape of y. The guess of a hidden state counts as there."""
-        emphasis = np.ones(self.y.shape)
+        root_weights = np.ones(self.y.shape)
         if self.weights is not None:
-            emphasis[:, : self.weights.shape[1]] = np.sqrt(self.weights)
-        return emphasis
+            root_weights[:, : self.weights.shape[1]] = np.sqrt(self.weights)
+        return root_weights
 
     @property
     def present(self) -> np.ndarray:
-        return self.emphasis > 0
+        return self.root_weights > 0
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Dataset:
     is_timed: bool = False  # If not, the times count samples.
     count: int = 1  # of the user's recordings
     turns: tuple[float | None, ...] = ()  # within which each output was logged, if it is an angle that wraps
-    wild: frozenset[tuple[int, int, int]] = frozenset()  # the user's recording and row, and the signal
+    outliers: frozenset[tuple[int, int, int]] = frozenset()  # the user's recording and row, and the signal
     fed_back: tuple[int, ...] = ()  # the inputs that follow the outputs
     onsets: tuple[tuple[int, ...], ...] | None = None  # the first lags of each input, if the data chose them
     factor: int = 1  # samples in one step of the model

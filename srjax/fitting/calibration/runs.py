@@ -41,7 +41,7 @@ class Runs(NamedTuple):
     changes: Float[Array, "steps inputs"]  # of an ODE's inputs during the step
     periods: Float[Array, " steps"]
     targets: Float[Array, "steps outputs"]
-    emphasis: Float[Array, "steps outputs"]  # the root of a target's weight; 0 where it was not measured
+    root_weights: Float[Array, "steps outputs"]  # the root of a target's weight; 0 where it was not measured
     scored: Bool[Array, " steps"]  # false for padding
     begins: Bool[Array, " steps"]  # a run
     run: Int[Array, " steps"]
@@ -78,7 +78,7 @@ class Shooting:
         data: Runs,
     ) -> Simulated:
         def step(x: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            begins, start, emphasis, target, u, change, period = given
+            begins, start, root_weights, target, u, change, period = given
             x = jnp.where(begins, start, x)
 
             def rate(x: Array, share: Array | float) -> Array:
@@ -86,12 +86,12 @@ class Shooting:
                 return self.right_side.values(data.code, jnp.concatenate([x, inputs, values.T]))  # type: ignore[arg-type]
 
             following = self._step(rate, x, period, data.substeps) if self.continuous else rate(x, 0.0)
-            error = jnp.where(emphasis[:, None] > 0, target[:, None] - following[: len(target)], 0)
+            error = jnp.where(root_weights[:, None] > 0, target[:, None] - following[: len(target)], 0)
             correction = (gains.transpose(1, 2, 0) * error).sum(1)
-            return following + correction, jnp.concatenate([x, error * emphasis[:, None]])
+            return following + correction, jnp.concatenate([x, error * root_weights[:, None]])
 
         starts = initial.transpose(1, 2, 0)
-        given = data.begins, starts[data.run], data.emphasis, data.targets, *data[:3]
+        given = data.begins, starts[data.run], data.root_weights, data.targets, *data[:3]
         both = lax.scan(step, starts[0], given)[1].transpose(2, 0, 1)
         states, errors = jnp.split(both, [initial.shape[2]], 2)
         return Simulated(states, errors, jax.vmap(_noise, (0, 0, None))(initial, errors, data)[0])
@@ -103,7 +103,9 @@ class Shooting:
         _, direct, feedback = self._slopes(values, states, data, len(values))
         begins, count = data.begins[:, None, None], len(values)
         forcing = jnp.concatenate([direct, jnp.where(begins, feedback, 0)], -1)
-        slopes = self._propagated(feedback, forcing, data)[:, : errors.shape[1]] * data.emphasis[..., None]
+        slopes = (
+            self._propagated(feedback, forcing, data)[:, : errors.shape[1]] * data.root_weights[..., None]
+        )
         loss, weights, misses = _noise(initial, errors, data)
         columns = jnp.concatenate([slopes, errors[..., None]], -1) * jnp.sqrt(weights)[:, None]
         flat = columns.reshape(-1, columns.shape[-1])
@@ -148,9 +150,11 @@ class Shooting:
 
         first = jnp.where(data.begins[:, None], starts, guess)
         states, following, correction = lax.fori_loop(0, _SWEEPS, sweep, (first, first, first))
-        errors = jnp.where(data.emphasis > 0, data.targets - following[:, :outputs], 0) * data.emphasis
+        errors = (
+            jnp.where(data.root_weights > 0, data.targets - following[:, :outputs], 0) * data.root_weights
+        )
         change = jnp.linalg.norm(
-            jnp.where(data.emphasis > 0, correction[:, :outputs], 0) * data.emphasis, axis=0
+            jnp.where(data.root_weights > 0, correction[:, :outputs], 0) * data.root_weights, axis=0
         )
         allowed = (
             _CONVERGED[0] * jnp.linalg.norm(errors, axis=0) + _CONVERGED[1] * data.spread * len(errors) ** 0.5
@@ -222,7 +226,7 @@ def _noise(
 ) -> tuple[Float[Array, ""], Float[Array, " outputs"], Float[Array, "runs entries outputs"]]:
     """The loss, each output's weight, and the errors of the initial states."""
     misses = jnp.where(data.seen_by, (data.first - initial)[..., None], 0)
-    counts = (data.emphasis > 0).sum(0) + data.seen_by.sum((0, 1))
+    counts = (data.root_weights > 0).sum(0) + data.seen_by.sum((0, 1))
     squares = ((errors**2).sum(0) + (misses**2).sum((0, 1))) / counts / data.spread**2
     variances = squares + _LEAST_SHARE * squares.mean() + _EXACT
     weights = (1 / variances + _LEAST_SHARE * (1 / variances).mean()) / data.spread**2

@@ -49,7 +49,7 @@ class Trajectory(NamedTuple):
     signals: Float[Array, "steps signals"]  # the states, measured or guessed, and then the inputs
     changes: Float[Array, "steps signals"] | None  # of an ODE's inputs, which start at `signals`
     periods: Float[Array, " steps"] | None
-    emphasis: Float[Array, "steps states"]  # the root of an error's weight; 0 where none is measured
+    root_weights: Float[Array, "steps states"]  # the root of an error's weight; 0 where none is measured
     age: Int[Array, " steps"]  # samples predicted since its piece began; negative where it is given
     length: Int[Array, ""]  # the steps that are used
     lead: Int[Array, ""]  # the longest lag of a state
@@ -72,7 +72,7 @@ class Trajectory(NamedTuple):
 
     @property
     def present(self) -> Bool[Array | np.ndarray, "steps states"]:
-        return self.emphasis > 0
+        return self.root_weights > 0
 
     @property
     def values(self) -> float:

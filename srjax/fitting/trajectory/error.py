@@ -190,7 +190,7 @@ class TrajectoryError:
     ) -> tuple[Fit, Float[Array, " parameters"], Workspace]:
         """What `evaluate` would give, to first order around the path of another model.
 
-        Without this, dropping one of two terms that nearly cancel would give a run too wild to tune.
+        Without this, dropping one of two terms that nearly cancel would give a run too outliers to tune.
         """
         run, predictor = known.run, self.predictor(trial, structure, interpreter)
         workspace = predictor.swept(run.linear.columns, workspace)
@@ -213,10 +213,10 @@ class TrajectoryError:
         """Relative ones. With `feedback`, initial states are solved for, and the basis of that comes too."""
         data = self.data
         errors = jnp.where(self.scored > 0, data.states - path, 0)
-        errors = errors * data.emphasis / data.spread
+        errors = errors * data.root_weights / data.spread
         if feedback is None or not self.flow.pieces:
             return errors, None
-        basis = transients(feedback, self.scored * data.emphasis, data, self.flow, self.batched)
+        basis = transients(feedback, self.scored * data.root_weights, data, self.flow, self.batched)
         return without_transients(errors[..., None], basis)[..., 0], basis
 
     def revisit(
@@ -374,8 +374,8 @@ class TrajectoryError:
     def _weighted(self, motion: Motion, weighting: Weighting) -> Float[Array, "rows vectors"]:
         """What changes of the path do to the weighted prediction."""
         # A hidden state has no measurement, but its tether has a weight.
-        emphasis = jnp.where(jnp.arange(motion.shape[1]) < self._measured, self.data.emphasis, 1)
-        now = motion * emphasis[..., None]
+        root_weights = jnp.where(jnp.arange(motion.shape[1]) < self._measured, self.data.root_weights, 1)
+        now = motion * root_weights[..., None]
         if weighting.transients is not None:
             spread = self.data.spread[:, None]
             now = without_transients(now / spread, weighting.transients) * spread

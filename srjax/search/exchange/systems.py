@@ -65,7 +65,7 @@ EFFORT_FOR_ODES = replace(EFFORT, patience_with_noise=40, patience=100)
 EFFORT_FROM_LINEAR = replace(EFFORT, generations=400, patience_with_noise=60, patience=140)
 
 
-class Rung(NamedTuple):
+class Stage(NamedTuple):
     """A horizon, and what was found at it."""
 
     horizon: Int[Array, ""]
@@ -79,8 +79,8 @@ class SystemState(NamedTuple):
     progress: Progress
     members: Member
     starts: Starts  # the simplest model, and as factors the first models, whose subtrees stay on offer
-    rung: Rung
-    below: Rung  # to go back to
+    stage: Stage
+    below: Stage  # to go back to
     is_stale: Bool[Array, ""]  # the archive's scores are those of another horizon
     longest: Int[Array, ""]  # horizon
     insists: Bool[Array, ""]  # the user gave that
@@ -89,7 +89,7 @@ class SystemState(NamedTuple):
 
     @property
     def archive(self) -> Archive:
-        return self.rung.archive
+        return self.stage.archive
 
 
 class _Best(NamedTuple):
@@ -140,11 +140,11 @@ class SystemExchange(Exchange):
         )
         annealing = Annealing._make([price, zero, zero, no, plain, np.int32(self.nodes)])
         members = [Member._make([each, annealing, None, no, yes, zero]) for each in (models * self.members)]
-        rung, below = (Rung._make([np.int32(h), count, one, kept]) for h in (min(first, longest), 1))
+        stage, below = (Stage._make([np.int32(h), count, one, kept]) for h in (min(first, longest), 1))
         starts = Starts._make([stacked([simplest]), firsts, np.zeros(1, bool)])
         common = Status(one, no), Progress._make([zero, no, yes]), stacked(members[: self.members]), starts
         guess = problem.trajectory.signals[:, : len(problem.trajectory.adds)]
-        return SystemState._make([*common, rung, below, yes, np.int32(longest), np.bool_(insists), guess])
+        return SystemState._make([*common, stage, below, yes, np.int32(longest), np.bool_(insists), guess])
 
     @property
     def _independent(self) -> tuple[int, int]:
@@ -165,7 +165,7 @@ class SystemExchange(Exchange):
         first_draw: Int[Array, ""],
         generations: Int[Array, ""],
     ) -> MemberResult:
-        climber, (horizon, count, _, kept) = self.climber, state.rung
+        climber, (horizon, count, _, kept) = self.climber, state.stage
         problem = problem._replace(row_count=count)
         objective = TrajectoryError.of(
             problem.trajectory, horizon, count, self.flow, climber.interpreter.batched
@@ -226,9 +226,9 @@ class SystemExchange(Exchange):
         last: Int[Array, ""],
         outcomes: MemberResult,
     ) -> Any:
-        now, below, values = state.rung, state.below, problem.row_count
+        now, below, values = state.stage, state.below, problem.row_count
         before = self._memory(state, ~state.is_stale)
-        state = state._replace(rung=now._replace(archive=before))
+        state = state._replace(stage=now._replace(archive=before))
         members, found = self._succession(
             state,
             problem._replace(row_count=now.independent * LENGTHENING.top_price),
@@ -252,7 +252,7 @@ class SystemExchange(Exchange):
             values * residual.independence, *(jnp.minimum(values, each) for each in self._independent)
         )
         found = found._replace(scores=(found.scores - found.costs) * count / now.independent + found.costs)
-        reached = Rung(now.horizon, count, residual.amplification, found)
+        reached = Stage(now.horizon, count, residual.amplification, found)
         allowed = (
             jnp.maximum(below.amplification, 1) * (now.horizon / below.horizon) ** LENGTHENING.steepest_power
         )
@@ -273,7 +273,7 @@ class SystemExchange(Exchange):
             status=Status(error, finished & ~rises & ~falls),
             progress=state.progress._replace(idle=idle),
             members=members,
-            rung=select(falls, below, reached._replace(horizon=jnp.where(rises, longer, now.horizon))),
+            stage=select(falls, below, reached._replace(horizon=jnp.where(rises, longer, now.horizon))),
             below=select(rises, reached, below),
             is_stale=rises | falls,
             longest=jnp.where(falls, below.horizon, state.longest),

@@ -91,7 +91,8 @@ class OldCheckpoint:
     def _lane(self, prefix: str, place: int) -> Fields:
         starts = tuple(prefix + each for each in ("seed", "generation", "state"))
         own = {name: array for name, array in self._arrays.items() if name.startswith(starts)}
-        return {name.removeprefix(prefix): np.asarray(array[place]) for name, array in own.items()}
+        names = (name.removeprefix(prefix).replace("state.rung.", "state.stage.") for name in own)
+        return {name: np.asarray(array[place]) for name, array in zip(names, own.values(), strict=True)}
 
 
 def was_default(saved: Any, own: Any) -> bool:

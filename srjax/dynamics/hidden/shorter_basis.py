@@ -32,7 +32,7 @@ _CANCELLED = 0.1  # of the largest part of a coefficient. The search that follow
 _MOST_MOVES = 4
 
 
-def regauged(rates: Sequence[Equation], measured: int) -> tuple[list[Equation], Basis] | None:
+def in_shorter_basis(rates: Sequence[Equation], measured: int) -> tuple[list[Equation], Basis] | None:
     """Of derivatives or of changes: about the same ones in new states, if any are shorter."""
     system, basis = [_expanded(each.expression()) for each in rates], np.eye(len(rates), len(rates) + 1)
     for state in range(measured, len(rates)):

@@ -32,15 +32,15 @@ _LEAST_DEGREE = 0.2  # of a term in a state, below which the scale would come ou
 _ROUNDING = 1e-10
 
 
-class Gauged(NamedTuple):
+class Transformed(NamedTuple):
     equations: list[Equation]
     basis: Basis  # the new states in the old ones
     acting: int  # the first states, which the measured ones depend on
 
 
-def in_standard_gauge(
+def in_standard_basis(
     equations: Sequence[Equation], measured: int, columns: int, step: float | None
-) -> Gauged:
+) -> Transformed:
     """The same model in other states. `step` is a discrete model's period."""
     states = len(equations)
     rates = [{**{f: c for c, f in terms_of(each)}, _ONE: each.intercept} for each in equations]
@@ -62,7 +62,7 @@ def in_standard_gauge(
         terms = _sum({Variable(k): 1.0} if step else {}, rates[k])
         intercept = terms.pop(_ONE, 0.0)
         written.append(Equation(intercept, tuple(terms.values()), tuple(substitute(f, moved) for f in terms)))
-    return Gauged(written, basis[order], acting)
+    return Transformed(written, basis[order], acting)
 
 
 def _as_derivative(rates: list[Terms], basis: Basis, reader: int, state: int) -> list[Terms]:

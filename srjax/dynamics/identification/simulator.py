@@ -42,7 +42,7 @@ class Solution:
     independence: float
 
 
-class Bench:
+class Simulator:
     def __init__(self, system: System, search: SystemExchange, operators: Operators) -> None:
         self.plain, self.measured = system.plain_columns, system.measured
         self.equations = system.flow.equations(system.measured + system.flow.hidden)

@@ -1,4 +1,4 @@
-"""Wild samples: markers, a sensor that drops to 0, and spikes. They count as missing."""
+"""Outliers: markers, a sensor that drops to 0, and spikes. They count as missing."""
 
 from collections.abc import Callable, Sequence, Set
 from dataclasses import replace
@@ -16,18 +16,18 @@ from srjax.fitting.diagnoses.markers import markers
 from srjax.fitting.losses import usual_size
 from srjax.model.diagnosis import Diagnosis, listed, named_rows
 
-_FEW = 0.2  # the share of an output's samples that may be wild
+_FEW = 0.2  # the share of an output's samples that may be outliers
 _FAR, _MATERIAL = 6.5, 0.03  # times the usual one-step error, and the output's spread
 _MOST_SUSPECTS = 400
 _HEALS = 0.5  # of a sample's error, the most that those after it may keep once it is replaced
 _RECORDINGS_NAMED = 4
 
-Wild = set[tuple[int, int, int]]  # the user's recording and row, and the signal
+Outliers = set[tuple[int, int, int]]  # the user's recording and row, and the signal
 Masks = list[Bool[np.ndarray, "_ outputs"]]  # one for each recording
 Ahead = Callable[[Recording], Float[np.ndarray, "_ outputs"]]  # each sample, from those before it
 
 
-def without_markers(recordings: Sequence[Recording]) -> tuple[list[Recording], Wild]:
+def without_markers(recordings: Sequence[Recording]) -> tuple[list[Recording], Outliers]:
     signals = np.vstack([np.c_[np.where(each.present, each.y, np.nan), each.u] for each in recordings])
     marked = np.array([markers(each) for each in signals.T]).T
     if not marked.any():
@@ -44,7 +44,7 @@ def without_markers(recordings: Sequence[Recording]) -> tuple[list[Recording], W
     return [piece for each in for_inputs for piece in bridged(each)], _places(recordings, masks)
 
 
-def without_excursions(recordings: Sequence[Recording]) -> tuple[list[Recording], Wild]:
+def without_excursions(recordings: Sequence[Recording]) -> tuple[list[Recording], Outliers]:
     masks = [np.zeros(each.y.shape, bool) for each in recordings]
     for each, mask in zip(recordings, masks, strict=True):
         for k, present in enumerate(each.present.T):
@@ -54,18 +54,20 @@ def without_excursions(recordings: Sequence[Recording]) -> tuple[list[Recording]
 
 def leave_out(fit: Fit) -> Verdict:
     task = fit.task
-    if not task.spec.loss.drops_wild or fit.has_hidden_states:
+    if not task.spec.loss.drops_outliers or fit.has_hidden_states:
         return None
-    recordings, wild = without_mispredicted(fit.recordings, fit.ahead, fit.lags)
-    return Remedy(replace(task, recordings=recordings, wild=task.wild | wild)) if wild else None
+    recordings, outliers = without_mispredicted(fit.recordings, fit.ahead, fit.lags)
+    return (
+        Remedy(replace(task, recordings=recordings, outliers=task.outliers | outliers)) if outliers else None
+    )
 
 
 def without_mispredicted(
     recordings: Sequence[Recording], ahead: Ahead, lags: Lags
-) -> tuple[list[Recording], Wild]:
+) -> tuple[list[Recording], Outliers]:
     """Lesser spikes, which only a model shows.
 
-    A real jolt stays in the system, so the samples after it agree with it. They disagree with a wild one.
+    A real jolt stays in the system, so the samples after it agree with it. They disagree with a outliers one.
     """
     depth = lags.depth
     errors = [np.where(_is_judged(each, lags), (each.y - ahead(each))[depth:], np.nan) for each in recordings]
@@ -81,16 +83,19 @@ def without_mispredicted(
     return _without(recordings, _faults(recordings, masks))
 
 
-def wild_rows(wild: Set[tuple[int, int, int]], names: Sequence[str], recordings: int) -> list[Diagnosis]:
+def diagnosed(outliers: Set[tuple[int, int, int]], names: Sequence[str], recordings: int) -> list[Diagnosis]:
     """`recordings` counts those that the user gave."""
-    if not wild:
+    if not outliers:
         return []
-    rows = {k: sorted({row for own, row, _ in wild if own == k}) for k in sorted({each[0] for each in wild})}
+    rows = {
+        k: sorted({row for own, row, _ in outliers if own == k})
+        for k in sorted({each[0] for each in outliers})
+    }
     places = [named_rows(own) + f" of recording {k}" * (recordings > 1) for k, own in rows.items()]
     places[_RECORDINGS_NAMED:] = ["and others"] * (len(places) > _RECORDINGS_NAMED)
-    signals = listed([repr(names[k]) for k in sorted({each[2] for each in wild})])
+    signals = listed([repr(names[k]) for k in sorted({each[2] for each in outliers})])
     evidence = (
-        f"{len(wild)} value(s) of {signals} are wild outliers among their neighbours: {'; '.join(places)}."
+        f"{len(outliers)} value(s) of {signals} are outliers among their neighbours: {'; '.join(places)}."
     )
     advice = 'They were left out, so check the sensor there, or set loss="squared" if they are real.'
     return [Diagnosis("wild-rows", evidence, advice, tuple(row for own in rows.values() for row in own))]
@@ -103,18 +108,18 @@ def _is_judged(recording: Recording, lags: Lags) -> Bool[np.ndarray, "predicted 
 
 
 def _heal(window: Recording, ahead: Ahead, at: int, bar: Float[np.ndarray, " outputs"]) -> np.ndarray:
-    """Which outputs are wild at one sample. Those take their predicted values, in place."""
+    """Which outputs are outliers at one sample. Those take their predicted values, in place."""
     predicted, logged = ahead(window), window.y[at].copy()
     before = np.where(window.present, window.y - predicted, 0) / bar
-    is_wild = np.abs(before[at]) > 1
-    window.y[at, is_wild] = predicted[at, is_wild]
+    is_outlier = np.abs(before[at]) > 1
+    window.y[at, is_outlier] = predicted[at, is_outlier]
     after = np.square(np.where(window.present, window.y - ahead(window), 0) / bar)[at + 1 :].sum()
     least = np.square(before[at + 1 :]).sum() + (3 / _FAR) ** 2
-    is_wild &= window.present[at + 1 :].any() and after < min(
+    is_outlier &= window.present[at + 1 :].any() and after < min(
         least, _HEALS**2 * (len(window) - at - 1) * np.square(before[at]).sum()
     )
-    window.y[at, ~is_wild] = logged[~is_wild]
-    return np.asarray(is_wild)
+    window.y[at, ~is_outlier] = logged[~is_outlier]
+    return np.asarray(is_outlier)
 
 
 def _faults(recordings: Sequence[Recording], masks: Masks) -> Masks:
@@ -127,16 +132,16 @@ def _faults(recordings: Sequence[Recording], masks: Masks) -> Masks:
     return [each & are_faults for each in masks]
 
 
-def _without(recordings: Sequence[Recording], masks: Masks) -> tuple[list[Recording], Wild]:
+def _without(recordings: Sequence[Recording], masks: Masks) -> tuple[list[Recording], Outliers]:
     pairs = zip(recordings, masks, strict=True)
     kept = [
-        filled(replace(each, weights=each.emphasis**2 * ~mask)) if mask.any() else each
+        filled(replace(each, weights=each.root_weights**2 * ~mask)) if mask.any() else each
         for each, mask in pairs
     ]
     return kept, _places(recordings, masks)
 
 
-def _places(recordings: Sequence[Recording], masks: Sequence[np.ndarray]) -> Wild:
+def _places(recordings: Sequence[Recording], masks: Sequence[np.ndarray]) -> Outliers:
     return {
         (int(each.origin[row, 0]), int(each.origin[row, 1]), signal)
         for each, mask in zip(recordings, masks, strict=True)

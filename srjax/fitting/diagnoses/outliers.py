@@ -1,8 +1,8 @@
 """Rows that no law should follow: spikes, a sensor that drops to 0, and markers such as -999.
 
 A fit that has seen them is bent by them, so its residuals only raise a suspicion. The verdict comes from a
-fit without the suspects. A wild row is then missed by far more than its neighbours are, at a place where the
-model is smooth, and by far more than the rows that are not wild.
+fit without the suspects. An outlier is then missed by far more than its neighbours are, at a place where the
+model is smooth, and by far more than the other rows.
 """
 
 from collections.abc import Collection, Sequence
@@ -24,7 +24,7 @@ CAUSE = "wild-rows"
 
 
 class _Bar(NamedTuple):
-    """What it takes to show that there are wild rows at all."""
+    """What it takes to show that there are outliers at all."""
 
     beyond: float  # deviations beyond the largest residual that Gaussian noise would have
     gap: float  # the ratio to the residuals of the other rows
@@ -32,10 +32,10 @@ class _Bar(NamedTuple):
 
 
 _SUSPICION, _VERDICT, _WITHOUT_MODEL = _Bar(1.7, 1.5, 1.0), _Bar(4.0, 2.0), _Bar(6.0, 4.0)
-_MEMBER = 1.3  # as `beyond`, for further rows once there are wild ones
+_MEMBER = 1.3  # as `beyond`, for further rows once there are outliers
 _RAISED = 3.0  # deviations, from which a residual is more than noise
 _MATTERS, _MEMBER_MATTERS = 0.2, 0.01  # of the target's spread: the least residuals, likewise
-_MAJORITY = 1.5  # wild rows for each other row with a residual of nearly their size
+_MAJORITY = 1.5  # outliers for each other row with a residual of nearly their size
 _MOST_SHARE, _LEAST_ROWS = 0.4, 15
 _ROUNDING = 1e-9  # of the target's size
 _NUDGES = (0.003, 0.01, 0.03)  # of the rows: how far a variable is moved to see whether the model is smooth
@@ -69,7 +69,7 @@ class Inspector:
         found = self._standing_out(model, _SUSPICION) | self._standing_out(None, _WITHOUT_MODEL)
         return self._if_few(found | self.absorbed(model) | ~self._ordinary | self._unfollowed(model, 0))
 
-    def wild(self, model: Expression) -> _Mask:
+    def outliers(self, model: Expression) -> _Mask:
         """By a model that has not seen them."""
         found = self._standing_out(model, _VERDICT)
         for rows in self.marked.values():
@@ -175,13 +175,13 @@ class Inspector:
         model: Expression | None,
         predicted: Float[np.ndarray, " distinct"],
         bar: _Bar,
-    ) -> Int[np.ndarray, " wild"]:
+    ) -> Int[np.ndarray, " outliers"]:
         y, member, entry = self.y[rows], _largest(len(rows)) + _MEMBER, _largest(len(rows)) + bar.beyond
         usual = sizes <= member * noise
         spread = mean_and_spread(y[usual], np.ones(usual.sum()))[1]
         far = np.flatnonzero(~usual & (sizes > _MEMBER_MATTERS * spread))
         is_large = sizes > max(entry * noise, _MATTERS * spread)
-        # Even if every large residual were isolated, a tail that thins out evenly would hold no wild row.
+        # Even if every large residual were isolated, a tail that thins out evenly would hold no outlier.
         if not np.isfinite(_cut(sizes, is_large, bar.gap)):
             return far[:0]
         # A model that faults have bent misses their neighbours too, so only a refit can clear the worst rows.
@@ -209,18 +209,18 @@ class Inspector:
         return np.flatnonzero(glaring | found | members & (excused <= lesser <= 2 * found.sum()))
 
 
-def wild_rows(
+def diagnosed(
     inspectors: Sequence[Inspector],
     models: Sequence[Expression],
-    wild: Bool[np.ndarray, "rows outputs"],
+    outliers: Bool[np.ndarray, "rows outputs"],
     numbers: Int[np.ndarray, " rows"],
     names: tuple[Sequence[str], Sequence[str]],
 ) -> list[Diagnosis]:
     """`numbers` are the rows' places in the user's table, and `names` those of its inputs and outputs."""
-    if not wild.any():
+    if not outliers.any():
         return []
     findings: list[str] = []
-    for inspector, model, rows, output in zip(inspectors, models, wild.T, names[1], strict=True):
+    for inspector, model, rows, output in zip(inspectors, models, outliers.T, names[1], strict=True):
         rest = rows.copy()
         for column, marked in inspector.marked.items():
             values = (inspector.y if column is None else inspector.X[:, column])[marked & rows]
@@ -239,14 +239,15 @@ def wild_rows(
             misses = np.abs(inspector.y[rest] - evaluate_numpy(model, inspector.X[rest]))
             fault = f"is off by up to {np.nan_to_num(misses).max():.3g}" if inspector.y[rest].any() else ""
             findings.append(f"{output!r} {fault or 'drops to 0'} in {where}, unlike in the rows nearby")
-    count = wild.any(1).sum()
-    evidence = f"{count:,} of {len(wild):,} rows {'is' if count == 1 else 'are'} wild (counting from 0): "
+    count = outliers.any(1).sum()
+    verdict = "is an outlier" if count == 1 else "are outliers"
+    evidence = f"{count:,} of {len(outliers):,} rows {verdict} (counting from 0): "
     advice = (
         "The model was fitted without these values: check their source, and if they are real, pass "
         "loss='squared' to keep them."
     )
     evidence += "; ".join(dict.fromkeys(findings)) + "."
-    return [Diagnosis(CAUSE, evidence, advice, tuple(numbers[wild.any(1)].tolist()))]
+    return [Diagnosis(CAUSE, evidence, advice, tuple(numbers[outliers.any(1)].tolist()))]
 
 
 def _largest(rows: int) -> float:
