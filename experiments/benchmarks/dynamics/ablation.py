@@ -26,6 +26,8 @@ from srjax.experiments.benchmarks.dynamics.rules import RULES
 from srjax.search.runtime import calls
 from srjax.search.runtime.lanes import TileRunner
 
+_MOST_BYTES = 2**20  # of a result that is kept
+
 
 @contextmanager
 def remembered() -> Iterator[None]:
@@ -36,9 +38,12 @@ def remembered() -> Iterator[None]:
             digest = blake2b()
             for leaf in jax.tree.leaves(arguments):
                 digest.update(np.asarray(leaf).tobytes())
-            if (entry := (key(program), digest.digest())) not in known:
-                known[entry] = function(program, *arguments)
-            return jax.tree.map(np.copy, known[entry])
+            if (entry := (key(program), digest.digest())) in known:
+                return jax.tree.map(np.copy, known[entry])
+            result = function(program, *arguments)
+            if sum(leaf.nbytes for leaf in jax.tree.leaves(result)) < _MOST_BYTES:
+                known[entry] = jax.tree.map(np.copy, result)
+            return result
 
         return answer
 
