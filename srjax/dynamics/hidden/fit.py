@@ -99,7 +99,10 @@ def _starts(task: Task, count: int) -> Steps[list[Start]]:
 
 def _linear(task: Task, count: int) -> Steps[LinearModel]:
     models = yield from once((task, "linear"), on_host(LinearModels)(task.split(task.lags)[0], task.holds))
-    return (yield from once((task, "linear", count), models.fitted(count)))
+    counts = (0, *_ALWAYS_TRIED, *_TRIED_IF_LINEAR_GAINS) if task.chooses else ()
+    if (fewer := max((each for each in counts if each < count), default=None)) is not None:
+        yield from _linear(task, fewer)
+    return (yield from once((task, "linear", count), models.fitted(count, fewer)))
 
 
 def _leaves_noise(contender: Contender) -> Steps[bool]:

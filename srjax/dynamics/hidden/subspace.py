@@ -82,12 +82,12 @@ class LinearModels:
             for each in recordings
         )
         self.recordings = [replace(each, y=y, u=u) for (y, u), each in zip(scaled, recordings, strict=True)]
-        self._last: Block = np.zeros((0, signals.shape[1] - self.outputs + 1))
+        self._blocks: dict[int | None, Block] = {None: np.zeros((0, signals.shape[1] - self.outputs + 1))}
 
-    def fitted(self, hidden: int) -> Steps[LinearModel]:
-        """Ask for the counts in rising order: the last model is one of the next one's starts."""
+    def fitted(self, hidden: int, fewer: int | None = None) -> Steps[LinearModel]:
+        """The model with `fewer` hidden states, which has been fitted, is one of the starts."""
         states, recordings = self.outputs + hidden, excerpts(self.recordings, _MOST_STEPS, 1)
-        blocks = [self._extended(states), *self._estimates(states)]
+        blocks = [self._extended(self._blocks[fewer], states), *self._estimates(states)]
         shooter, free = _shooter(recordings, states, self.holds[0], *blocks), np.full(blocks[0].size, np.inf)
         values = np.array(blocks).reshape(len(blocks), -1)
         trials = Trials(values, shooter.guessed(np.zeros((len(values), 1, hidden))), np.zeros(len(values)))
@@ -101,7 +101,7 @@ class LinearModels:
         for other in (replace(shooter, hold=hold) for hold in self.holds[1:]):
             if (tried := (yield from other.tuned(trials, horizon, tame))).loss.min() < trials.loss.min():
                 shooter, trials = other, tried
-        self._last = trials.best.values.reshape(states, -1)
+        self._blocks[hidden] = trials.best.values.reshape(states, -1)
 
         def model(trials: Trials, horizon: int) -> LinearModel:
             block = self._in_user_units(trials.best.values.reshape(states, -1), shooter.hold is not None)
@@ -121,14 +121,14 @@ class LinearModels:
         rates = poles.real * self.period if shooter.hold else np.log(np.abs(poles) + 1e-300)
         return np.asarray(rates.max(1) * max(shooter.lengths) < np.log(_MOST_GROWTH))
 
-    def _extended(self, states: int) -> Block:
+    def _extended(self, last: Block, states: int) -> Block:
         """The last model, beside lags that hardly act yet. It serves even where no estimate can be made."""
-        known, inputs = len(self._last), len(self.mean) - self.outputs
+        known, inputs = len(last), len(self.mean) - self.outputs
         couplings = 0.003 * np.random.default_rng(0).normal(size=(states, states + inputs + 1))
         block = self._per_step(
             np.eye(*couplings.shape) * np.linspace(0.6, 0.9, states)[:, None] + couplings, 1
         )
-        block[:known, np.r_[:known, states : states + inputs + 1]] = self._last
+        block[:known, np.r_[:known, states : states + inputs + 1]] = last
         return block
 
     def _in_user_units(self, block: Block, continuous: bool) -> Block:
