@@ -13,10 +13,12 @@ from srjax.dynamics.one_step import Bases, Columns, changes_of
 from srjax.dynamics.recordings.derivatives import at_rates, rates_table
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording, hold_out
+from srjax.expressions.tree import Variable, substitute
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.losses import Loss
 from srjax.fitting.space import Prior
 from srjax.model.diagnosis import Diagnosis
+from srjax.model.model import Model
 from srjax.search.runtime.checkpoint import Digests, digest_of
 from srjax.search.spec import Spec
 from srjax.search.task import RowTask, priors_of, template_of
@@ -135,7 +137,8 @@ class Task:
             and not any(name in columns.hidden for own in lists.values() for name in own)
         ):
             allowed = {output: [*names, *columns.hidden] for output, names in lists.items()}
-        return replace(self.spec, allowed_variables=allowed)
+        start = self.spec.start and _on_columns(self.spec.start, columns.names)
+        return replace(self.spec, allowed_variables=allowed, start=start)
 
     def _on_rows(self, recordings: Sequence[Recording], rows: Rows, *, is_prelude: bool) -> RowTask:
         """The recordings have had their outliers left out, and have the weights of a relative loss."""
@@ -159,6 +162,17 @@ class Task:
         if self.holds:
             return at_rates(recordings, parts)
         return np.concatenate([each[self.lags.depth :] for each in parts])[self.lags.measured(recordings)]
+
+
+def _on_columns(model: Model, names: Sequence[str]) -> Model:
+    """A fitted NARX model has only the lags that it reads."""
+    if not set(model.input_names) < set(names):
+        return model
+    moved = [Variable(names.index(each)) for each in model.input_names]
+    equations = [
+        replace(each, features=tuple(substitute(f, moved) for f in each.features)) for each in model.equations
+    ]
+    return Model(equations, names, model.output_names)
 
 
 def row_task(spec: Spec, rows: Rows, weights: np.ndarray, columns: Columns, bases: Bases) -> RowTask:

@@ -88,6 +88,17 @@ def test_a_warm_start_a_checkpoint_seeds_and_a_loss_go_together(form, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_narx_model_with_chosen_lags_is_a_warm_start():
+    def narx(**settings):
+        return srjax.NARX(regressor=srjax.SymbolicRegressor(random_state=0, verbose=False, **settings)).fit(
+            TWO_LAGS, U
+        )
+
+    first = narx()
+    assert first.window_ == 2 and "u[k-2]^2" in str(narx(warm_start=first.model_, max_time=1e-6))
+
+
+@pytest.mark.slow
 def test_another_template_or_count_of_hidden_states_compiles_no_search(monkeypatch):
     fitted(TWO_LAGS, hidden=1), fitted(TWO_LAGS, hidden=["h"], **HOLE)
     compiled, make = [], cache.CachedProgram.__init__
