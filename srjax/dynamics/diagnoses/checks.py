@@ -22,6 +22,8 @@ from srjax.model.diagnosis import Diagnosis
 
 __all__ = ["CHECKS", "Remedy", "of_the_data"]
 
+_REWEIGHTINGS = 4  # fits with new weights for a loss, at most
+
 
 def _known_cause(fit: Fit) -> Verdict:
     return list(fit.task.causes) or None
@@ -39,8 +41,8 @@ def _closed_loop(fit: Fit) -> Verdict:
 
 CHECKS: Sequence[Callable[[Fit], Verdict]] = (
     drift.resist_feedback,
-    *[outliers.leave_out] * 2,
-    *[follow_the_loss] * 4,
+    outliers.leave_out,
+    *[follow_the_loss] * _REWEIGHTINGS,
     stiffness.fit_the_derivatives,
     _known_cause,
     stiffness.stiffness,

@@ -27,8 +27,8 @@ _NO_DRIFT = 0.01  # a relative error
 def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
     """`task` is without the hidden states."""
     chosen, horizon = contender.chosen.equations, contender.horizon
-    selector = yield from contender.selector.with_better_noise_model(chosen, horizon, contender.independent)
-    system, finished = selector.system, (yield from within(MOST, selector.finished(chosen, horizon)))
+    selector, system = contender.selector, contender.selector.system
+    finished = yield from within(MOST, selector.finished(chosen, horizon))
     model = readable(system, finished, selector.operators, shortens=True)
     standard = Transformed(model, np.eye(len(model), len(model) + 1), len(model))
     if not is_bound(system):

@@ -19,9 +19,8 @@ MOST_CHOSEN = _TRIED_IF_LINEAR_GAINS[-1]
 _SAMPLES_PER_STATE = 10
 _CLOSE = 1.05  # a ratio of errors
 _OUT_OF_REACH = 1.5  # a linear model that is so much worse than the leader is not worth a search
-_PROGRESS = 4.0  # in the score
+_PROGRESS = 4.0  # in the score, by which a further search in the same basis must gain
 _WHITE = 0.8  # errors look like noise where this share of them is independent
-_ROUNDS = 3  # searches that go on from the best model of a count, at most
 
 
 def fit_hidden_states(task: Task, seed: Seed) -> Steps[Fit]:
@@ -68,25 +67,14 @@ def _of_count(task: Task, count: int, seed: Seed) -> Steps[Contender]:
 
 
 def _improved(start: Start, best: Contender, seed: Seed) -> Steps[Contender]:
-    """Going on from it in a shorter basis, and else in its own, until that brings nothing."""
-    system, changes_basis = best.selector.system, True
-    for done in range(_ROUNDS):
-        shorter = (
-            in_shorter_basis(rates_of(best), system.measured)
-            if changes_basis and not is_bound(system)
-            else None
-        )
-        if done and shorter is None and (yield from _leaves_noise(best)):
-            break
-        if not (following := (yield from optional(start.continued(best, shorter)))):
-            break
-        if not (tried := (yield from optional(within(ONE_OF_SEVERAL, following.searched(seed, 2 + done))))):
-            break
-        if changes_basis := bool((yield from best_of([best, tried], 0 if shorter else _PROGRESS))):
-            start, best = following, tried
-        elif shorter is None:
-            break
-    return best
+    """One more search goes on from it, in a shorter basis if there is one."""
+    system = best.selector.system
+    shorter = None if is_bound(system) else in_shorter_basis(rates_of(best), system.measured)
+    following = yield from optional(start.continued(best, shorter))
+    tried = following and (yield from optional(within(ONE_OF_SEVERAL, following.searched(seed, 2))))
+    if tried is None:
+        return best
+    return (best, tried)[(yield from best_of([best, tried], 0 if shorter else _PROGRESS))]
 
 
 def _starts(task: Task, count: int) -> Steps[list[Start]]:

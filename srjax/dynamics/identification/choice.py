@@ -143,20 +143,6 @@ class Selector:
         (solution,) = yield from once((self, "whiteness", equations, horizon), tuning)
         return solution.independence if np.isfinite(solution.score) else 0.0
 
-    def with_better_noise_model(self, equations: Equations, horizon: int, count: float) -> Steps["Selector"]:
-        """With or without an allowance for drift, whichever gives numbers that validate better."""
-        selectors, sketch = (self, self._without_drift), Sketch.of(equations)
-        tunings = (
-            self.simulator.tuned([sketch], sketch, each.parts[0], horizon, count) for each in selectors
-        )
-        models = [each.sketch.equations for (each,) in (yield from together(tunings))]
-        _, checked = yield from self._fitted_and_checked(models, horizon)
-        return selectors[int(np.log(checked[1] + 1e-300).mean() < np.log(checked[0] + 1e-300).mean())]
-
-    @cached_property
-    def _without_drift(self) -> "Selector":
-        return replace(self, system=replace(self.system, may_drift=False))
-
     def stability(self, equations: Equations) -> Steps[int]:
         """0 if it diverges in free run on the validation part, 1 if elsewhere or under stress, else 2.
 

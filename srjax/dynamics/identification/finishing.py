@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import cycle, islice
 
 import numpy as np
 from jaxtyping import Float
@@ -35,7 +34,6 @@ _FEWEST_ERRORS = 30
 MOST_ERRORS_OF_AN_ODE = 200  # Its starts are estimates, and a spare number gains by making up for them.
 _NEEDLESS = 0.5  # of what a number may cost, so that snapping has the rest
 _HIDDEN_REACH = 30.0  # times the range of its guesses, which a hidden state may take
-_TURNS = 2  # of an equation, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +64,11 @@ class SystemFinisher:
         return versions + (yield from self._snapped(solutions[-1], count))
 
     def _in_turns(self, solution: Solution, count: float) -> Steps[list[Solution]]:
-        """A change to one equation can free a term of another, so each gets a turn after the last change."""
-        searched, solutions = self.system.searched, [solution]
-        waiting = searched
-        for output in islice(cycle(range(searched)), _TURNS * searched):
-            if not waiting:
-                break
-            simpler = yield from self._simplified(solutions[-1], output, count)
-            waiting = waiting - 1 if simpler is solutions[-1] else searched - 1
-            solutions += [] if simpler is solutions[-1] else [simpler]
+        """The solution, and then each simpler one."""
+        solutions = [solution]
+        for output in range(self.system.searched):
+            if (simpler := (yield from self._simplified(solutions[-1], output, count))) is not solutions[-1]:
+                solutions.append(simpler)
         return solutions
 
     def _tuned(self, sketches: Sequence[Sketch], anchor: Sketch, count: float) -> Steps[list[Solution]]:

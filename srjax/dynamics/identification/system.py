@@ -62,7 +62,6 @@ class System:
     hidden: int = 0  # the last states. The recordings hold guesses of them, from which the runs start
     may_hide: bool = False  # It shares the programs of those that have hidden states, even if it has none.
     recordings: int = 1
-    may_drift: bool = True
     is_disturbed: bool = False  # known to be, so that its models are judged by their prediction error
     integrators: tuple[int, ...] = ()  # the outputs whose level no equation reads
     template: Template | None = None  # then the equations are its holes, and then its parameters
@@ -123,7 +122,7 @@ class System:
         """Few samples are easily misled by a drifting disturbance. With many, slow errors are the model's."""
         if self.is_disturbed:
             return _MOST_DRIFT
-        return float(np.clip(1 - self.samples / AMPLE, 0, 0.9)) * self.may_drift
+        return float(np.clip(1 - self.samples / AMPLE, 0, 0.9))
 
     @cached_property
     def width(self) -> int:
