@@ -7,13 +7,14 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter, lsim
 
 import srjax
+from srjax.dynamics.hidden.bending import bent
 from srjax.dynamics.hidden.forms import sparse_forms, transformed
 from srjax.dynamics.hidden.shorter_basis import in_shorter_basis
 from srjax.dynamics.hidden.standard_basis import in_standard_basis
 from srjax.dynamics.hidden.subspace import LinearModels
 from srjax.dynamics.recordings.recording import Recording
 from srjax.experiments.benchmarks.dynamics import partly_measured, survey
-from srjax.expressions.tree import evaluate_numpy
+from srjax.expressions.tree import call, evaluate_numpy
 from srjax.fitting.final.writing import as_equation
 from srjax.model.simplify import simplify
 from srjax.model.terms import parse_term
@@ -130,6 +131,18 @@ def test_another_basis_is_offered_only_if_it_is_shorter():
     assert_same_system(roots, new, basis)
     assert printed(new)[0] == "y = sqrt(a) - y"
     assert in_shorter_basis(equations("a", "b - y^3", "u - b"), 1) is None
+
+
+def test_a_bent_start_touches_the_linear_model_at_the_mean():
+    linear, near = equations("a - 2*y + 1", "b - a", "3*u - b"), X.mean(0) + 1e-4 * (X - 1)
+    for model in bent(linear, X, hidden=2):
+        for ours, theirs in zip(model, linear, strict=True):
+            difference = call("-", ours.expression(), theirs.expression())
+            assert (
+                np.abs(evaluate_numpy(difference, near)).max()
+                < 1e-7
+                < np.abs(evaluate_numpy(difference, X)).max()
+            )
 
 
 def fitted(kind, swinging, seed=0, **settings):

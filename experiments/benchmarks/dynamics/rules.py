@@ -61,6 +61,7 @@ RULES: dict[str, dict[str, Any]] = {
     "a linear model of short runs": {"hidden.subspace._LOST": inf},
     "subspace estimates at several strides": {"hidden.subspace._STRIDES": (1,)},
     "subspace estimates in several windows": {"hidden.subspace._WINDOWS": (3,)},
+    "bent linear starts": {"hidden.bending._POWERS": ()},
     "longer first runs": {"hidden.search._FIRST_HORIZON": 4},
     "several bases": {"hidden.search.sparse_forms": lambda *given: sparse_forms(*given)[:1]},
     "more than two bases": {"hidden.search.sparse_forms": lambda *given: sparse_forms(*given)[:2]},

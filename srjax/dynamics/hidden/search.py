@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from srjax.dynamics.hidden.bending import bent
 from srjax.dynamics.hidden.forms import Basis, sparse_forms, transformed
 from srjax.dynamics.hidden.subspace import Block, LinearModel
 from srjax.dynamics.identification.calibration import SETTLING, Calibration, carried_over, shooter_for
@@ -19,6 +20,7 @@ from srjax.dynamics.one_step import with_base
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.regression import affine_fit
 from srjax.dynamics.task import Task
+from srjax.expressions.grammar import Grammar
 from srjax.expressions.machine import Machine
 from srjax.expressions.tree import Variable
 from srjax.fitting.calibration.forms import Form
@@ -43,7 +45,7 @@ class Start:
     changes: Block  # the derivative, or the change in a step
     task: Task
     horizon: int
-    model: Sequence[Equation] = ()  # likewise, to go on from. Otherwise the linear one serves
+    model: Sequence[Equation] = ()  # likewise, to go on from. Otherwise the linear one is bent
 
     @classmethod
     def all_from(cls, linear: LinearModel, task: Task) -> Steps[list["Start"]]:
@@ -85,8 +87,11 @@ class Start:
         )
 
     def searched(self, seed: Seed, stream: int = 1) -> Steps[Contender]:
-        model = self._setup.system.in_search_units(self.model or self._linear)
-        return self._setup.searched(seed, [model], self.horizon, stream)
+        task, setup, linear = self.task, self._setup, self._linear
+        can_bend = Grammar.of(task.spec.operators).exponent_step in (0, 0.5)
+        bends = bent(linear, task.training_rows[0], task.hidden) if can_bend else ()
+        models = [self.model] if self.model else [linear, *bends]
+        return setup.searched(seed, list(map(setup.system.in_search_units, models)), self.horizon, stream)
 
     def continued(self, contender: Contender, shorter: tuple[list[Equation], Basis] | None) -> Steps["Start"]:
         """From the model of a search that began here, or from its `shorter` basis.
