@@ -71,7 +71,9 @@ def _improved(start: Start, best: Contender, seed: Seed) -> Steps[Contender]:
     system = best.selector.system
     shorter = None if is_bound(system) else in_shorter_basis(rates_of(best), system.measured)
     following = yield from optional(start.continued(best, shorter))
-    tried = following and (yield from optional(within(ONE_OF_SEVERAL, following.searched(seed, 2))))
+    if following is None:
+        return best
+    tried = yield from optional(within(ONE_OF_SEVERAL, following.searched(seed, 2)))
     if tried is None:
         return best
     return (best, tried)[(yield from best_of([best, tried], 0 if shorter else _PROGRESS))]
