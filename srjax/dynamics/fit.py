@@ -15,6 +15,7 @@ from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, rounding_of, spread_of
 from srjax.dynamics.task import Rows, Task
+from srjax.fitting.residuals import EXACT
 from srjax.fitting.runge_kutta import STAGES
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.model import Model
@@ -22,7 +23,6 @@ from srjax.model.slopes import fastest_rate, slopes_of
 from srjax.search.results import Run
 
 POOR = 0.05  # a relative error of a simulation, below which no cause is sought
-_EXACT = 1e-10  # a relative one-step error
 _MOST_POINTS, _MOST_SIMULATED = 200, 4096
 _STEP, _MOST_STEPS = 0.7, 12  # of an ODE times its fastest rate, and within a sample
 _COLOURED = 1.3  # an error over its noise
@@ -112,7 +112,7 @@ class Fit:
         )
 
     def is_exact_on(self, rows: Rows) -> bool:
-        limits = _EXACT * rows[1].std(0) + rounding_of(rows[1])
+        limits = EXACT * rows[1].std(0) + rounding_of(rows[1])
         return bool((one_step_errors(self.model, rows) <= limits).all())
 
     @cached_property

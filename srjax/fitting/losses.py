@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Float
 
 from srjax.fitting.own_loss import OwnLoss
+from srjax.fitting.residuals import EXACT
 
 NEAR_ZERO = 0.1  # of the usual size
 MEDIAN_TO_DEVIATION = 1.4826  # of Gaussian noise
 _CAUCHY_WIDTH = 2.385  # standard deviations, at which Gaussian noise loses 5% of its efficiency
 _TAIL, _TRIMMINGS = 3.5, 3  # deviations beyond which a residual says nothing of the noise, and how often
-_EXACT = 1e-10  # of the target's spread: no noise counts as less
 
 _Column = Float[np.ndarray, " rows"]
 
@@ -88,14 +88,14 @@ class Loss:
     def noise(self, residuals: _Column, weights: _Column, spread: float) -> Noise:
         """`spread` is the target's. The curvature is a difference of slopes, as a kink has no other."""
         residuals, weights = residuals[weights > 0], weights[weights > 0]
-        size = max(noise_size(residuals, centred=True), _EXACT * spread)
+        size = max(noise_size(residuals, centred=True), EXACT * spread)
         step = 1.5 * size * len(residuals) ** -0.2  # as a kernel's bandwidth
         below, slopes, above = (self.costs(residuals + each, size)[1] for each in (-step, 0.0, step))
         with np.errstate(all="ignore"):
             curvature = np.average(above - below, weights=weights) / (2 * step)
             if not curvature > 0:
                 curvature = np.average(self.smoothed(residuals, size, NEAR_ZERO)[1], weights=weights)
-            power = max(np.average(np.square(slopes), weights=weights), (curvature * _EXACT * spread) ** 2)
+            power = max(np.average(np.square(slopes), weights=weights), (curvature * EXACT * spread) ** 2)
             return Noise(size, float(curvature), float(power / curvature) if curvature > 0 < power else 1.0)
 
     @cached_property
@@ -108,7 +108,7 @@ class Loss:
         finite = residuals[np.isfinite(residuals)]
         if not finite.any():
             return np.ones(len(residuals))
-        size = noise_size(finite, centred=True) or _EXACT * np.abs(finite).max()
+        size = noise_size(finite, centred=True) or EXACT * np.abs(finite).max()
         weights = np.nan_to_num(self.smoothed(residuals, size, NEAR_ZERO)[1], posinf=0)
         return weights / weights.max() if weights.any() else np.ones(len(residuals))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from srjax.dynamics.recordings.recording import Recording
 from srjax.dynamics.recordings.regression import (
-    EXACT,
+    GRAM_ROUNDING,
     Column,
     Regression,
     affine_fit,
@@ -69,12 +69,12 @@ def _obeys_a_law(regression: Regression, signal: int, outputs: int) -> bool:
     target, own = (signal, 0), lagged([signal], range(1, 1 + _LAW_LAGS))
     law = [*own, *lagged(range(outputs), range(2 + _LAW_LAGS))]
     change = _column(regression, target) - _column(regression, own[0])
-    if np.median(np.abs(change)) < EXACT:  # It mostly rests, which any law describes.
+    if np.median(np.abs(change)) < GRAM_ROUNDING:  # It mostly rests, which any law describes.
         return False
     alone, errors = (_robust_residuals(regression, target, each) for each in (own, law))
     if usual_size(errors) > _OBEYED * usual_size(alone):
         return False
-    if np.sqrt(np.mean(errors**2)) > _SET_POINT * usual_size(errors) + 100 * EXACT**0.5:
+    if np.sqrt(np.mean(errors**2)) > _SET_POINT * usual_size(errors) + 100 * GRAM_ROUNDING**0.5:
         return True
     terms = np.array([_column(regression, each) for each in lagged(range(outputs), range(3))]).T
     slopes = affine_fit(terms, change[:, None])[:-1, 0]
@@ -89,5 +89,7 @@ def _column(regression: Regression, column: Column) -> np.ndarray:
 def _robust_residuals(regression: Regression, target: Column, columns: list[Column]) -> np.ndarray:
     errors = regression.residuals(target, columns)
     for _ in range(_REWEIGHTINGS):
-        errors = regression.residuals(target, columns, 1 / (errors**2 + usual_size(errors) ** 2 + EXACT))
+        errors = regression.residuals(
+            target, columns, 1 / (errors**2 + usual_size(errors) ** 2 + GRAM_ROUNDING)
+        )
     return errors

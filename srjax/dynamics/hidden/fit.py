@@ -7,8 +7,8 @@ from srjax.dynamics.hidden.shorter_basis import in_shorter_basis
 from srjax.dynamics.hidden.subspace import LinearModel, LinearModels
 from srjax.dynamics.identification.choice import Contender, best_of
 from srjax.dynamics.identification.completion import completed
-from srjax.dynamics.identification.finishing import NEGLIGIBLE
 from srjax.dynamics.task import Task
+from srjax.fitting.residuals import NEGLIGIBLE, WHITE
 from srjax.fitting.steps import Steps, on_host, once, optional, together, within
 from srjax.search.spec import Seed
 from srjax.search.time_shares import FIRST_SEARCH, ONE_OF_SEVERAL, START
@@ -20,7 +20,6 @@ _SAMPLES_PER_STATE = 10
 _CLOSE = 1.05  # a ratio of errors
 _OUT_OF_REACH = 1.5  # a linear model that is so much worse than the leader is not worth a search
 _PROGRESS = 4.0  # in the score, by which a further search in the same basis must gain
-_WHITE = 0.8  # errors look like noise where this share of them is independent
 
 
 def fit_hidden_states(task: Task, seed: Seed) -> Steps[Fit]:
@@ -97,7 +96,7 @@ def _linear(task: Task, count: int) -> Steps[LinearModel]:
 
 def _leaves_noise(contender: Contender) -> Steps[bool]:
     is_exact = contender.ranking[0].error < NEGLIGIBLE[contender.selector.system.flow.continuous]
-    return is_exact or (yield from contender.whiteness()) >= _WHITE
+    return is_exact or (yield from contender.independence()) > WHITE
 
 
 def _warm_count(task: Task) -> int:

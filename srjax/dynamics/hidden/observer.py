@@ -15,6 +15,7 @@ from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.calibration.descent import Iterate, Limits, Normal, descend
 from srjax.fitting.calibration.right_sides import Formulas
 from srjax.fitting.calibration.runs import Simulated
+from srjax.fitting.residuals import NEGLIGIBLE
 from srjax.fitting.steps import Steps
 from srjax.fitting.warning import FitWarning
 from srjax.model.model import Model
@@ -27,7 +28,6 @@ _LONGEST_WINDOW, _SAMPLES_PER_WINDOW = 50, 16
 _MOST_FITTED = 192  # samples that a first state is fitted to
 _STARTS, _DIFFERENCE = 16, 1e-6
 _PRIOR_WIDTH = 2.0  # standard deviations of the states in training
-_EXACT = 1e-9  # a relative error
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,9 @@ class KalmanObserver:
             paths, errors, _ = yield from shooter.simulated(trials, horizon, gains)
             squares = np.square(errors[:, data.scored]).mean(1)
             rmse = np.nan_to_num(np.sqrt(squares / shooter.coverage), nan=np.inf)
-            return trials._replace(paths=np.asarray(paths)), np.clip(rmse, _EXACT * shooter.spread, 1e100)
+            return trials._replace(paths=np.asarray(paths)), np.clip(
+                rmse, NEGLIGIBLE[False] * shooter.spread, 1e100
+            )
 
         estimates, noise = yield from followed(trials.take([0] * len(gains)), WHOLE, gains)
         _, ahead = yield from followed(

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from srjax.dynamics.identification.finishing import NEGLIGIBLE, SystemFinisher
+from srjax.dynamics.identification.finishing import SystemFinisher
 from srjax.dynamics.identification.simulator import Simulator, Sketch
 from srjax.dynamics.identification.system import FINAL_SHAPES, Equations, System
 from srjax.dynamics.recordings.levels import ONE_STEP, steps_between_two_levels
 from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.prefix import Operators
+from srjax.fitting.residuals import NEGLIGIBLE
 from srjax.fitting.steps import Steps, once, optional, together
 from srjax.fitting.trajectory.data import Trajectory
 
@@ -135,12 +136,12 @@ class Selector:
         steps = [steps_between_two_levels(self.recordings, k) for k in range(len(self.system.lags.inputs))]
         return _NONLINEAR_SHARE_AFTER_ONE_STEP if steps and max(steps) <= ONE_STEP else _NONLINEAR_SHARE
 
-    def whiteness(self, equations: Equations, horizon: int) -> Steps[float]:
+    def independence(self, equations: Equations, horizon: int) -> Steps[float]:
         """The share of a model's errors that are independent, with nothing put down to drift."""
         sketch, data = Sketch.of(equations), self.parts[2]
         data = data._replace(most_drift=np.float64(0))  # type: ignore[arg-type]
         tuning = self.simulator.tuned([sketch], sketch, data, horizon, data.values)
-        (solution,) = yield from once((self, "whiteness", equations, horizon), tuning)
+        (solution,) = yield from once((self, "independence", equations, horizon), tuning)
         return solution.independence if np.isfinite(solution.score) else 0.0
 
     def stability(self, equations: Equations) -> Steps[int]:
@@ -268,8 +269,8 @@ class Contender(NamedTuple):
     def chosen(self) -> SystemFinding:
         return self.ranking[0].finding
 
-    def whiteness(self) -> Steps[float]:
-        return self.selector.whiteness(self.chosen.equations, self.horizon)
+    def independence(self) -> Steps[float]:
+        return self.selector.independence(self.chosen.equations, self.horizon)
 
 
 def best_of(contenders: Sequence[Contender], margin: float = 0.0) -> Steps[int]:

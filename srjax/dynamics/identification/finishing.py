@@ -21,15 +21,15 @@ from srjax.fitting.final.simplifying import LONGEST_LAW, Simplifier
 from srjax.fitting.final.snapping import affordable_error, snap
 from srjax.fitting.final.writing import Language, equation_of, in_reading_order, terms_of
 from srjax.fitting.parameters import Kind
+from srjax.fitting.residuals import NEGLIGIBLE
 from srjax.fitting.steps import Steps, within
 from srjax.fitting.trajectory.data import Trajectory
-from srjax.fitting.trajectory.error import ACCURACY, INDEPENDENT_ERRORS
+from srjax.fitting.trajectory.error import INDEPENDENT_ERRORS
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.time_shares import MOST
 
 # An error near the limit of accuracy is the integrator's, and no evidence for a term.
-NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
 _FEWEST_ERRORS = 30
 MOST_ERRORS_OF_AN_ODE = 200  # Its starts are estimates, and a spare number gains by making up for them.
 _NEEDLESS = 0.5  # of what a number may cost, so that snapping has the rest

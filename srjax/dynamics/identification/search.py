@@ -147,8 +147,8 @@ class Setup:
         reached = self.task.horizon or max(int(horizon), grown)
         most = MOST_ERRORS_OF_AN_ODE if system.flow.continuous else np.inf
         if system.flow.pieces:  # Such models can mimic a disturbance, so only independent errors count.
-            whiteness = yield from selector.whiteness(findings[0].equations, reached)
-            most = min(most, max(float(self._problems[selector].row_count * whiteness), _FEWEST_ERRORS))
+            independence = yield from selector.independence(findings[0].equations, reached)
+            most = min(most, max(float(self._problems[selector].row_count * independence), _FEWEST_ERRORS))
         independent = min(float(count), most)
         return Contender(
             selector, (yield from selector.ranked(findings, reached, independent)), reached, independent

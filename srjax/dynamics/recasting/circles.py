@@ -19,7 +19,7 @@ from srjax.model.model import Model
 from srjax.model.simplify import simplify
 from srjax.search.spec import Spec
 
-_EXACT, _MOST_NOISE = 1e-5, 0.05  # of the radius
+_NO_NOISE, _MOST_NOISE = 1e-5, 0.05  # of the radius
 _LEAST_MOTION = 5.0  # of each of the two, over that noise
 _MOST_MEMORY = 0.5  # the correlation of consecutive radii: more is a motion off the circle, and no noise
 _FEWEST_ROWS = 20
@@ -123,5 +123,5 @@ def _is_on_circle(pair: Float[np.ndarray, "rows 2"], later: Float[np.ndarray, "r
     noise = np.sqrt(np.square(off).mean())
     if noise > _MOST_NOISE or len(np.unique(pair.round(6), axis=0)) < _FEWEST_ROWS:
         return False
-    is_noise = noise < _EXACT or (off * off_later).mean() < _MOST_MEMORY * noise**2
+    is_noise = noise < _NO_NOISE or (off * off_later).mean() < _MOST_MEMORY * noise**2
     return bool(is_noise and pair.std(0).min() > _LEAST_MOTION * noise)

@@ -9,7 +9,7 @@ from scipy import fft
 
 from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.recordings.regression import (
-    EXACT,
+    GRAM_ROUNDING,
     Column,
     Regression,
     end_to_end,
@@ -117,14 +117,14 @@ class Responses:
         signal, lag = np.array([*known, target]).T
         table = standardised(self.signals[self.rows[:, None] - lag, signal])
         sizes, directions = np.linalg.eigh(table[:, :-1].T @ table[:, :-1])
-        kept = sizes > EXACT * sizes[-1]
+        kept = sizes > GRAM_ROUNDING * sizes[-1]
         basis = np.c_[table[:, :-1] @ (directions[:, kept] / sizes[kept] ** 0.5), np.ones(len(table))]
         basis[:, -1] /= len(table) ** 0.5
         residual = table[:, -1] - basis @ (table[:, -1] @ basis)
         both = self.outputs + k, self.outputs + self.inputs + k
         gains = np.array([self._explained(self.signals[:, each], basis, residual) for each in both])
         # Of windows that are as good as the best, the first.
-        left = np.maximum(residual @ residual - gains, 0) + EXACT * len(table)
+        left = np.maximum(residual @ residual - gains, 0) + GRAM_ROUNDING * len(table)
         delay, which = np.argwhere(left.min() * np.exp(_SLIGHT[0]) >= left.T)[0]
         return 1 + int(delay), both[which]
 
@@ -149,7 +149,9 @@ class Responses:
         )
         apart = np.abs(np.subtract.outer(*[np.arange(_WINDOW)] * 2))
         gram = products[apart, np.minimum(windows[:, None], windows[..., None])]
-        gram += 1e3 * EXACT * len(basis) * np.eye(_WINDOW) - overlaps[..., :-1] @ overlaps[..., :-1].mT
+        gram += (
+            1e3 * GRAM_ROUNDING * len(basis) * np.eye(_WINDOW) - overlaps[..., :-1] @ overlaps[..., :-1].mT
+        )
         return np.asarray((overlaps[..., -1:] * np.linalg.solve(gram, overlaps[..., -1:])).sum((1, 2)))
 
     def _taps(self, k: int, first: int, count: int) -> list[Column]:

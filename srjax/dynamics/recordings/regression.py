@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from srjax.dynamics.recordings.recording import Recording
 
 MOST_ROWS = 4000
-EXACT = 1e-11  # a share of the variance
+GRAM_ROUNDING = 1e-11  # a share of the variance, below which normal equations cannot see
 _RIDGE = 1e-13
 
 Column = tuple[int, int]  # a signal and its lag
@@ -31,7 +31,7 @@ class Regression:
 
     def unexplained(self, target: Column, columns: Sequence[Column]) -> float:
         """The share of the target's variance."""
-        return float(np.mean(np.square(self.residuals(target, columns)))) + EXACT
+        return float(np.mean(np.square(self.residuals(target, columns)))) + GRAM_ROUNDING
 
     def residuals(
         self, target: Column, columns: Sequence[Column], weights: Float[np.ndarray, " rows"] | None = None

@@ -18,6 +18,7 @@ from srjax.dynamics.task import Task
 from srjax.fitting.calibration.descent import Limits
 from srjax.fitting.calibration.forms import Form
 from srjax.fitting.calibration.starts import scattered
+from srjax.fitting.residuals import NEGLIGIBLE, WHITE, independence
 from srjax.fitting.runge_kutta import STAGES
 from srjax.fitting.steps import Steps, optional, within
 from srjax.search.spec import Seed
@@ -28,8 +29,6 @@ _STARTS, _STEPS_OF_ALL_STARTS = (8, 48), 2**15
 _DIVERGED = 1e12
 _MOST_BATCHES, _PATIENCE = 8, 2  # in all, and in a row without a gain
 _GAIN = 0.98  # a ratio of errors
-_EXACT = 1e-6  # a relative error
-_WHITE = 0.15  # the correlation of neighbouring errors
 
 
 def from_many_starts(
@@ -133,7 +132,6 @@ class _Batches:
 
 
 def _leaves_noise(found: Calibration) -> Steps[bool]:
-    """By the correlation's size. `is_correlated` would find even a slight one in a long recording."""
     (errors,) = yield from found.shooter.errors(found.best, found.horizon)
-    is_white = (errors[1:] * errors[:-1]).sum(0) <= _WHITE * np.square(errors).sum(0)
-    return bool(is_white.all()) or found.error < _EXACT
+    is_white = independence(errors[1:], errors[:-1]).min() > WHITE
+    return bool(is_white) or found.error < NEGLIGIBLE[found.shooter.hold is not None]

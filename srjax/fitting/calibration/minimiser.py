@@ -22,8 +22,8 @@ _WIDTHS = NEAR_ZERO * np.geomspace(1, 1e-6, 7)  # of the parabola, in units of t
 _STEPS = 200
 _TOLERANCE = 1e-10  # of -2 log likelihood, for each row
 _TERMS_ONLY = 1e-9  # an allowance that lets a term vanish for its description length, and rounds no number
-_EXACT = 1e-8  # of an output's spread
 _DIGITS = 8  # of a number in an exact fit
+_LAST_DIGIT = 10.0**-_DIGITS  # of an output's spread
 
 _Values = Float[np.ndarray, " values"]
 
@@ -75,7 +75,8 @@ class _Error:
 
     @property
     def is_exact(self) -> bool:
-        return bool((np.array([each.size for each in self.noises]) < _EXACT * self.rows.usual_spreads).all())
+        sizes = np.array([each.size for each in self.noises])
+        return bool((sizes < _LAST_DIGIT * self.rows.usual_spreads).all())
 
     def normal(self, point: Iterate, _: object = None) -> Normal:
         slopes, residuals = self.rows.linearised(self.form.expressions, point.values, scaled=False)
@@ -94,5 +95,5 @@ class _Error:
         slopes = self.rows.linearised(self.form.expressions, values[None], scaled=False)[0][0]
         effects = (np.abs(slopes).max(-1) / self.rows.usual_spreads[:, None]).max(0)
         for short in (np.array([float(f"{each:.{_DIGITS}g}") for each in values]), 0.0):
-            values = np.where((effects > 0) & (np.abs(values - short) * effects < _EXACT), short, values)
+            values = np.where((effects > 0) & (np.abs(values - short) * effects < _LAST_DIGIT), short, values)
         return values

@@ -19,12 +19,12 @@ from srjax.fitting.calibration.uncertainty import Uncertainty, uncertainty
 from srjax.fitting.criterion import CONSTANT_COST
 from srjax.fitting.final.shortening import feature_count
 from srjax.fitting.losses import Loss, usual_spread
+from srjax.fitting.residuals import EXACT
 from srjax.fitting.steps import Steps, on_host
 from srjax.fitting.table import mean_and_spread
 from srjax.model.equation import Equation
 
 _SAMPLE = 2048
-_EXACT = 1e-20  # a mean square relative to the output's variance, below which no fit is better than another
 _ROUNDING = 1e-4  # of an output's mean: the least that its spread counts as
 _LEAST_SHARE = 1e-10  # of the outputs' mean error, so that an exact one does not silence the others
 _SAME_LOSS = 0.01
@@ -103,7 +103,7 @@ class Rows:
         slopes, residuals = self.linearised(expressions, point.values)
         with np.errstate(all="ignore"):
             squares = np.square(residuals).mean(-1)
-            variances = squares + _LEAST_SHARE * squares.mean(1, keepdims=True) + _EXACT
+            variances = squares + _LEAST_SHARE * squares.mean(1, keepdims=True) + EXACT**2
             weights = 1 / variances + _LEAST_SHARE * (1 / variances).mean(1, keepdims=True)
             gram = (slopes @ slopes.mT * weights[..., None, None]).sum(1)
             gradient = ((slopes @ residuals[..., None])[..., 0] * weights[..., None]).sum(1)
@@ -193,7 +193,7 @@ class Calibrator:
         linearise = self.rows.lineariser(form)
         point, loss, fixed = yield from pinned(linearise, form, point, form.limits, self.number_cost)
         named, values = len(self.template.names), point.values[0]
-        holes, is_exact = form.holes(values), loss < self.rows.Y.size * np.log(2 * _EXACT)
+        holes, is_exact = form.holes(values), loss < self.rows.Y.size * np.log(2 * EXACT**2)
         parameters = self._rounded(form, values, loss) if is_exact else values
         loss = loss if np.isfinite(loss) else np.inf
         return Filled(parameters[:named], holes, loss, loss + self._cost(form, values, fixed), bool(is_exact))

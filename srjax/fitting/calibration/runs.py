@@ -20,11 +20,11 @@ from srjax.expressions.prefix import pick
 from srjax.fitting.calibration.descent import Normal
 from srjax.fitting.calibration.right_sides import RightSide
 from srjax.fitting.least_squares import product
+from srjax.fitting.residuals import ROUNDING
 from srjax.fitting.runge_kutta import runge_kutta_step
 from srjax.fitting.trajectory.recurrence import propagate
 
 _LEAST_SHARE = 1e-8  # of the outputs' mean error, so that an exact one does not silence the others
-_EXACT = 1e-28  # a relative mean square
 _SWEEPS = 6
 _CONVERGED = 1e-3, 1e-12  # the last correction: relative to the error, and to the spread
 
@@ -228,6 +228,6 @@ def _noise(
     misses = jnp.where(data.seen_by, (data.first - initial)[..., None], 0)
     counts = (data.root_weights > 0).sum(0) + data.seen_by.sum((0, 1))
     squares = ((errors**2).sum(0) + (misses**2).sum((0, 1))) / counts / data.spread**2
-    variances = squares + _LEAST_SHARE * squares.mean() + _EXACT
+    variances = squares + _LEAST_SHARE * squares.mean() + ROUNDING**2
     weights = (1 / variances + _LEAST_SHARE * (1 / variances).mean()) / data.spread**2
     return (counts * jnp.log(variances)).sum(), weights, misses

@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 from srjax.expressions.prefix import Operators, Prefix, decode
 from srjax.expressions.tree import Expression
 from srjax.fitting.parameters import Kind
+from srjax.fitting.residuals import ROUNDING
 
 TUNING_ROWS = 10_000
-_ROUNDING = 1e-14  # of a value that took a few operations
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Fitted:
     @property
     def rounding(self) -> float:
         """The squared error that rounding alone may cause."""
-        return self.rows * (_ROUNDING * (1 + abs(self.mean) / self.spread)) ** 2
+        return self.rows * (ROUNDING * (1 + abs(self.mean) / self.spread)) ** 2
 
     @property
     def constants(self) -> Float[np.ndarray, " inner"]:

@@ -33,7 +33,9 @@ from srjax.model.simplify import simplify
 _ROUNDS, _ROUNDS_IF_NO_LAW = 6, 2
 LONGEST_LAW = 28  # nodes of a prefix array, which print as about twice as many
 _TRIALS = 4  # single changes that a round tries if all together fail, and stand-ins for functions
-_EXACT = 1e4  # times the squared error of rounding. The criterion is blind down there, but a user is not.
+_NEAR_ROUNDING = (
+    1e4  # times the squared error of rounding. The criterion is blind down there, but a user is not.
+)
 
 
 class _Wish(NamedTuple):
@@ -186,8 +188,8 @@ def _grant(wish: _Wish, fitted: Fitted, estimate: Estimate) -> None:
 def _is_no_worse(trial: Fitted, fitted: Fitted, estimate: Estimate) -> bool:
     if not (trial.is_finite and trial.score <= fitted.score and trial.score < math.inf):
         return False
-    exact = _EXACT * fitted.rounding
-    return estimate.squared_error > exact or Estimate(trial, ()).squared_error <= _EXACT * exact
+    exact = _NEAR_ROUNDING * fitted.rounding
+    return estimate.squared_error > exact or Estimate(trial, ()).squared_error <= _NEAR_ROUNDING * exact
 
 
 def _pruned(feature: Expression) -> Expression:

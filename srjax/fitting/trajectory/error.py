@@ -15,6 +15,7 @@ from srjax.expressions.prefix import ONE, Prefix, pick
 from srjax.fitting.least_squares import gram_of, on_leading, product, whitener
 from srjax.fitting.objective import Fit, Point, Settling, growth, unfitted
 from srjax.fitting.parameters import Kind, Structure, jacobian, move_constants
+from srjax.fitting.residuals import ACCURACY, independence
 from srjax.fitting.space import PROBES
 from srjax.fitting.trajectory.data import Flow, Path, Trajectory
 from srjax.fitting.trajectory.initial_states import transients, without_transients
@@ -35,7 +36,6 @@ _OVERSHOOT = 5.0  # spreads: a larger correction is no better than none
 INDEPENDENT_ERRORS = 400, 1000
 # A hidden state can mimic a disturbance, and an integrator sums it up, so patches pay more easily.
 INDEPENDENT_IF_SLOW = 100, 300
-ACCURACY = {False: 1e-10, True: 1e-5}  # of discrete and of continuous simulations, relative to the spread
 _ACCURACY_IN_FLOAT32 = 1e-4
 
 ByStep = Float[Array, "steps states"]
@@ -270,10 +270,8 @@ class TrajectoryError:
         return by_parameter.T, product(jnp.ones(len(effects)), effects**2)
 
     def independence(self, fit: Fit) -> Float[Array, ""]:
-        """The share of the measurements that count as independent, by their errors' autocorrelation."""
         errors = fit.residual.reshape(self.gains.shape)
-        correlation = jnp.clip((errors * self._previous(errors)).sum(0) / (errors**2).sum(0), 0, 1)
-        return jnp.nan_to_num((1 - correlation) / (1 + correlation), nan=1)[: self._measured].mean()
+        return independence(errors, self._previous(errors))[: self._measured].mean()
 
     def mean_squares(self, errors: ByStep) -> Float[Array, "2 states"]:
         """Of relative errors as they are, and of what remains beside the drift."""

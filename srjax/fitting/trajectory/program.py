@@ -22,8 +22,9 @@ from srjax.fitting.least_squares import product, whitener
 from srjax.fitting.levenberg_marquardt import LevenbergMarquardt
 from srjax.fitting.objective import Fit, Point
 from srjax.fitting.parameters import Free, Kind, Structure, structure_of
+from srjax.fitting.residuals import ACCURACY
 from srjax.fitting.trajectory.data import Flow, Path, Trajectory
-from srjax.fitting.trajectory.error import ACCURACY, TrajectoryError, normalised
+from srjax.fitting.trajectory.error import TrajectoryError, normalised
 from srjax.fitting.trajectory.linearisation import Linearisation, Predictor
 from srjax.fitting.trajectory.simulation import simulate
 

@@ -19,6 +19,7 @@ from srjax.expressions.kernels import select
 from srjax.expressions.prefix import Prefix, pick, positions, shape_of
 from srjax.fitting.criterion import NODE_COST
 from srjax.fitting.problem import Problem
+from srjax.fitting.residuals import WHITE
 from srjax.fitting.trajectory.data import Flow, Path
 from srjax.fitting.trajectory.error import (
     INDEPENDENT_ERRORS,
@@ -46,7 +47,6 @@ class Lengthening:
     # The first horizon fails if a state's error passes this limit, and so many times the one-step error.
     first_limit: float = 0.3
     first_growth: float = 5.0
-    whiteness: float = 0.7  # errors look like noise where this share of them is independent
     # Of the squared error. In discrete time, a small gain on few samples mostly fits their disturbance.
     least_progress: float = 0.01
     more_with_drift: float = 0.035
@@ -245,7 +245,7 @@ class SystemExchange(Exchange):
         advanced = found.scores.min() < before.scores.min() - jnp.maximum(least * now.independent, 1)
         idle = jnp.where(advanced, 0, state.progress.idle + last - first)
         is_exact = error < 10 * accuracy(self.flow, error.dtype) ** 2
-        is_noise = (residual.independence > LENGTHENING.whiteness) | is_exact
+        is_noise = (residual.independence > WHITE) | is_exact
         finished = idle >= jnp.where(is_noise, self.effort.patience_with_noise, self.effort.patience)
 
         count = jnp.clip(
