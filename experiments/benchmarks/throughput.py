@@ -73,7 +73,7 @@ def interpreted(trees: Prefix, columns: jax.Array, interpreter: Interpreter, slo
         workspace = (interpreter.sweep if slopes else interpreter.forward)(tree, schedule, workspace)
         if slopes:
             last = jnp.count_nonzero(tree.code) - 1
-            return workspace, pick(workspace.slopes, pick(schedule.slope_row, last))
+            return workspace, pick(workspace.adjoints, pick(schedule.adjoint_row, last))
         return workspace, pick(workspace.values, schedule.value_row[0]) * tree.scale[0]
 
     blank = interpreter.workspace(columns, _NODES)

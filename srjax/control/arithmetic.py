@@ -166,9 +166,9 @@ class _Writer:
             )
 
         places = {k: self.entries(operands[k]) for k in linear}
-        slopes = jax.jacfwd(applied)({k: np.zeros(each.shape) for k, each in places.items()})
+        jacobian = jax.jacfwd(applied)({k: np.zeros(each.shape) for k, each in places.items()})
         shape, terms = step.outvars[0].aval.shape, np.concatenate([each.ravel() for each in places.values()])
-        counts = np.hstack([np.reshape(slopes[k], (-1, places[k].size)) for k in linear]).astype(int)
+        counts = np.hstack([np.reshape(jacobian[k], (-1, places[k].size)) for k in linear]).astype(int)
         return _Entries(
             np.reshape(
                 [self._reduced("add", _Entries(terms.repeat(each)), [0]).places for each in counts], shape

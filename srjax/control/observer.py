@@ -121,8 +121,8 @@ class _Member:
             return xp.concatenate([y, 0 * y[..., :1]], axis=-1)[..., signals]
         if hidden is None:
             return y
-        slopes = np.linalg.solve(hidden.covariance[:outputs, :outputs], hidden.covariance[:outputs])
-        return hidden.mean + (y - hidden.mean[:outputs]) @ slopes  # the likeliest state, given y
+        coefficients = np.linalg.solve(hidden.covariance[:outputs, :outputs], hidden.covariance[:outputs])
+        return hidden.mean + (y - hidden.mean[:outputs]) @ coefficients  # the likeliest state, given y
 
     @jax.default_matmul_precision("highest")
     def update(self, x: Any, u: Any, y: Any, xp: Any) -> Any:

@@ -113,7 +113,7 @@ class DynamicModel(Storage, Fitting):
         return export_model(self._displayed(), language, self._signature(), **options)
 
     def linearize(self, x: Any, u: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """The matrices A and B at one state and input: the slopes of `step`, or of an ODE's `rhs`.
+        """The matrices A and B at one state and input: the Jacobians of `step`, or of an ODE's `rhs`.
 
         x is the whole state, as `state_names_` lists it. The point need not be an equilibrium.
         """
@@ -125,11 +125,11 @@ class DynamicModel(Storage, Fitting):
         require_finite(point, names, "The point")
         if self._fitted.predictor.function is None:
             raise ValueError(
-                f"A {type(self.regressor_).__name__} has no slopes. Fit with a SymbolicRegressor."
+                f"A {type(self.regressor_).__name__} has no derivatives. Fit with a SymbolicRegressor."
             )
         with jax.enable_x64(True):
-            slopes = jax.jacrev(lambda z: self._dynamics(z[:count], z[count:] if z[count:].size else None))
-            A, B = np.split(np.array(slopes(point.ravel())), [count], 1)
+            jacobian = jax.jacrev(lambda z: self._dynamics(z[:count], z[count:] if z[count:].size else None))
+            A, B = np.split(np.array(jacobian(point.ravel())), [count], 1)
         return A, B
 
     def validate(self, y: Any, u: Any = None, *, t: Any = None, window: int | None = None) -> Validation:

@@ -18,8 +18,8 @@ from srjax.dynamics.task import Rows, Task
 from srjax.fitting.residuals import EXACT
 from srjax.fitting.runge_kutta import STAGES
 from srjax.model.diagnosis import Diagnosis
+from srjax.model.jacobian import fastest_rate, jacobians_of
 from srjax.model.model import Model
-from srjax.model.slopes import fastest_rate, slopes_of
 from srjax.search.results import Run
 
 POOR = 0.05  # a relative error of a simulation, below which no cause is sought
@@ -122,13 +122,13 @@ class Fit:
         return X[:: -(-len(X) // _MOST_POINTS)]
 
     @cached_property
-    def slopes(self) -> Float[np.ndarray, "rows equations fed_back"]:
+    def jacobians(self) -> Float[np.ndarray, "rows equations fed_back"]:
         """At the points, by the outputs' columns."""
-        return slopes_of(self.model, self.points, sum(map(len, self.lags.outputs)))
+        return jacobians_of(self.model, self.points, sum(map(len, self.lags.outputs)))
 
     @cached_property
     def fastest_rate(self) -> float:
-        return fastest_rate(self.slopes)
+        return fastest_rate(self.jacobians)
 
     @property
     def input_hold(self) -> str | None:

@@ -22,11 +22,11 @@ from srjax.dynamics.recordings.recording import Dataset
 from srjax.dynamics.sensitivity import Extent, accuracy_of
 from srjax.dynamics.simulation import Predictor
 from srjax.expressions.tree import Variable, substitute, variables_of
+from srjax.model.jacobian import fastest_rate, jacobians_of
 from srjax.model.model import Model
-from srjax.model.slopes import fastest_rate, slopes_of
 
 _STEP, _MOST_STEPS = 0.05, 1000  # of an ODE times its fastest rate, and in a sample
-_STEPS_IF_FORCED = 2  # in a sample, since the slopes by the states say nothing of the forcing's pace
+_STEPS_IF_FORCED = 2  # in a sample, since the Jacobian by the states says nothing of the forcing's pace
 _MOST_POINTS = 500
 
 
@@ -112,7 +112,7 @@ class Restorer:
         )
         if observer:
             X = np.insert(X, [outputs] * (len(observer.mean) - outputs), observer.mean[outputs:], 1)
-        rate = fastest_rate(slopes_of(model, X, len(model.equations)))
+        rate = fastest_rate(jacobians_of(model, X, len(model.equations)))
         least = observer.substeps if observer else _STEPS_IF_FORCED if dynamics.time else 1
         return period / float(np.clip(np.ceil(period * rate / _STEP), least, _MOST_STEPS))
 

@@ -8,8 +8,8 @@ from jaxtyping import Complex, Float
 
 from srjax.dynamics.recordings.recording import Recording
 from srjax.model.accuracy import SHARE, Accuracy, ranges_of
+from srjax.model.jacobian import jacobians_of
 from srjax.model.model import Model
-from srjax.model.slopes import slopes_of
 
 _POINTS = 9
 _LONGEST_LAG = 32  # that is searched for resonances
@@ -44,30 +44,32 @@ def accuracy_of(
     count = len(model.equations)
     points = Accuracy.of(ranges, np.zeros(count)).points()[:_POINTS]
     lags = sorted({lag for _, lag in fed_back})
-    slopes = np.zeros((_POINTS, len(lags), count, count))
-    for (equation, lag), own in zip(fed_back, slopes_of(model, points, len(fed_back)).T, strict=True):
-        slopes[:, lags.index(lag), :, equation] = own.T
+    jacobians = np.zeros((_POINTS, len(lags), count, count))
+    for (equation, lag), own in zip(fed_back, jacobians_of(model, points, len(fed_back)).T, strict=True):
+        jacobians[:, lags.index(lag), :, equation] = own.T
     with np.errstate(all="ignore"):
-        gains = np.median([_peak_gains(each, np.array(lags, int), length, continuous) for each in slopes], 0)
+        gains = np.median(
+            [_peak_gains(each, np.array(lags, int), length, continuous) for each in jacobians], 0
+        )
         allowed = SHARE * np.where(spans > 0, spans, np.inf)[:, None] / _DEVIATIONS / gains[: len(spans)]
     return Accuracy.of(ranges, allowed.min(0))
 
 
 def _peak_gains(
-    slopes: Float[np.ndarray, "lags n n"], lags: np.ndarray, length: float, continuous: bool
+    jacobians: Float[np.ndarray, "lags n n"], lags: np.ndarray, length: float, continuous: bool
 ) -> Float[np.ndarray, "n n"]:
     """From an error in each equation to each state: at rest, or at a resonance. A run forgets what lies
     further back than its length, which keeps the gain of an integrator finite."""
-    count, identity = slopes.shape[-1], np.eye(slopes.shape[-1])
+    count, identity = jacobians.shape[-1], np.eye(jacobians.shape[-1])
     if continuous:
-        s = 1 / length + 1j * np.r_[0, np.linalg.eigvals(slopes[0]).imag]
-        return _largest_inverse(s[:, None, None] * identity - slopes[0])
+        s = 1 / length + 1j * np.r_[0, np.linalg.eigvals(jacobians[0]).imag]
+        return _largest_inverse(s[:, None, None] * identity - jacobians[0])
     depth = min(lags.max(initial=1), _LONGEST_LAG)
     companion = np.eye(depth * count, k=-count)
-    for lag, own in zip(lags[lags <= depth], slopes, strict=False):
+    for lag, own in zip(lags[lags <= depth], jacobians, strict=False):
         companion[:count, (lag - 1) * count : lag * count] = own
     z = (1 + 1 / length) * np.exp(1j * np.unique(np.abs(np.r_[0, np.angle(np.linalg.eigvals(companion))])))
-    return _largest_inverse(identity - np.einsum("fl,lij->fij", z[:, None] ** -lags, slopes))
+    return _largest_inverse(identity - np.einsum("fl,lij->fij", z[:, None] ** -lags, jacobians))
 
 
 def _largest_inverse(matrices: Complex[np.ndarray, "frequencies n n"]) -> Float[np.ndarray, "n n"]:

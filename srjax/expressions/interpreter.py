@@ -1,6 +1,6 @@
 """Evaluation and differentiation of a prefix array on vectors of rows. Only operator nodes cost work.
 
-A forward sweep gives each node's raw value, and a reverse sweep each node's *slope*: the derivative of its
+A forward sweep gives each node's raw value, and a reverse sweep each node's *adjoint*: the derivative of its
 tree's raw value by the node's value. There are two schedules with the same results. `Sequential` takes one
 node a step, with real branches, which suits a CPU. `ByLevel` takes a whole level a step, with no branch and
 no loop, which suits an accelerator and `vmap`.
@@ -27,7 +27,7 @@ from srjax.expressions.prefix import POWER, Operators, Prefix, Shape, leaf_code,
 
 class Workspace(NamedTuple):
     values: Float[Array, "vectors points"]  # the data's columns, then raw values
-    slopes: Float[Array, "slopes points"]  # the first, for the roots, holds ones
+    adjoints: Float[Array, "adjoints points"]  # the first, for the roots, holds ones
 
 
 class Schedule(NamedTuple):
@@ -37,8 +37,8 @@ class Schedule(NamedTuple):
     length: Int[Array, ""]  # the steps that are used
     last: Int[Array, " nodes"]  # a node's last operand
     value_row: Int[Array, " nodes"]
-    slope_row: Int[Array, " nodes"]
-    last_slope_row: Int[Array, " nodes"]  # of a node's second operand, or of its exponent
+    adjoint_row: Int[Array, " nodes"]
+    last_adjoint_row: Int[Array, " nodes"]  # of a node's second operand, or of its exponent
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,14 @@ class _Interpreter:
         operator: Operator,
         arguments: list[Any],
         raw: Float[Array, "*shape"],
-        slope: Float[Array, "*shape"],
+        adjoint: Float[Array, "*shape"],
     ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-        """The slopes of a node's first and last arguments."""
+        """The adjoints of a node's first and last arguments."""
         if operator is POWER:  # from the known value, since a power is dear
             base, exponent = arguments
             logarithm = (jnp.log if self.exact else fast_log)(jnp.abs(base))
-            return slope * exponent * raw / base, slope * raw * logarithm
-        results = jax.vjp(partial(self.apply, operator), *arguments)[1](slope)
+            return adjoint * exponent * raw / base, adjoint * raw * logarithm
+        results = jax.vjp(partial(self.apply, operator), *arguments)[1](adjoint)
         return results[0], results[-1]
 
 
@@ -94,13 +94,13 @@ class Sequential(_Interpreter):
             is_operator.sum(dtype=jnp.int32),
             shape.last,
             value_row=jnp.where(is_operator, columns + index, _column(code)),
-            slope_row=jnp.where(shape.level > 0, 1 + index, 0),
-            last_slope_row=jnp.where(shape.last > index + 1, 1 + shape.last, 1 + nodes + index),
+            adjoint_row=jnp.where(shape.level > 0, 1 + index, 0),
+            last_adjoint_row=jnp.where(shape.last > index + 1, 1 + shape.last, 1 + nodes + index),
         )
 
     def workspace(self, columns: Float[Array, "columns points"], nodes: int) -> Workspace:
-        slopes = jnp.ones((1 + 2 * nodes, columns.shape[1]), columns.dtype)
-        return Workspace(jnp.pad(columns, ((0, nodes), (0, 0))), slopes)
+        adjoints = jnp.ones((1 + 2 * nodes, columns.shape[1]), columns.dtype)
+        return Workspace(jnp.pad(columns, ((0, nodes), (0, 0))), adjoints)
 
     def on_columns(self, columns: Float[Array, "columns points"], workspace: Workspace) -> Workspace:
         return workspace._replace(values=write(workspace.values, 0, columns))
@@ -129,21 +129,21 @@ class Sequential(_Interpreter):
     def sweep(self, prefix: Prefix, schedule: Schedule, workspace: Workspace) -> Workspace:
         values = self.forward(prefix, schedule, workspace).values
 
-        def visit(done: Int[Array, ""], slopes: Float[Array, "slopes points"]) -> Array:
+        def visit(done: Int[Array, ""], adjoints: Float[Array, "adjoints points"]) -> Array:
             node = pick(schedule.order, done)
-            row = pick(schedule.slope_row, node)
+            row = pick(schedule.adjoint_row, node)
             scale = jnp.where(row == 0, 1, pick(prefix.scale, node))
 
             def branch(operator: Operator) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
                 arguments = self._arguments_of(operator, prefix, schedule, node, values)
                 raw = pick(values, pick(schedule.value_row, node))
-                return self._pull_back(operator, arguments, raw, pick(slopes, row) * scale)
+                return self._pull_back(operator, arguments, raw, pick(adjoints, row) * scale)
 
             branches = [partial(branch, each) for each in self.operators]
             first, last = lax.switch(pick(prefix.code, node) - 1, branches)
-            return put(put(slopes, node + 2, first), pick(schedule.last_slope_row, node), last)
+            return put(put(adjoints, node + 2, first), pick(schedule.last_adjoint_row, node), last)
 
-        return Workspace(values, repeat(schedule.length, visit, workspace.slopes))
+        return Workspace(values, repeat(schedule.length, visit, workspace.adjoints))
 
     def copy_rows(
         self,
@@ -177,7 +177,7 @@ class _Slots(NamedTuple):
     holds: list[Bool[Array, "slots 1"]]  # each operator
     scale: Float[Array, "slots 1"]
     exponent: Float[Array, "slots 1"]
-    slope: Int[Array, " slots"]  # its row among those of the level above
+    adjoint: Int[Array, " slots"]  # its row among those of the level above
     operands: list[_Operand]
 
 
@@ -194,16 +194,16 @@ class ByLevel(_Interpreter):
         )
         rank = jnp.minimum(rank_in_level(code, shape), width - 1)
         is_in_slot = (code > 0) & (start + rank == jnp.arange(widths.sum())[:, None])
-        # A level's slopes are those of all first operands, then those of all last ones.
-        first_slope_row, parent = 1 + 2 * start + rank, jnp.maximum(shape.parent, 0)
-        slope_row = pick(first_slope_row, parent) + jnp.where(index == parent + 1, 0, pick(width, parent))
+        # A level's adjoints are those of all first operands, then those of all last ones.
+        first_adjoint_row, parent = 1 + 2 * start + rank, jnp.maximum(shape.parent, 0)
+        adjoint_row = pick(first_adjoint_row, parent) + jnp.where(index == parent + 1, 0, pick(width, parent))
         return Schedule(
             jnp.where(is_in_slot, jnp.minimum(index, len(code) - 2), 0).max(1),
             (code > 0).sum(dtype=jnp.int32),
             shape.last,
             value_row=jnp.where(code > 0, columns + start + rank, _column(code)),
-            slope_row=jnp.where(shape.level > 0, slope_row, 0),
-            last_slope_row=first_slope_row + width,
+            adjoint_row=jnp.where(shape.level > 0, adjoint_row, 0),
+            last_adjoint_row=first_adjoint_row + width,
         )
 
     def workspace(self, columns: Float[Array, "columns points"], nodes: int) -> Workspace:
@@ -225,7 +225,7 @@ class ByLevel(_Interpreter):
             own = (pick(each, node)[:, None] for each in (prefix.scale, prefix.exponent))
             holds = [pick(prefix.code, node)[:, None] == 1 + k for k in range(len(self.operators))]
             levels.append(
-                _Slots._make([holds, *own, pick(schedule.slope_row, node) - 1 - 2 * above, operands])
+                _Slots._make([holds, *own, pick(schedule.adjoint_row, node) - 1 - 2 * above, operands])
             )
         return levels
 
@@ -261,15 +261,17 @@ class ByLevel(_Interpreter):
         levels = self._slots(prefix, schedule, len(columns))
         # Behind a barrier the operands are computed again, which is cheaper than keeping them in memory.
         levels, raws = computed_once((levels, self._raw_values(levels, columns)))
-        slopes = [workspace.slopes]
+        adjoints = [workspace.adjoints]
         for slots, (raw, below) in zip(levels, pairwise(raws), strict=True):
-            slope = (
-                pick(jnp.concatenate(slopes[-2:]), slots.slope) * slots.scale
-                if slopes[1:]
+            adjoint = (
+                pick(jnp.concatenate(adjoints[-2:]), slots.adjoint) * slots.scale
+                if adjoints[1:]
                 else jnp.ones_like(raw)
             )
-            slopes += self._by_operator(slots, columns, below, partial(self._pull_back, raw=raw, slope=slope))
-        return Workspace(jnp.concatenate([columns, *raws[:-1]]), jnp.concatenate(slopes))
+            adjoints += self._by_operator(
+                slots, columns, below, partial(self._pull_back, raw=raw, adjoint=adjoint)
+            )
+        return Workspace(jnp.concatenate([columns, *raws[:-1]]), jnp.concatenate(adjoints))
 
     def copy_rows(
         self,

@@ -27,7 +27,7 @@ _QUICK_POWERS = {2.0: "square", 3.0: "cube", 0.5: "sqrt"}
 
 Leaves = Float[Array, " leaves *points"]
 Results = Float[Array, " results *points"]
-Slopes = Float[Array, "results leaves *points"]
+Jacobian = Float[Array, "results leaves *points"]
 
 
 class Code(NamedTuple):
@@ -82,8 +82,8 @@ class Machine:
     def values(self, code: Code, leaves: Leaves) -> Results:
         return pick(self._forward(code, leaves), code.results)
 
-    def slopes(self, code: Code, leaves: Leaves) -> tuple[Results, Slopes]:
-        """By reverse differentiation. At a cusp, as of a root at zero, a slope counts as 0."""
+    def linearised(self, code: Code, leaves: Leaves) -> tuple[Results, Jacobian]:
+        """By reverse differentiation. At a cusp, as of a root at zero, a derivative counts as 0."""
         registers = self._forward(code, leaves)
         reverse = self._pulled if self.batched else self._pushed
         return pick(registers, code.results), reverse(code, registers, len(leaves)).swapaxes(0, 1)
@@ -113,13 +113,13 @@ class Machine:
     def _pushed(self, code: Code, registers: Array, leaves: int) -> Float[Array, "leaves results *points"]:
         """Each instruction adds to its operands. A last register takes what goes to the constants."""
 
-        def step(done: Int[Array, ""], slopes: Array) -> Array:
+        def step(done: Int[Array, ""], adjoints: Array) -> Array:
             k = code.length - 1 - done
-            shares = self._partials(code, k, registers)[:, None] * pick(slopes, leaves + k)
+            shares = self._partials(code, k, registers)[:, None] * pick(adjoints, leaves + k)
             for share, operand in zip(lax.optimization_barrier(shares), pick(code.operands, k), strict=True):
                 at = jnp.where(operand == _CONSTANT, len(registers), operand)
-                slopes = put(slopes, at, pick(slopes, at) + share)
-            return slopes
+                adjoints = put(adjoints, at, pick(adjoints, at) + share)
+            return adjoints
 
         seeds = _seeds(code, jnp.arange(len(registers) + 1), registers)
         return repeat(code.length, step, seeds)[:leaves]
@@ -127,6 +127,7 @@ class Machine:
     def _pulled(self, code: Code, registers: Array, leaves: int) -> Float[Array, "leaves results *points"]:
         """Each register sums what its readers hold for it, since a GPU is slow to scatter."""
         room, spread = len(code.operator), (1,) * registers.ndim
+        partials = jax.vmap(lambda k: self._partials(code, k, registers))(jnp.arange(room))
 
         def gathered(register: Int[Array, ""], shares: Array) -> Array:
             reads = (code.operands == register).reshape(room, 2, *spread)
@@ -134,7 +135,7 @@ class Machine:
 
         def step(done: Int[Array, ""], shares: Array) -> Array:
             k = room - 1 - done
-            return put(shares, k, self._partials(code, k, registers)[:, None] * gathered(leaves + k, shares))
+            return put(shares, k, pick(partials, k)[:, None] * gathered(leaves + k, shares))
 
         blank = jnp.zeros((room, 2, len(code.results), *registers.shape[1:]), registers.dtype)
         return jax.vmap(gathered, (0, None))(jnp.arange(leaves), lax.fori_loop(0, room, step, blank))
@@ -151,7 +152,7 @@ def _operands(code: Code, k: Int[Array, ""], registers: Array) -> list[Array]:
 
 
 def _seeds(code: Code, places: Int[Array, "*places"], registers: Array) -> Float[Array, "..."]:
-    """The slope of each result by the registers at these places, before any instruction is undone."""
+    """The derivative of each result by the registers at these places, before any instruction is undone."""
     is_result = (places[..., None] == code.results).astype(registers.dtype)
     points = registers.shape[1:]
     return jnp.broadcast_to(

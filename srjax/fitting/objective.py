@@ -26,7 +26,7 @@ class Settling(NamedTuple):
     """How far a path is from having converged."""
 
     error: Float[Array, ""]  # the part of the fit's that will go as it does
-    is_far: Bool[Array, ""]  # The slopes are those of another path, and must move no number.
+    is_far: Bool[Array, ""]  # The Jacobian is that of another path, and must move no number.
 
 
 class Fit(NamedTuple):

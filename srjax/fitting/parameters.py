@@ -48,7 +48,7 @@ class Structure(NamedTuple):
     schedule: Schedule
     node: Int[Array, " parameters"]
     kind: Int[Array, " parameters"]
-    slope_row: Int[Array, " parameters"]  # a parameter's derivative is this slope times that value
+    adjoint_row: Int[Array, " parameters"]  # a parameter's derivative is this adjoint times that value
     value_row: Int[Array, " parameters"]
     parameter_count: Int[Array, ""]  # may exceed the room for them, which makes the array illegal
     equation: Int[Array, " nodes"] | None = None  # that each node belongs to, in the array of a whole system
@@ -95,8 +95,8 @@ def structure_of(
     )
     kind = jnp.where(rank < 0, jnp.minimum(index, 1), jnp.where(rank < ends[-1], inner_kind, Kind.ABSENT))
     node = jnp.where(rank < 0, jnp.pad(positions(shape.is_root, room - 1), (1, 0)), holder)
-    slope_row = jnp.where(
-        kind == Kind.EXPONENT, pick(schedule.last_slope_row, node), pick(schedule.slope_row, node)
+    adjoint_row = jnp.where(
+        kind == Kind.EXPONENT, pick(schedule.last_adjoint_row, node), pick(schedule.adjoint_row, node)
     )
     scales = (kind == Kind.COEFFICIENT) | (kind == Kind.SCALE)
     return Structure(
@@ -104,7 +104,7 @@ def structure_of(
         schedule,
         node,
         kind.astype(jnp.int32),
-        slope_row=jnp.where(kind == Kind.ABSENT, 0, slope_row),
+        adjoint_row=jnp.where(kind == Kind.ABSENT, 0, adjoint_row),
         value_row=jnp.where(scales, pick(schedule.value_row, node), 0),
         parameter_count=linear + ends[-1],
         equation=jnp.maximum(running_sum(shape.is_root & (code == ONE)) - 1, 0) if is_system else None,
@@ -113,10 +113,13 @@ def structure_of(
 
 def jacobian(structure: Structure, workspace: Workspace) -> Float[Array, "parameters points"]:
     """Derivatives by inner constants lack their tree's coefficient as a factor."""
-    slope, raw = pick(workspace.slopes, structure.slope_row), pick(workspace.values, structure.value_row)
+    adjoint, raw = (
+        pick(workspace.adjoints, structure.adjoint_row),
+        pick(workspace.values, structure.value_row),
+    )
     # A cusp, as of a square root at zero, must not spoil the fit of the coefficients.
-    usable = structure.is_linear[:, None] | (structure.is_inner[:, None] & jnp.isfinite(slope))
-    return jnp.where(usable, slope * raw, 0)
+    usable = structure.is_linear[:, None] | (structure.is_inner[:, None] & jnp.isfinite(adjoint))
+    return jnp.where(usable, adjoint * raw, 0)
 
 
 def move_constants(prefix: Prefix, structure: Structure, step: Float[Array, " parameters"]) -> Prefix:

@@ -79,13 +79,13 @@ SCHEDULES = [Sequential(GRAMMAR.operators, exact=False), ByLevel(GRAMMAR.operato
 
 
 @partial(jax.jit, static_argnames="interpreter")
-def values_and_slopes(prefix, interpreter):
+def values_and_adjoints(prefix, interpreter):
     structure = shape_of(prefix.code, GRAMMAR.operators)
     schedule = interpreter.schedule(prefix.code, structure, 4)
-    values, slopes = interpreter.sweep(
+    values, adjoints = interpreter.sweep(
         prefix, schedule, interpreter.workspace(jnp.vstack([jnp.ones(len(X)), X.T]), NODES)
     )
-    by_node = values[schedule.value_row], slopes[schedule.slope_row], slopes[schedule.last_slope_row]
+    by_node = values[schedule.value_row], adjoints[schedule.adjoint_row], adjoints[schedule.last_adjoint_row]
     return *by_node, structure, fits_levels(prefix.code, structure, SCHEDULES[1].widths)
 
 
@@ -94,7 +94,7 @@ def values_and_slopes(prefix, interpreter):
 def test_every_schedule_gives_numpys_values(interpreter, forest):
     prefix = encode(forest, GRAMMAR.operators, NODES)
     with jax.enable_x64(True):
-        raw, _, _, structure, fits = jax.device_get(values_and_slopes(prefix, interpreter))
+        raw, _, _, structure, fits = jax.device_get(values_and_adjoints(prefix, interpreter))
     assume(fits)
     roots = np.flatnonzero((structure.level == 0) & (structure.size > 0))
     values = raw[roots] * prefix.scale[roots, None] + prefix.shift[roots, None]
@@ -102,7 +102,7 @@ def test_every_schedule_gives_numpys_values(interpreter, forest):
 
 
 @pytest.mark.parametrize("interpreter", SCHEDULES)
-def test_slopes_agree_with_finite_differences(interpreter):
+def test_adjoints_agree_with_finite_differences(interpreter):
     texts = [
         "sin((1.3*tanh(x) - (y + 0.2)^2)*cos(z))",
         "z",
@@ -112,7 +112,7 @@ def test_slopes_agree_with_finite_differences(interpreter):
     ]
     prefix = encode([parse_term(text, "xyz") for text in texts], GRAMMAR.operators, NODES)
     with jax.enable_x64(True):
-        _, slopes, last_slopes, structure, _ = jax.device_get(values_and_slopes(prefix, interpreter))
+        _, adjoints, last_adjoints, structure, _ = jax.device_get(values_and_adjoints(prefix, interpreter))
 
     def slope(field, node):
         def total(nudge):
@@ -122,10 +122,10 @@ def test_slopes_agree_with_finite_differences(interpreter):
         return (total(1e-6) - total(-1e-6)) / 2e-6
 
     for node in np.flatnonzero(structure.size):
-        np.testing.assert_allclose(slopes[node], slope("shift", node), atol=1e-8)
+        np.testing.assert_allclose(adjoints[node], slope("shift", node), atol=1e-8)
     assert prefix.has_exponent.sum() == 2
     for node in np.flatnonzero(prefix.has_exponent):
-        np.testing.assert_allclose(last_slopes[node], slope("exponent", node), atol=1e-8)
+        np.testing.assert_allclose(last_adjoints[node], slope("exponent", node), atol=1e-8)
 
 
 def test_an_array_too_wide_or_too_deep_for_the_levels_is_noticed():

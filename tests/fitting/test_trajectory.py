@@ -1,4 +1,4 @@
-"""Simulations of prefix arrays and their slopes, against NumPy, SciPy and finite differences."""
+"""Simulations of prefix arrays and their derivatives, against NumPy, SciPy and finite differences."""
 
 from dataclasses import replace
 from functools import partial
@@ -71,7 +71,7 @@ DISCRETE = system_of(LAGS, LAGS.table(RECORDINGS)[0], (GIVEN,), bases=(0, None))
 
 @partial(jax.jit, static_argnames=("flow", "schedule"))
 def swept(prefix, path, data, horizon, step, flow, schedule):
-    """One sweep for the model moved by `step`: the path, its slopes, what is scored, and two errors."""
+    """One sweep for the model moved by `step`: the path, its derivatives, what is scored, and two errors."""
     (kind, interpreter), shape = SCHEDULES[schedule], shape_of(prefix.code, GRAMMAR.operators)
     free, columns = Free.of(prefix, shape), len(data.entry)
     structure = structure_of(prefix.code, shape, free, interpreter, columns, 24, is_system=True)
@@ -79,10 +79,10 @@ def swept(prefix, path, data, horizon, step, flow, schedule):
     prefix = objective.moved(normalised(prefix, structure), structure, step)
     workspace = interpreter.workspace(objective.unfitted(prefix, 24).run.linear.columns, len(prefix.code))
     fit = objective.evaluate(Point(prefix, path), structure, workspace, interpreter, jnp.zeros(()))[0]
-    slopes = jnp.nan_to_num(fit.run.motion / fit.run.weighting.weights.ravel()).at[0].set(0)
+    derivatives = jnp.nan_to_num(fit.run.motion / fit.run.weighting.weights.ravel()).at[0].set(0)
     return (
         objective.path_after(fit, 0 * step),
-        slopes,
+        derivatives,
         objective.scored > 0,
         fit.squared_error,
         fit.settling.error,
@@ -99,13 +99,13 @@ def sweeps(system, model, data, horizon=0, step=0.0, schedule="sequential"):
 
 
 def run(system, model, data, *arguments, **options):
-    """The errors once the path has converged, their slopes by the parameters, and what is scored."""
+    """The errors once the path has converged, their derivatives by the parameters, and what is scored."""
     # Each sweep settles one more step at least.
     for (before, *_), last in islice(pairwise(sweeps(system, model, data, *arguments, **options)), 256):
         if np.allclose(last[0], before, rtol=0, atol=1e-13):
             break
-    path, slopes, scored, *_ = last
-    return np.where(scored, data.signals[:, :2] - path, 0), slopes, scored
+    path, derivatives, scored, *_ = last
+    return np.where(scored, data.signals[:, :2] - path, 0), derivatives, scored
 
 
 def free_run_errors(model, recording):
@@ -153,11 +153,11 @@ def test_a_run_too_far_off_to_follow_counts_as_no_better_than_it_is():
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("horizon", [1, 7, 1000])
-def test_the_slopes_are_those_of_finite_differences(horizon, schedule):
+def test_the_derivatives_are_those_of_finite_differences(horizon, schedule):
     model = partial(run, DISCRETE, NARX, DISCRETE.trajectory(RECORDINGS, 128), horizon, schedule=schedule)
-    slopes = model()[1]
-    assert slopes.any(1).sum() == 10  # two intercepts, six coefficients and two inner constants
-    for step, slope in zip(1e-6 * np.eye(24), slopes, strict=True):
+    derivatives = model()[1]
+    assert derivatives.any(1).sum() == 10  # two intercepts, six coefficients and two inner constants
+    for step, slope in zip(1e-6 * np.eye(24), derivatives, strict=True):
         np.testing.assert_allclose((model(-step)[0] - model(step)[0]).ravel() / 2e-6, slope, atol=1e-6)
 
 
@@ -165,7 +165,7 @@ STATES = Lags.of_state_space(2, 1)
 
 
 @pytest.mark.parametrize("schedule", ["sequential", pytest.param("by level", marks=pytest.mark.slow)])
-def test_the_slopes_pass_through_a_template(schedule):
+def test_the_derivatives_pass_through_a_template(schedule):
     texts = {"a": "k*tanh(?) + 0.3*b", "b": "?*sin(a) - k*k*b"}
     template = read_template(texts, {"k": (0.5, 0, 1)}, ["a", "b", "u"], ["a", "b"], ())
     system = system_of(STATES, STATES.table(RECORDINGS)[0], bases=(None, None), template=template)
@@ -175,10 +175,10 @@ def test_the_slopes_pass_through_a_template(schedule):
     )
     (a, b), (u,) = RECORDINGS[0].y[0], RECORDINGS[0].u[0]
     expected = 0.5 * np.tanh(0.05 + 0.7 * a * u + 0.2 * b) + 0.3 * b, (0.05 - 0.4 * u) * np.sin(a) - 0.25 * b
-    errors, slopes, _ = model()
+    errors, derivatives, _ = model()
     np.testing.assert_allclose(errors[1], RECORDINGS[0].y[1] - expected)
-    assert slopes.any(1).sum() == 6
-    for step, slope in zip(1e-6 * np.eye(24), slopes, strict=True):
+    assert derivatives.any(1).sum() == 6
+    for step, slope in zip(1e-6 * np.eye(24), derivatives, strict=True):
         np.testing.assert_allclose((model(0, -step)[0] - model(0, step)[0]).ravel() / 2e-6, slope, atol=1e-6)
 
 
@@ -292,11 +292,11 @@ def swung(hold):
     "schedule", ["exact", "sequential", pytest.param("by level", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("hold", ["zero", "linear"])
-def test_an_ode_follows_scipy_over_uneven_intervals_and_has_its_slopes(hold, schedule):
+def test_an_ode_follows_scipy_over_uneven_intervals_and_has_its_derivatives(hold, schedule):
     model = partial(run, CONTINUOUS, PENDULUM, swung(hold), schedule=schedule)
-    errors, slopes, scored = model()
+    errors, derivatives, scored = model()
     assert scored.sum() == 58 and np.abs(errors).max() < 1e-6
-    for step, slope in zip(1e-6 * np.eye(24), slopes, strict=True):
+    for step, slope in zip(1e-6 * np.eye(24), derivatives, strict=True):
         np.testing.assert_allclose((model(0, -step)[0] - model(0, step)[0]).ravel() / 2e-6, slope, atol=2e-3)
 
 

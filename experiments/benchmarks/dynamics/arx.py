@@ -13,12 +13,12 @@ def runs_of(case: Case, split: Split) -> list[np.ndarray]:
     checks = [(y[:_MOST_CHECKED], u[:_MOST_CHECKED]) for y, u in inner.tests.values()]
 
     def error(order: int) -> float:
-        slopes = _fitted(inner.training, order)
-        return sum(case.error(y, _simulated(slopes, order, y, u, case.window)) for y, u in checks)
+        coefficients = _fitted(inner.training, order)
+        return sum(case.error(y, _simulated(coefficients, order, y, u, case.window)) for y, u in checks)
 
     order = min(range(1, min(_MOST_LAGS, case.window) + 1), key=error)
-    slopes = _fitted(split.training, order)
-    return [_simulated(slopes, order, y, u, case.window) for y, u in split.tests.values()]
+    coefficients = _fitted(split.training, order)
+    return [_simulated(coefficients, order, y, u, case.window) for y, u in split.tests.values()]
 
 
 def _row(y: np.ndarray, u: np.ndarray, k: int, order: int) -> np.ndarray:
@@ -30,9 +30,9 @@ def _fitted(recordings: list[Signals], order: int) -> np.ndarray:
     return np.linalg.lstsq(np.array(rows), np.concatenate([y[order:] for y, _ in recordings]), rcond=None)[0]
 
 
-def _simulated(slopes: np.ndarray, order: int, y: np.ndarray, u: np.ndarray, window: int) -> np.ndarray:
+def _simulated(coefficients: np.ndarray, order: int, y: np.ndarray, u: np.ndarray, window: int) -> np.ndarray:
     run = y.copy()
     with np.errstate(all="ignore"):
         for k in range(window, len(y)):
-            run[k] = _row(run, u, k, order) @ slopes
+            run[k] = _row(run, u, k, order) @ coefficients
     return run

@@ -20,7 +20,7 @@ _LONGEST_MOVE = 100.0  # in half ranges of an input, where the cost has no curva
 
 
 class _Stage(NamedTuple):
-    """The slopes of the step, and the cost's gradient and curvature, by z = (x, u)."""
+    """The Jacobian of the step, and the cost's gradient and curvature, by z = (x, u)."""
 
     F: Float[Array, "... states z"]
     g: Float[Array, "... z"]
@@ -108,10 +108,10 @@ def _stages(task: PlanningTask, outcome: Rollout) -> tuple[_Stage, tuple[Array, 
     n, z = outcome.states.shape[-1], jnp.concatenate([outcome.states, outcome.inputs], -1)
     size = z.shape[-1]
 
-    def slopes(step: Callable[..., Array], z: Array) -> tuple[Array, Array]:
+    def linearised(step: Callable[..., Array], z: Array) -> tuple[Array, Array]:
         return jax.jacfwd(lambda z: (step(z[:n], z[n:]),) * 2, has_aux=True)(z)
 
-    pairs = [jax.vmap(slopes, (None, 0))(step, z[:, k]) for k, step in enumerate(task.steps)]
+    pairs = [jax.vmap(linearised, (None, 0))(step, z[:, k]) for k, step in enumerate(task.steps)]
     F, x_next = (finite(jnp.stack(each, 1)) for each in zip(*pairs, strict=True))
     points = jnp.concatenate([finite(z), x_next], -1)
     sizes = jnp.abs(points).max(0).at[:, n:size].max(task.reach)

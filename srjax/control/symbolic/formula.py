@@ -137,7 +137,7 @@ class Formula:
         blank = np.zeros((len(trials), len(X), 1))
         return table_of(self._forms, np.concatenate([X + blank, trials[:, None] + blank], -1))
 
-    def slopes(self, X: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "numbers rows outputs"]:
+    def jacobian(self, X: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "numbers rows outputs"]:
         """By each number, over a step that is long enough to pass a kink."""
         steps = np.where(np.abs(self.numbers) > IDLE, 0.01 * np.abs(self.numbers), 1.0)
         values = self.values(X, self.numbers + np.eye(len(steps) + 1, len(steps), -1) * steps)

@@ -84,8 +84,8 @@ class Role(ABC):
 
     def first_steps(self, formula: Formula) -> tuple[Numbers, Float[np.ndarray, "numbers values"]]:
         """The arguments of its `Tuner`."""
-        slopes = formula.slopes(self._X) / self._unit
-        return formula.numbers, slopes.reshape(len(slopes), self.typical.y.size)
+        jacobian = formula.jacobian(self._X) / self._unit
+        return formula.numbers, jacobian.reshape(len(jacobian), self.typical.y.size)
 
 
 class ValueFunction(Role):

@@ -21,13 +21,13 @@ _WEIGHTS /= _WEIGHTS.sum()
 class Tuner:
     """A small CMA-ES (Hansen and Ostermeier, 2001). The mean itself is the first of each population."""
 
-    def __init__(self, numbers: Numbers, slopes: Float[np.ndarray, "numbers values"]) -> None:
-        """`slopes` are relative. They shape the first steps, so that numbers that cancel move together."""
+    def __init__(self, numbers: Numbers, jacobian: Float[np.ndarray, "numbers values"]) -> None:
+        """`jacobian` is relative. It shapes the first steps, so that numbers that cancel move together."""
         self.mean, count = numbers, len(numbers)
-        natural = 1 / (np.sqrt(np.square(slopes).mean(1)) + IDLE)
+        natural = 1 / (np.sqrt(np.square(jacobian).mean(1)) + IDLE)
         sizes = np.where(np.abs(numbers) > IDLE, np.abs(numbers), natural)
-        scaled = slopes * sizes[:, None]
-        metric = count * scaled @ scaled.T / slopes.shape[1] / _FIRST_STEP**2 + 4 * np.eye(count)
+        scaled = jacobian * sizes[:, None]
+        metric = count * scaled @ scaled.T / jacobian.shape[1] / _FIRST_STEP**2 + 4 * np.eye(count)
         self._root = sizes[:, None] * np.linalg.inv(np.linalg.cholesky(metric)).T
         self._path = np.zeros(count)
 

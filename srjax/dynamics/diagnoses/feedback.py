@@ -77,9 +77,10 @@ def _obeys_a_law(regression: Regression, signal: int, outputs: int) -> bool:
     if np.sqrt(np.mean(errors**2)) > _SET_POINT * usual_size(errors) + 100 * GRAM_ROUNDING**0.5:
         return True
     terms = np.array([_column(regression, each) for each in lagged(range(outputs), range(3))]).T
-    slopes = affine_fit(terms, change[:, None])[:-1, 0]
-    is_pid = (change - terms @ slopes).std() < _PID * change.std() and change.std() < 1  # or it is white
-    return bool(is_pid and slopes[::3][np.abs(slopes[::3]).argmax()] < 0)
+    coefficients = affine_fit(terms, change[:, None])[:-1, 0]
+    misses = change - terms @ coefficients
+    is_pid = misses.std() < _PID * change.std() and change.std() < 1  # or it is white
+    return bool(is_pid and coefficients[::3][np.abs(coefficients[::3]).argmax()] < 0)
 
 
 def _column(regression: Regression, column: Column) -> np.ndarray:

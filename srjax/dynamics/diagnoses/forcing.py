@@ -123,8 +123,8 @@ def _strongest(
     def fitted(frequency: float) -> Wave:
         waves = np.c_[np.sin(frequency * t), np.cos(frequency * t)]
         waves -= basis @ (basis.T @ waves)
-        sine, cosine = slopes = np.linalg.lstsq(waves, errors, rcond=None)[0]
-        share = np.square(waves @ slopes).sum() / (errors @ errors + 1e-300)
+        sine, cosine = coefficients = np.linalg.lstsq(waves, errors, rcond=None)[0]
+        share = np.square(waves @ coefficients).sum() / (errors @ errors + 1e-300)
         return Wave(float(share), output, float(frequency), float(np.arctan2(cosine, sine)))
 
     spectrum = np.abs(np.fft.rfft(np.interp(np.linspace(t[0], t[-1], len(t)), t, errors), _FINENESS * len(t)))

@@ -15,7 +15,7 @@ from srjax.search.workload import SEARCH_STEPS
 
 _SLOW = 4.0  # the most time constants that the longest run of the fit may last
 _WEAK = 0.25  # the share of an output's changes that its level may cause
-_UNREAD = 1e-7  # the same share, where the differences that give the slopes cannot tell it from 0
+_UNREAD = 1e-7  # the same share, where the differences that give the Jacobian cannot tell it from 0
 ORDERS = (2, 3)  # lags of an integrator's output
 _POINTS = 15  # at most of which the pole must be slow
 _TOLERATED = 1.3  # growth of the errors
@@ -40,12 +40,12 @@ def _nearly_integrating(fit: Fit) -> tuple[int, ...]:
     if fit.has_hidden_states or not all(own == tuple(range(1, 1 + len(own))) for own in lags.outputs):
         return ()
     periods = np.concatenate([np.diff(each.t) for each in fit.recordings])
-    signal, lag = np.array(lags.columns[: fit.slopes.shape[2]], int).reshape(-1, 2).T
-    # The slopes of the change in a sample, by each column and then by each output's level.
+    signal, lag = np.array(lags.columns[: fit.jacobians.shape[2]], int).reshape(-1, 2).T
+    # The Jacobian of the change in a sample, by each column and then by each output's level.
     latest = (signal == np.arange(outputs)[:, None]) & (lag == 1)
-    slopes = fit.slopes * np.median(periods) if task.holds else fit.slopes - latest
-    by_level = slopes @ (signal[:, None] == np.arange(outputs))
-    some = np.nan_to_num(slopes[:: -(-len(slopes) // _POINTS)], posinf=0, neginf=0)
+    jacobians = fit.jacobians * np.median(periods) if task.holds else fit.jacobians - latest
+    by_level = jacobians @ (signal[:, None] == np.arange(outputs))
+    some = np.nan_to_num(jacobians[:: -(-len(jacobians) // _POINTS)], posinf=0, neginf=0)
     companions = np.tile(np.eye(outputs * lags.lead, k=-outputs), (len(some), 1, 1))
     companions[:, :outputs, (lag - 1) * outputs + signal] = some + latest
     poles, modes = np.linalg.eig(companions)

@@ -24,9 +24,9 @@ def loses_to_linear(fit: Fit) -> Verdict:
         return None
     linear_fit = affine_fit(X, targets)
     rows, measured = lags.table([fit.longest], whole=True)
-    slopes, misses = linear_fit[:-1], measured - rows @ linear_fit[:-1] - linear_fit[-1]
+    coefficients, misses = linear_fit[:-1], measured - rows @ linear_fit[:-1] - linear_fit[-1]
     with np.errstate(all="ignore"):
-        errors = free_run_errors(lags, slopes, misses) * fit.longest.root_weights[lags.depth :]
+        errors = free_run_errors(lags, coefficients, misses) * fit.longest.root_weights[lags.depth :]
         linear = np.mean(np.sqrt(np.square(errors).sum(0) / fit.longest.present.sum(0)) / fit.spread)
     if not linear < min(own / _CLEARLY, _USEFUL):
         return None

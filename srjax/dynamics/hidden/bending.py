@@ -18,7 +18,7 @@ _MARGIN = 0.5  # of a state's range
 def bent(
     linear: Sequence[Equation], X: Float[np.ndarray, "rows columns"], hidden: int
 ) -> Iterator[list[Equation]]:
-    """With a power of the states in their place, and the same slopes at the mean.
+    """With a power of the states in their place, and the same Jacobian at the mean.
 
     What flows from one state to another stands in two equations, and bending one of them alone gains little.
     """
@@ -31,16 +31,16 @@ def bent(
         model = []
         for equation in linear:
             intercept, terms = equation.intercept, []
-            for slope, term in terms_of(equation):
+            for coefficient, term in terms_of(equation):
                 if (
                     isinstance(term, Variable)
                     and first <= (k := term.column) < states
                     and mean[k] > origins[k]
                 ):
                     size = mean[k] - origins[k]
-                    intercept += slope * (mean[k] - size / power)
+                    intercept += coefficient * (mean[k] - size / power)
                     base = call("+", term, Constant(float(-origins[k]))) if origins[k] else term
-                    slope, term = float(slope * size ** (1 - power) / power), raised(base, power)
-                terms.append((slope, term))
+                    coefficient, term = float(coefficient * size ** (1 - power) / power), raised(base, power)
+                terms.append((coefficient, term))
             model.append(equation_of(float(intercept), terms))
         yield model

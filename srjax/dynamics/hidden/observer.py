@@ -44,14 +44,14 @@ class KalmanObserver:
 
     @classmethod
     def of(cls, shooter: Shooter, trials: Trials) -> Steps["KalmanObserver"]:
-        """Of the Kalman gains for the mean slopes, the largest that forecasts about as well as any."""
+        """Of the Kalman gains for the mean Jacobian, the largest that forecasts about as well as any."""
         data, outputs, samples = shooter.runs(WHOLE), len(shooter.spread), max(shooter.lengths)
         path = trials.paths[0, data.scored]
         covariance = np.cov(path.T) + np.diag((1e-4 * path.std(0) + 1e-12 * np.abs(path[0]) + 1e-50) ** 2)
         run = Simulated._make([trials.paths, np.zeros((1, *data.targets.shape)), trials.loss])
         (linear,) = yield from shooter.linearised(shooter.point(trials, data), run, data)
-        slopes = np.asarray(linear.feedback[data.scored])
-        gains = _kalman_gains(slopes.mean(0), covariance, shooter.spread)
+        jacobians = np.asarray(linear.feedback[data.scored])
+        gains = _kalman_gains(jacobians.mean(0), covariance, shooter.spread)
 
         def followed(trials: Trials, horizon: int, gains: np.ndarray) -> Steps[tuple[Trials, np.ndarray]]:
             paths, errors, _ = yield from shooter.simulated(trials, horizon, gains)
@@ -73,7 +73,7 @@ class KalmanObserver:
         window = max(min(_LONGEST_WINDOW, len(path) // _SAMPLES_PER_WINDOW, samples // 4), 2 * path.shape[1])
         period = float(f"{np.median(data.periods[data.scored]):.10g}") if shooter.hold else None
         # An estimate is corrected at every sample, so its steps may be longer than a free run's.
-        poles = np.linalg.eigvals(slopes[:: -(-len(slopes) // 256)]).astype(complex)
+        poles = np.linalg.eigvals(jacobians[:: -(-len(jacobians) // 256)]).astype(complex)
         substeps = np.clip(np.ceil(np.abs(np.log(poles + 1e-9)).max()), 1, shooter.substeps)
         noise = np.minimum(noise[chosen], shooter.spread)
         return cls(gains[chosen], path.mean(0), covariance, noise, window, period, int(substeps))
@@ -125,7 +125,7 @@ class KalmanObserver:
         return np.asarray(states[:, :samples]), np.concatenate([at_first, errors[:, : samples - 1]], 1)
 
     def _first_state(self, shooter: Shooter) -> Steps[Float[np.ndarray, " states"]]:
-        """The most probable one. The slopes are differences, so that only the simulation compiles."""
+        """The most probable one. Its Jacobian is from differences, so only the simulation compiles."""
         root, count = _PRIOR_WIDTH * np.linalg.cholesky(self.covariance), len(self.mean)
         nudges, outputs = _DIFFERENCE * np.eye(1 + count, count, -1), len(self.noise)
 
@@ -135,10 +135,10 @@ class KalmanObserver:
                 _STARTS, 1 + count, -1
             )
             errors = np.concatenate([errors, point.values[:, None] + nudges], -1)
-            residual, slopes = errors[:, 0], (errors[:, :1] - errors[:, 1:]) / _DIFFERENCE
+            residual, jacobian = errors[:, 0], (errors[:, :1] - errors[:, 1:]) / _DIFFERENCE
             empty = (np.zeros((_STARTS, 0, *shape)) for shape in ((0, 0), (0, count), (0,)))
             return Normal(
-                (residual**2).sum(1), slopes @ slopes.mT, (slopes * residual[:, None]).sum(2), *empty
+                (residual**2).sum(1), jacobian @ jacobian.mT, (jacobian * residual[:, None]).sum(2), *empty
             )
 
         # In pairs, since a sensor that loses the sign leaves two states that mirror each other.
@@ -156,17 +156,17 @@ class KalmanObserver:
 
 
 def _kalman_gains(
-    slopes: Float[np.ndarray, "states states"],
+    jacobian: Float[np.ndarray, "states states"],
     covariance: Float[np.ndarray, "states states"],
     spread: Float[np.ndarray, " outputs"],
 ) -> Float[np.ndarray, "gains states outputs"]:
     """No gain, and those for disturbances of each size: of all states, and of the measured ones alone."""
     outputs, unit = len(spread), np.r_[spread, np.sqrt(np.diagonal(covariance))[len(spread) :]]
-    slopes, sensor = slopes * unit / unit[:, None], np.eye(outputs, len(unit))
+    jacobian, sensor = jacobian * unit / unit[:, None], np.eye(outputs, len(unit))
     shapes = covariance / unit / unit[:, None], sensor.T @ sensor + 1e-8 * np.eye(len(unit))
     gains = np.zeros((1 + len(shapes) * len(_DISTURBANCES), len(unit), outputs))
     for k, (shape, size) in enumerate(product(shapes, _DISTURBANCES), 1):
         with suppress(LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
-            doubt = solve_discrete_are(slopes.T, sensor.T, size * (shape + shape.T) / 2, np.eye(outputs))
+            doubt = solve_discrete_are(jacobian.T, sensor.T, size * (shape + shape.T) / 2, np.eye(outputs))
             gains[k] = doubt[:, :outputs] @ np.linalg.inv(doubt[:outputs, :outputs] + np.eye(outputs))
     return gains * unit[:, None] / spread

@@ -135,9 +135,10 @@ class LinearModels:
         states, hidden = len(block), np.zeros(len(block) - self.outputs)
         mean = np.insert(self.mean, self.outputs, hidden)
         spread = np.insert(self.spread, self.outputs, hidden + 1)
-        slopes = block[:, :-1] * spread[:states, None] / spread
+        coefficients = block[:, :-1] * spread[:states, None] / spread
         return np.c_[
-            slopes, block[:, -1] * spread[:states] - slopes @ mean + mean[:states] * (not continuous)
+            coefficients,
+            block[:, -1] * spread[:states] - coefficients @ mean + mean[:states] * (not continuous),
         ]
 
     def _estimates(self, states: int) -> Iterator[Block]:
@@ -207,10 +208,12 @@ def _subspace_estimate(
     def solved(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return np.linalg.lstsq(np.c_[regressors, np.ones(len(samples))], targets, rcond=1e-8)[0]
 
-    past, later, future = flat(samples[:, :window]), flat(samples[:, 1 : window + 1]), samples[:, window:]
-    slopes = solved(np.c_[past, flat(future[..., outputs:])], flat(future[..., :outputs]))[: past.shape[1]]
-    _, _, directions = np.linalg.svd((past - past.mean(0)) @ slopes, full_matrices=False)
-    x, following = (each @ slopes @ directions[:states].T for each in (past, later))
+    past, later = flat(samples[:, :window]), flat(samples[:, 1 : window + 1])
+    future = samples[:, window:]
+    regressors = np.c_[past, flat(future[..., outputs:])]
+    coefficients = solved(regressors, flat(future[..., :outputs]))[: past.shape[1]]
+    _, _, directions = np.linalg.svd((past - past.mean(0)) @ coefficients, full_matrices=False)
+    x, following = (each @ coefficients @ directions[:states].T for each in (past, later))
     # Into a basis that begins with the outputs.
     sensor = solved(x, future[:, 0, :outputs])
     others = linalg.null_space(sensor[:-1].T)[:, : states - outputs]

@@ -57,18 +57,18 @@ class Calibration(NamedTuple):
         return self.shooter.error(self.best._replace(paths=self.shooter.guessed(hidden)), WHOLE)
 
     def uncertainty(self, fixed: Bool[np.ndarray, " values"]) -> Steps[Uncertainty]:
-        """The initial states take their share of the slopes, and their own measurements count as rows."""
+        """The initial states take their share of the Jacobian, and their own measurements count as rows."""
         shooter, data = self.shooter, self.shooter.runs(self.horizon)
         point, runs = shooter.point(self.best, data), int(data.begins.sum())
         run = yield from shooter.at(point, data)
         (linear,) = yield from shooter.linearised(point, run, data)
-        normal, slopes = linear.normal, np.asarray(linear.slopes[data.scored])
+        normal, jacobian = linear.normal, np.asarray(linear.jacobian[data.scored])
         errors = np.asarray(run.errors[0, data.scored])
         size = np.sqrt(np.diagonal(normal.initial_gram[:runs], axis1=1, axis2=2))[..., None] + 1e-150
         inverse = np.linalg.pinv(normal.initial_gram[:runs] / size / size.mT, 1e-12, hermitian=True)
         shares = inverse @ (normal.cross[:runs] / size) / size
-        direct, by_start = np.split(slopes, [len(fixed)], -1)
-        slopes = direct - by_start @ shares[data.run[data.scored]]
+        direct, by_start = np.split(jacobian, [len(fixed)], -1)
+        jacobian = direct - by_start @ shares[data.run[data.scored]]
         lead, outputs = shooter.lags.lead, errors.shape[1]
         at, misses = np.flatnonzero(data.begins).repeat(lead), data.first[:runs] - point.initial[0]
 
@@ -78,7 +78,7 @@ class Calibration(NamedTuple):
 
         ends = np.cumsum(shooter.lengths)
         return uncertainty(
-            with_starts(slopes, -shares * data.seen_by[:runs].any(-1, keepdims=True)),
+            with_starts(jacobian, -shares * data.seen_by[:runs].any(-1, keepdims=True)),
             with_starts(errors, misses * data.seen_by[:runs].any(-1)) / np.sqrt(shooter.coverage),
             spent=runs * shooter.entries,
             lengths=np.diff(ends + np.searchsorted(at, ends), prepend=0).tolist(),

@@ -79,10 +79,10 @@ def _widened(prior: Prior, task: Task, lags: Lags) -> Prior:
 def _max_step(recordings: Sequence[Recording], X: np.ndarray, rates: np.ndarray) -> float:
     """From a linear model's eigenvalues and the states' own speed, so that it holds for every run."""
     spread = spread_of(recordings)
-    slopes = affine_fit(X, rates, cutoff=_WEAKEST)[: len(spread)]
+    coefficients = affine_fit(X, rates, cutoff=_WEAKEST)[: len(spread)]
     speed = np.quantile(np.abs(rates) / spread, 0.95, 0).max() / 2
     wiggles = np.vstack([spread, *(np.diff(each.y, 5, 0) for each in recordings)])
-    rate = max(np.abs(np.linalg.eigvals(slopes)).max(), speed, 1e-300)
+    rate = max(np.abs(np.linalg.eigvals(coefficients)).max(), speed, 1e-300)
     if (np.median(np.abs(wiggles), 0) > _SMOOTH * spread).any():
         return float(_COARSE_STEP / rate)
     # A brief fast phase escapes those rates, so few samples get more steps in any case.

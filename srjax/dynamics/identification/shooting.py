@@ -187,8 +187,8 @@ class Shooter:
         count = point.values.shape[1]
         used = np.r_[:count, -self.entries : 0]
         return [
-            Linearised(_cut(normal, point), slopes[..., used], feedback)
-            for normal, slopes, feedback in results
+            Linearised(_cut(normal, point), jacobian[..., used], feedback)
+            for normal, jacobian, feedback in results
         ]
 
     def lineariser(self, data: Runs) -> Linearise:

@@ -85,10 +85,12 @@ def linear_orders(
 
     def error(part: Lags) -> float:
         kept = [widest.columns.index(each) for each in part.columns]
-        slopes = np.linalg.lstsq(triangle[:, kept], triangle[:, -states:], rcond=1e-9)[0] / spread[kept, None]
-        misses = (measured - level - (rows - mean)[:, kept] @ slopes for rows, measured in tables)
+        coefficients = (
+            np.linalg.lstsq(triangle[:, kept], triangle[:, -states:], rcond=1e-9)[0] / spread[kept, None]
+        )
+        misses = (measured - level - (rows - mean)[:, kept] @ coefficients for rows, measured in tables)
         squares = sum(
-            (np.square(free_run_errors(part, slopes, each)).sum(0) for each in misses), np.zeros(states)
+            (np.square(free_run_errors(part, coefficients, each)).sum(0) for each in misses), np.zeros(states)
         )
         return float(np.nan_to_num(np.log(squares + 1e-300).mean() / 2, nan=np.inf))
 
@@ -114,16 +116,16 @@ def linear_orders(
     return lags, [order for order in dict.fromkeys(orders) if order in distinct.values()]
 
 
-def free_run_errors(lags: Lags, slopes: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def free_run_errors(lags: Lags, coefficients: np.ndarray, misses: np.ndarray) -> np.ndarray:
     """Those of a linear model: its errors in one step, passed through its own feedback.
 
-    `slopes` has a row for each column of the lags, and `misses` one for each sample.
+    `coefficients` has a row for each column of the lags, and `misses` one for each sample.
     """
     states = len(lags.outputs)
     pattern = np.zeros((states * (1 + lags.depth), states))
-    for (signal, lag), slope in zip(lags.columns, slopes, strict=True):
+    for (signal, lag), coefficient in zip(lags.columns, coefficients, strict=True):
         if signal < states:
-            pattern[lag * states - signal + np.arange(states), signal] = -slope
+            pattern[lag * states - signal + np.arange(states), signal] = -coefficient
     errors = dtbtrs(np.tile(pattern, len(misses)), misses.reshape(-1, 1), uplo="L", diag="U")[0]
     return np.asarray(errors.reshape(-1, states))
 

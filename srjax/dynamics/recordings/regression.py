@@ -40,9 +40,11 @@ class Regression:
         if weights is not None:
             table = table - weights @ table / weights.sum()
             gram = table.T * weights @ table / weights.sum()
-        slopes, place = np.zeros(len(gram)), self.places[target]
-        slopes[own] = np.linalg.solve(gram[np.ix_(own, own)] + _RIDGE * np.eye(len(own)), gram[own, place])
-        return table[:, place] - table @ slopes
+        place = self.places[target]
+        normal = gram[np.ix_(own, own)] + _RIDGE * np.eye(len(own))
+        coefficients = np.zeros(len(gram))
+        coefficients[own] = np.linalg.solve(normal, gram[own, place])
+        return table[:, place] - table @ coefficients
 
     def gain(self, target: Column, known: Sequence[Column], added: Sequence[Column]) -> float:
         """By what factor, as its logarithm, the added columns cut the squared error."""
@@ -62,10 +64,10 @@ def affine_fit(
     roots = np.ones((len(X), 1)) if weights is None else np.sqrt(weights)[:, None]
     mean, level = np.average(X, 0, weights), np.average(Y, 0, weights)
     spread = np.where(np.ptp(X, axis=0) > 0, X.std(0), np.inf)
-    slopes = (
+    coefficients = (
         np.linalg.lstsq((X - mean) / spread * roots, (Y - level) * roots, rcond=cutoff)[0] / spread[:, None]
     )
-    return np.vstack([slopes, level - mean @ slopes])
+    return np.vstack([coefficients, level - mean @ coefficients])
 
 
 def lagged(signals: Sequence[int], lags: Sequence[int]) -> list[Column]:

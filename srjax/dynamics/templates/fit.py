@@ -59,8 +59,12 @@ def _posed(
 ) -> Steps[tuple[Setup, list[Equations], Calibration]]:
     """The search starts from holes that are linear, and from those with a number and what is required."""
     template, named = bare.template, len(bare.template.names)
-    is_slope = np.array([False] * named + [each.role is NumberRole.COEFFICIENT for each in bare.numbers])
-    flat = Limits(np.where(is_slope, 0, bare.limits.lower), np.where(is_slope, 0, bare.limits.upper))
+    is_coefficient = np.array(
+        [False] * named + [each.role is NumberRole.COEFFICIENT for each in bare.numbers]
+    )
+    flat = Limits(
+        np.where(is_coefficient, 0, bare.limits.lower), np.where(is_coefficient, 0, bare.limits.upper)
+    )
     starts = yield from together(
         from_many_starts(bare, task, guesses, each, seed) for each in (bare.limits, flat)
     )

@@ -79,21 +79,21 @@ class _Error:
         return bool((sizes < _LAST_DIGIT * self.rows.usual_spreads).all())
 
     def normal(self, point: Iterate, _: object = None) -> Normal:
-        slopes, residuals = self.rows.linearised(self.form.expressions, point.values, scaled=False)
+        jacobian, residuals = self.rows.linearised(self.form.expressions, point.values, scaled=False)
         costs, weights = np.zeros((2, *residuals.shape))
         with np.errstate(all="ignore"):
             for start, k in np.ndindex(residuals.shape[:2]):
                 noise, shares = self.noises[k], self.rows.shares[k]
                 own = self.loss.smoothed(residuals[start, k], noise.size, self.width)
                 costs[start, k], weights[start, k] = (each * shares / noise.dispersion for each in own)
-            weighted = slopes * weights[:, :, None]
-            gram, gradient = (weighted @ slopes.mT).sum(1), (weighted @ residuals[..., None]).sum(1)
+            weighted = jacobian * weights[:, :, None]
+            gram, gradient = (weighted @ jacobian.mT).sum(1), (weighted @ residuals[..., None]).sum(1)
             return without_runs(2 * costs.sum((1, 2)), gram, gradient[..., 0])
 
     def rounded(self, values: _Values) -> _Values:
         """Where most rows fit exactly, 2.0000000003 is 2, and 5e-12 may be 0."""
-        slopes = self.rows.linearised(self.form.expressions, values[None], scaled=False)[0][0]
-        effects = (np.abs(slopes).max(-1) / self.rows.usual_spreads[:, None]).max(0)
+        jacobian = self.rows.linearised(self.form.expressions, values[None], scaled=False)[0][0]
+        effects = (np.abs(jacobian).max(-1) / self.rows.usual_spreads[:, None]).max(0)
         for short in (np.array([float(f"{each:.{_DIGITS}g}") for each in values]), 0.0):
             values = np.where((effects > 0) & (np.abs(values - short) * effects < _LAST_DIGIT), short, values)
         return values

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from srjax.expressions.machine import Code, Leaves, Machine, Results, Slopes
+from srjax.expressions.machine import Code, Jacobian, Leaves, Machine, Results
 from srjax.expressions.tree import Expression, evaluate_jax
 
 
@@ -20,13 +20,13 @@ class Formulas:
     def values(self, _: Code | None, leaves: Leaves) -> Results:
         return jnp.stack([_value(each, list(leaves)) for each in self.expressions])
 
-    def slopes(self, _: Code | None, leaves: Leaves) -> tuple[Results, Slopes]:
-        """Of each apart, so that one's cusp leaves the others' slopes finite."""
+    def linearised(self, _: Code | None, leaves: Leaves) -> tuple[Results, Jacobian]:
+        """Of each apart, so that one's cusp leaves the others' gradients finite."""
         pulled = [
             jax.vjp(lambda own, each=each: _value(each, own), list(leaves)) for each in self.expressions
         ]
-        slopes = jnp.stack([jnp.stack(pull_back(jnp.ones_like(value))[0]) for value, pull_back in pulled])
-        return jnp.stack([value for value, _ in pulled]), jnp.where(jnp.isfinite(slopes), slopes, 0)
+        jacobian = jnp.stack([jnp.stack(pull_back(jnp.ones_like(value))[0]) for value, pull_back in pulled])
+        return jnp.stack([value for value, _ in pulled]), jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Matrices:
         block, signals = self._parts(leaves)
         return (block * signals).sum(1)
 
-    def slopes(self, _: Code | None, leaves: Leaves) -> tuple[Results, Slopes]:
+    def linearised(self, _: Code | None, leaves: Leaves) -> tuple[Results, Jacobian]:
         block, signals = self._parts(leaves)
         is_own = jnp.eye(self.states, dtype=bool).reshape(self.states, self.states, *(1,) * leaves.ndim)
         by_block = jnp.where(is_own, signals, 0).reshape(self.states, -1, *leaves.shape[1:])

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from srjax.expressions.tree import Expression
 from srjax.fitting.calibration.descent import Iterate, Linearise, Normal, descend
 from srjax.fitting.calibration.forms import Form, NumberRole, term_cost
+from srjax.fitting.calibration.gradients import with_gradient
 from srjax.fitting.calibration.pinning import pinned
-from srjax.fitting.calibration.slopes import with_slopes
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.calibration.uncertainty import Uncertainty, uncertainty
 from srjax.fitting.criterion import CONSTANT_COST
@@ -84,29 +84,29 @@ class Rows:
         values: Float[np.ndarray, "starts values"],
         scaled: bool = True,
     ) -> tuple[Float[np.ndarray, "starts outputs values rows"], Float[np.ndarray, "starts outputs rows"]]:
-        """The slopes and the residuals. If `scaled`, they are weighted and relative to the spreads."""
+        """The Jacobian and the residuals. If `scaled`, they are weighted and relative to the spreads."""
         (rows, columns), (starts, count) = self.X.shape, values.shape
-        slopes = np.zeros((starts, len(expressions), count, rows))
+        jacobian = np.zeros((starts, len(expressions), count, rows))
         residuals = np.zeros((starts, len(expressions), rows))
         scales = self.scales if scaled else self.scales > 0
         with np.errstate(all="ignore"):
             for k, expression in enumerate(expressions):
-                value, own = with_slopes(expression, [*self.X.T, *values.T[..., None]], columns)
+                value, own = with_gradient(expression, [*self.X.T, *values.T[..., None]], columns)
                 residuals[:, k] = np.where(scales[k], (self.Y[:, k] - value) * scales[k], 0)
                 for column, slope in own.items():
-                    slopes[:, k, column - columns] = slope * scales[k]
-        slopes[~np.isfinite(slopes)] = 0
-        return slopes, residuals
+                    jacobian[:, k, column - columns] = slope * scales[k]
+        jacobian[~np.isfinite(jacobian)] = 0
+        return jacobian, residuals
 
     def normal(self, expressions: Sequence[Expression], point: Iterate) -> Normal:
         """Each output's noise is unknown, so its errors count relative to their own mean square."""
-        slopes, residuals = self.linearised(expressions, point.values)
+        jacobian, residuals = self.linearised(expressions, point.values)
         with np.errstate(all="ignore"):
             squares = np.square(residuals).mean(-1)
             variances = squares + _LEAST_SHARE * squares.mean(1, keepdims=True) + EXACT**2
             weights = 1 / variances + _LEAST_SHARE * (1 / variances).mean(1, keepdims=True)
-            gram = (slopes @ slopes.mT * weights[..., None, None]).sum(1)
-            gradient = ((slopes @ residuals[..., None])[..., 0] * weights[..., None]).sum(1)
+            gram = (jacobian @ jacobian.mT * weights[..., None, None]).sum(1)
+            gradient = ((jacobian @ residuals[..., None])[..., 0] * weights[..., None]).sum(1)
             loss = len(self.X) * np.log(variances).sum(1)
         return without_runs(loss, gram, gradient)
 
@@ -242,14 +242,14 @@ class Calibrator:
             lower=np.where(absent, 0, limits.lower), upper=np.where(absent, 0, limits.upper)
         )
         _, _, fixed = yield from pinned(self.rows.lineariser(form), form, _point(values), limits)
-        slopes, residuals = self.rows.linearised(form.expressions, values)
+        jacobian, residuals = self.rows.linearised(form.expressions, values)
         if loss.reweights:
             # An M-estimate varies as least squares would with the residuals psi / E[psi'].
             for k, own in enumerate(self.rows.linearised(form.expressions, values, scaled=False)[1][0]):
                 noise = loss.noise(own, self.rows.weights[:, k], self.rows.usual_spreads[k])
                 influence = np.nan_to_num(loss.costs(own, noise.size)[1] / (noise.curvature or np.nan))
                 residuals[0, k] = influence * self.rows.scales[k]
-        return uncertainty(slopes[0].transpose(2, 0, 1), residuals[0].T, fixed=fixed, values=values[0])
+        return uncertainty(jacobian[0].transpose(2, 0, 1), residuals[0].T, fixed=fixed, values=values[0])
 
 
 def _point(values: Float[np.ndarray, "starts values"]) -> Iterate:

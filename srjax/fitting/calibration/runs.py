@@ -1,4 +1,4 @@
-"""Free runs of equations whose form is fixed, and their slopes: multiple shooting without continuity.
+"""Free runs of equations whose form is fixed, and their derivatives: multiple shooting without continuity.
 
 The recordings lie end to end, cut into *runs*, each with an initial state of its own to fit. One compiled
 program serves every way of cutting. A CPU simulates the steps in turn. An accelerator corrects a known path
@@ -60,8 +60,8 @@ class Simulated(NamedTuple):
 
 class Linearised(NamedTuple):
     normal: Normal
-    slopes: Float[Array, "steps outputs unknowns"]  # by the parameters, and then by the run's initial state
-    feedback: Float[Array, "steps entries entries"]  # the slopes of each step by the state before it
+    jacobian: Float[Array, "steps outputs unknowns"]  # by the parameters, and then by the run's initial state
+    feedback: Float[Array, "steps entries entries"]  # the derivatives of each step by the state before it
 
 
 @dataclass(frozen=True)
@@ -100,14 +100,14 @@ class Shooting:
         self, values: Values, initial: Initial, states: States, errors: Errors, data: Runs
     ) -> Linearised:
         """Each output's noise is unknown, so its errors count relative to their own mean square."""
-        _, direct, feedback = self._slopes(values, states, data, len(values))
+        _, direct, feedback = self._linearised_steps(values, states, data, len(values))
         begins, count = data.begins[:, None, None], len(values)
         forcing = jnp.concatenate([direct, jnp.where(begins, feedback, 0)], -1)
-        slopes = (
+        jacobian = (
             self._propagated(feedback, forcing, data)[:, : errors.shape[1]] * data.root_weights[..., None]
         )
         loss, weights, misses = _noise(initial, errors, data)
-        columns = jnp.concatenate([slopes, errors[..., None]], -1) * jnp.sqrt(weights)[:, None]
+        columns = jnp.concatenate([jacobian, errors[..., None]], -1) * jnp.sqrt(weights)[:, None]
         flat = columns.reshape(-1, columns.shape[-1])
         whole = product(flat[:, :count].T, flat)
         own = self._by_run((columns[:, :, count:-1, None] * columns[:, :, None]).sum(1), data)
@@ -119,7 +119,7 @@ class Shooting:
             own[..., :count],
             own[..., -1] + (misses * weights).sum(-1),
         )
-        return Linearised(Normal._make(fields), slopes, feedback)
+        return Linearised(Normal._make(fields), jacobian, feedback)
 
     def swept(
         self,
@@ -140,7 +140,7 @@ class Shooting:
 
         def sweep(_: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             states = loop[0]
-            following, _, feedback = self._slopes(values, states, data, 0)
+            following, _, feedback = self._linearised_steps(values, states, data, 0)
             # How far each state is from what the step before it gives, and then what that does to all.
             defect = jnp.where(data.begins[:, None], 0, jnp.roll(following, 1, 0) - states)
             forcing = (feedback * jnp.where(data.scored[:, None], defect, 0)[:, None]).sum(2, keepdims=True)
@@ -162,21 +162,21 @@ class Shooting:
         normal = self.linearised(values, initial, states, errors, data).normal
         return normal._replace(loss=jnp.where((change <= allowed).all(), normal.loss, jnp.inf)), states  # type: ignore[arg-type]
 
-    def _slopes(
+    def _linearised_steps(
         self, values: Values, states: States, data: Runs, count: int
     ) -> tuple[States, Float[Array, "steps entries parameters"], Float[Array, "steps entries entries"]]:
-        """Of all steps at once: the next state, and its slopes by `count` values and by the state."""
+        """Of all steps at once: the next state, and its derivatives by `count` values and by the state."""
         steps, entries = states.shape
         numbers = jnp.broadcast_to(values[:, None], (len(values), steps))
 
         def rate(both: Array, share: Array | float) -> Array:
-            """Each entry is followed by its slopes."""
+            """Each entry is followed by its derivatives."""
             leaves = jnp.concatenate([both[:, 0], (data.inputs + data.changes * share).T, numbers])
-            value, slopes = self.right_side.slopes(data.code, leaves)  # type: ignore[arg-type]
-            direct = jnp.pad(slopes[:, len(leaves) - count :], ((0, 0), (0, entries), (0, 0)))
+            value, jacobian = self.right_side.linearised(data.code, leaves)  # type: ignore[arg-type]
+            direct = jnp.pad(jacobian[:, len(leaves) - count :], ((0, 0), (0, entries), (0, 0)))
             if not self.continuous:
-                return jnp.concatenate([value[:, None], direct[:, :count], slopes[:, :entries]], 1)
-            chained = sum(slopes[:, k, None] * both[k, 1:] for k in range(entries))
+                return jnp.concatenate([value[:, None], direct[:, :count], jacobian[:, :entries]], 1)
+            chained = sum(jacobian[:, k, None] * both[k, 1:] for k in range(entries))
             return jnp.concatenate([value[:, None], direct + chained], 1)
 
         identity = jnp.broadcast_to(
@@ -185,8 +185,8 @@ class Shooting:
         both = jnp.concatenate([states.T[:, None], identity], 1)
         both = self._step(rate, both, data.periods, data.substeps) if self.continuous else rate(both, 0.0)
         both = both.transpose(2, 0, 1)
-        slopes = jnp.where(jnp.isfinite(both[..., 1:]) & data.scored[:, None, None], both[..., 1:], 0)
-        return both[..., 0], slopes[..., :count], slopes[..., count:]
+        jacobian = jnp.where(jnp.isfinite(both[..., 1:]) & data.scored[:, None, None], both[..., 1:], 0)
+        return both[..., 0], jacobian[..., :count], jacobian[..., count:]
 
     def _step(
         self, rate: Callable[[Array, Array], Array], x: Array, period: Array, substeps: Int[Array, ""]

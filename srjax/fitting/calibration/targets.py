@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srjax.expressions.tree import Constant, Variable, evaluate_numpy
+from srjax.fitting.calibration.gradients import with_gradient
 from srjax.fitting.calibration.rows import Calibrator, Filled
-from srjax.fitting.calibration.slopes import with_slopes
 
 _NEWTON_STEPS = 40
 _BENT = 1.3  # the change of slope up to which a root serves better than the linearisation
@@ -39,8 +39,8 @@ def target_of(calibrator: Calibrator, fit: Filled, hole: int, *, is_far: bool) -
     tree = template.filled([*map(Constant, fit.parameters.tolist())], others)[output]
 
     def miss_and_slope(z: _Column) -> tuple[_Column, _Column]:
-        value, slopes = with_slopes(tree, [*rows.X.T, z], columns)
-        return rows.Y[:, output] - value, np.nan_to_num(slopes[columns] + 0 * z, posinf=0, neginf=0)
+        value, gradient = with_gradient(tree, [*rows.X.T, z], columns)
+        return rows.Y[:, output] - value, np.nan_to_num(gradient[columns] + 0 * z, posinf=0, neginf=0)
 
     with np.errstate(all="ignore"):
         miss, slope = miss_and_slope(present)
@@ -62,9 +62,9 @@ def target_of(calibrator: Calibrator, fit: Filled, hole: int, *, is_far: bool) -
         limits, named = form.limits, len(template.names)
         moving = [k for k in range(named) if limits.lower[k] < limits.upper[k]]
         moving += [k for k, number in enumerate(form.numbers, named) if number.hole != hole]
-        slopes = rows.linearised(form.expressions, form.values(fit.parameters[None]))[0][0, output, moving]
+        jacobian = rows.linearised(form.expressions, form.values(fit.parameters[None]))[0][0, output, moving]
         nuisance = np.where(
-            counts, np.nan_to_num(slopes / rows.scales[output] / slope, posinf=0, neginf=0), 0
+            counts, np.nan_to_num(jacobian / rows.scales[output] / slope, posinf=0, neginf=0), 0
         )
         nuisance = _independent(nuisance, present, weights / weights.sum())
     return Target(np.where(counts, values, present), weights, nuisance)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from srjax.fitting.calibration.noise import coloured, in_frequency, is_correlated
 from srjax.model.diagnosis import Diagnosis, listed
 
-# Singular values, where each parameter's slopes have length 1.
+# Singular values, where each column of the Jacobian has length 1.
 _NO_EFFECT = 1e-10
 _WEAK = 1e-4  # Such a direction is lost only if the noise also moves the values by more than their size.
 _DOMINANT = 100.0  # times the variance from all other directions
@@ -47,12 +47,12 @@ def uncertainty(
     errors = np.zeros(count)
     if not len(free):
         return Uncertainty(errors, [])
-    slopes = np.nan_to_num(np.asarray(jacobians, float)[..., free], posinf=0, neginf=0)
-    triangles = [np.asarray(np.linalg.qr(slopes[:, k], mode="r")) for k in range(outputs)]
+    jacobian = np.nan_to_num(np.asarray(jacobians, float)[..., free], posinf=0, neginf=0)
+    triangles = [np.asarray(np.linalg.qr(jacobian[:, k], mode="r")) for k in range(outputs)]
     units, singular, directions = _directions(triangles)
     is_seen = singular > _NO_EFFECT
     seen = directions[is_seen].T / singular[is_seen] / units[:, None]
-    parts = (slopes.reshape(-1, len(free)) @ seen).reshape(rows, outputs, -1)
+    parts = (jacobian.reshape(-1, len(free)) @ seen).reshape(rows, outputs, -1)
     lengths = [each for each in ([rows] if lengths is None else lengths) if each]
     errors[free] = _deviations(parts, np.asarray(residuals, float), seen, spent, lengths)
 
@@ -111,24 +111,24 @@ def _directions(
 
 
 def _deviations(
-    slopes: Float[np.ndarray, "rows outputs directions"],
+    jacobian: Float[np.ndarray, "rows outputs directions"],
     residuals: Float[np.ndarray, "rows outputs"],
     to_parameters: Float[np.ndarray, "parameters directions"],
     spent: int,
     lengths: Sequence[int],
 ) -> Float[np.ndarray, " parameters"]:
     """An estimate's error is the sum over outputs of ``influence.T @ noise``."""
-    rows, outputs, count = slopes.shape
+    rows, outputs, count = jacobian.shape
     if not count or rows * outputs <= count + spent:
         return np.full(len(to_parameters), np.inf)
     sizes = np.hypot.reduce(residuals, 0, initial=0)
     residuals = residuals / _or_one(sizes)
     # An exact output counts for very much, but not for so much that the others are lost in rounding.
-    reach = _or_one(np.hypot.reduce(slopes, 0, initial=0).max(1))
+    reach = _or_one(np.hypot.reduce(jacobian, 0, initial=0).max(1))
     levels = _or_one(np.maximum(sizes, 1e-10 * reach * (sizes / reach).max()))
-    basis, triangle = np.linalg.qr((slopes / levels[:, None]).reshape(-1, count))
+    basis, triangle = np.linalg.qr((jacobian / levels[:, None]).reshape(-1, count))
     influence = (basis @ np.linalg.solve(triangle.T, to_parameters.T)).reshape(rows, outputs, -1)
-    influence, basis = influence * (sizes / levels)[:, None], basis.reshape(slopes.shape)
+    influence, basis = influence * (sizes / levels)[:, None], basis.reshape(jacobian.shape)
     freedom = np.maximum(rows - np.square(basis).sum((0, 2)) - spent / outputs, 0.5)
     deviations = np.linalg.norm(influence, axis=0) / np.sqrt(freedom)[:, None]
     correlated = [k for k in range(outputs) if is_correlated(residuals[:, k], basis[:, k], lengths)]

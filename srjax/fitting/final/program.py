@@ -59,8 +59,8 @@ class RowTuner:
         """With one evaluation, inner constants stay as they are."""
         tuning = _TO_CONVERGENCE(evaluations)
         workspace = self.interpreter.workspace(rows.columns, len(model.code))
-        if not self.tunes:  # a coefficient's slope is the first, which holds ones
-            workspace = workspace._replace(slopes=workspace.slopes[:1])
+        if not self.tunes:  # a coefficient's adjoint is the first, which holds ones
+            workspace = workspace._replace(adjoints=workspace.adjoints[:1])
         prefix, shape = Prefix(model.code, *model.constants), shape_of(model.code, self.grammar.operators)
         tunable = jnp.stack(Free.of(prefix, shape))
         free = Free(*computed_once(tunable & ~model.pinned))

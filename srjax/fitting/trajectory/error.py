@@ -29,7 +29,7 @@ _LEAST_SHARE = 1e-3
 # nothing. So in the linearisation alone, moving it by its own spread counts as this share of the error.
 _TETHER = 0.05
 _DIVERGED = 1e12  # a relative squared error
-_NEAR = 0.2  # of the spread: how far from its guess a path may be for the slopes there to hold
+_NEAR = 0.2  # of the spread: how far from its guess a path may be for the Jacobians there to hold
 _OVERSHOOT = 5.0  # spreads: a larger correction is no better than none
 # The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
 # makes them drift too. And with very many, every patch would pay.
@@ -58,7 +58,7 @@ class Simulation(NamedTuple):
     weighting: Weighting
     error: Float[Array, ""]  # the relative mean square, with the drift
     worst: Float[Array, ""]  # that of one state
-    # The slopes of the path by the parameters. In the place of the array's idle intercept: the correction.
+    # The Jacobian of the path by the parameters. In the place of the array's idle intercept: the correction.
     sensitivity: Float[Array, "steps states parameters"]
     motion: Float[Array, "parameters rows"] | None = None  # that, weighted
     gram: Float[Array, "parameters parameters"] | None = None

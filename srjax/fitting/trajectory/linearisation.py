@@ -1,4 +1,4 @@
-"""The equations on all steps of a path at once: what they read, what they predict, and the slopes of that."""
+"""The equations on all steps of a path at once: what they read, what they predict, and its Jacobian."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -22,13 +22,13 @@ from srjax.fitting.trajectory.data import Flow, Path, Trajectory
 
 Columns = Float[Array, "columns points"]
 Values = Float[Array, "equations points"]
-_TermSlopes = list[dict[int, Float[Array, " points"]]]  # of each term, by its variables
+_TermGradients = list[dict[int, Float[Array, " points"]]]  # of each term, by its variables
 
 
 class Linearisation(NamedTuple):
     columns: Columns
     values: Values
-    feedback: Float[Array, "steps states entries"]  # the slopes of each prediction by the earlier ones
+    feedback: Float[Array, "steps states entries"]  # the derivatives of each prediction by the earlier ones
     mixing: Float[Array, "steps states equations"] | None  # and by the values, where that is no identity
 
     def forcing(
@@ -58,10 +58,10 @@ class Predictor:
         cells = self._cells(computed_once(signals))
         # A step that only copies a measurement may read anything, so another stands in for it.
         cells = computed_once(jnp.where(data.live, cells, pick(cells.T, data.live.argmax())[:, None]))
-        columns, term_slopes = self._columns(jnp.concatenate([cells, self._probes(cells)], 1))
+        columns, term_gradients = self._columns(jnp.concatenate([cells, self._probes(cells)], 1))
         workspace = self.swept(columns, workspace)
         values = self.values(workspace)
-        feedback, mixing = computed_once(self._slopes(workspace, term_slopes, columns, values))
+        feedback, mixing = computed_once(self._jacobians(workspace, term_gradients, columns, values))
         return Linearisation(columns, values, feedback, mixing), workspace
 
     def swept_along(self, path: Path, workspace: Workspace) -> tuple[Linearisation, Path, Workspace]:
@@ -128,16 +128,16 @@ class Predictor:
         most = jnp.where(keeps_sign & (high <= 0), high / 2, jnp.inf)
         return jnp.clip(base + (plus - minus) / 2, least, most)
 
-    def _columns(self, cells: Columns) -> tuple[Columns, _TermSlopes]:
-        sources, width, slopes = self.data.sources, self.data.signals.shape[1], []
+    def _columns(self, cells: Columns) -> tuple[Columns, _TermGradients]:
+        sources, width, gradients = self.data.sources, self.data.signals.shape[1], []
         for place, term in enumerate(self.flow.terms):
             values, pull_back = jax.vjp(
                 lambda variables, term=term: evaluate_jax(term, variables),
                 {v: cells[1 + v] for v in variables_of(term)},
             )
             cells = jnp.where((sources.address == width - 1 - place)[:, None], values, cells)
-            slopes += pull_back(jnp.ones_like(values))
-        return cells * sources.factor[:, None] + sources.offset[:, None], slopes
+            gradients += pull_back(jnp.ones_like(values))
+        return cells * sources.factor[:, None] + sources.offset[:, None], gradients
 
     @property
     def _template(self) -> Machine:
@@ -156,60 +156,59 @@ class Predictor:
             values = self._template.values(self.data.template, self._leaves(columns, values))  # type: ignore[arg-type]
         return values[:, :-PROBES].T
 
-    def _slopes(
-        self, workspace: Workspace, term_slopes: _TermSlopes, columns: Columns, values: Values
+    def _jacobians(
+        self, workspace: Workspace, term_gradients: _TermGradients, columns: Columns, values: Values
     ) -> tuple[Float[Array, "steps states entries"], Float[Array, "steps states equations"] | None]:
         data, flow, (steps, states) = self.data, self.flow, self.gains.shape
-        slopes, mixing = _by_step(self._slopes_of_values(workspace, term_slopes, len(values))), None
+        jacobian, mixing = _by_step(self._jacobian_of_values(workspace, term_gradients, len(values))), None
         identity = jnp.eye(states)
         if flow.template:
-            direct, outer = map(_by_step, self._slopes_of_template(columns, values))
-            slopes = direct + _times(outer, slopes)
+            direct, outer = map(_by_step, self._jacobian_of_template(columns, values))
+            jacobian = direct + _times(outer, jacobian)
         if flow.continuous:
             # The series of the matrix exponential and of its integral over the step.
             h = data.periods[:, None, None]  # type: ignore[index]
-            mixing = jnp.broadcast_to(identity, slopes.shape)
+            mixing = jnp.broadcast_to(identity, jacobian.shape)
             for order in (4, 3, 2):
-                mixing = identity + _times(h / order * slopes, mixing)
+                mixing = identity + _times(h / order * jacobian, mixing)
             mixing *= h
-            slopes = identity + _times(slopes, mixing)
+            jacobian = identity + _times(jacobian, mixing)
         else:
-            slopes += jnp.eye(states, slopes.shape[-1], slopes.shape[-1] - states) * data.adds[:, None]
+            jacobian += jnp.eye(states, jacobian.shape[-1], jacobian.shape[-1] - states) * data.adds[:, None]
         if flow.template:
             mixing = outer if mixing is None else _times(mixing, outer)
         kept = jnp.pad(1 - self.gains, ((flow.depth, 0), (0, 0)))
         kept = jnp.concatenate([kept[lag : lag + steps] for lag in range(flow.depth)], 1)
-        return slopes * kept[:, None], mixing
+        return jacobian * kept[:, None], mixing
 
-    def _slopes_of_values(
-        self, workspace: Workspace, term_slopes: _TermSlopes, equations: int
+    def _jacobian_of_values(
+        self, workspace: Workspace, term_gradients: _TermGradients, equations: int
     ) -> Float[Array, "equations entries points"]:
         """By the past states: directly, and through the terms that the user gave."""
         data, prefix, structure = self.data, self.prefix, self.structure
         entries, column = self.flow.depth * len(data.adds), jnp.maximum(leaf_code(prefix.code), 0)
-        entry, room = jnp.where(prefix.code < 0, pick(data.entry, column), -1), entries + len(term_slopes)
+        entry, room = jnp.where(prefix.code < 0, pick(data.entry, column), -1), entries + len(term_gradients)
         factor = prefix.scale * pick(data.sources.factor, column)
         factor *= jnp.where(structure.shape.level > 0, pick(prefix.scale, structure.shape.root), 1)
         place = jnp.where(entry >= 0, structure.equation * room + entry, -1)  # type: ignore[operator]
-        rows = structure.schedule.slope_row
-        by_entry = self._sums(workspace.slopes, rows, factor, place, equations * room, at_cusps=True)
+        rows = structure.schedule.adjoint_row
+        by_entry = self._sums(workspace.adjoints, rows, factor, place, equations * room, at_cusps=True)
         by_entry = by_entry.reshape(equations, room, -1)
-        slopes = by_entry[:, :entries]
-        for k, by_variable in enumerate(term_slopes):
+        jacobian = by_entry[:, :entries]
+        for k, by_variable in enumerate(term_gradients):
             for variable, slope in by_variable.items():
                 is_own = (jnp.arange(entries) == data.entry[1 + variable])[:, None]
-                slopes += jnp.where(is_own, (by_entry[:, entries + k] * _finite(slope))[:, None], 0)
-        return slopes
+                jacobian += jnp.where(is_own, (by_entry[:, entries + k] * _finite(slope))[:, None], 0)
+        return jacobian
 
-    def _slopes_of_template(
+    def _jacobian_of_template(
         self, columns: Columns, values: Values
     ) -> tuple[Float[Array, "states entries points"], Float[Array, "states equations points"]]:
         """By the past states, and by the equations' values."""
-        _, slopes = self._template.slopes(self.data.template, self._leaves(columns, values))  # type: ignore[arg-type]
+        _, jacobian = self._template.linearised(self.data.template, self._leaves(columns, values))  # type: ignore[arg-type]
         is_own = jnp.arange(self.flow.depth * len(self.data.adds))[:, None] == self.data.entry
-        return jnp.where(is_own[..., None], slopes[:, None, : len(columns)], 0).sum(2), slopes[
-            :, len(columns) :
-        ]
+        by_column, by_value = jnp.split(jacobian, [len(columns)], 1)
+        return jnp.where(is_own[..., None], by_column[:, None], 0).sum(2), by_value
 
     def _sums(
         self,
@@ -246,13 +245,13 @@ def before(values: Float[Array, "steps ..."]) -> Float[Array, "steps ..."]:
     return lax.pad(values, jnp.zeros((), values.dtype), [(1, -1, 0), *[(0, 0, 0)] * (values.ndim - 1)])
 
 
-def _by_step(slopes: Float[Array, "rows columns points"]) -> Float[Array, "steps rows columns"]:
-    return slopes[..., :-PROBES].transpose(2, 0, 1)
+def _by_step(jacobian: Float[Array, "rows columns points"]) -> Float[Array, "steps rows columns"]:
+    return jacobian[..., :-PROBES].transpose(2, 0, 1)
 
 
-def _finite(slopes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _finite(jacobian: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A cusp, as of a square root at zero, must not spoil the whole linearisation."""
-    return jnp.where(jnp.isfinite(slopes), slopes, 0)
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
 
 def _times(a: Float[Array, "steps rows n"], b: Float[Array, "steps n columns"]) -> Array:

@@ -110,7 +110,7 @@ class Climber:
             empty_pool(columns.dtype),
             failures=jnp.full(annealing.MEMORY, -1, jnp.int32),
             values=jnp.concatenate([columns, jnp.pad(donor_values, ((nodes, POOL_SIZE), (0, 0)))]),
-            slopes=jnp.ones((1 + nodes, columns.shape[1]), columns.dtype),
+            adjoints=jnp.ones((1 + nodes, columns.shape[1]), columns.dtype),
             results=jnp.zeros((self.candidates, columns.shape[1]), columns.dtype),
             workspace=self.interpreter.workspace(columns, nodes),
         )
@@ -193,7 +193,7 @@ class Climber:
     def _moved(
         self, climb: Climb, tried: Current, workspace: Workspace, task: Assignment, accepted: Bool[Array, ""]
     ) -> Climb:
-        """To the tried model, if it is accepted, with the values and slopes of its nodes."""
+        """To the tried model, if it is accepted, with the values and adjoints of its nodes."""
         current, values = select(accepted, tried, climb.current), climb.values
         if current.fit.run is not None:
             follow = partial(self._on_trajectory, current.fit.run.linear.columns, task.donor)
@@ -204,7 +204,9 @@ class Climber:
             values=self.interpreter.copy_rows(
                 values, len(task.problem.columns), workspace.values, schedule.value_row, copied
             ),
-            slopes=self.interpreter.copy_rows(climb.slopes, 1, workspace.slopes, schedule.slope_row, copied),
+            adjoints=self.interpreter.copy_rows(
+                climb.adjoints, 1, workspace.adjoints, schedule.adjoint_row, copied
+            ),
             workspace=climb.workspace if self.interpreter.batched else workspace,
         )
 

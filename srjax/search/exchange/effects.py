@@ -36,7 +36,7 @@ def place(
     choice: Float[Array, " candidates"],
     grammar: Grammar,
 ) -> Placement:
-    """`importance` is the weighted slope of the constant term, then of each node."""
+    """`importance` is the weighted adjoint of the constant term, then of each node."""
     site, replaces = candidates.site, candidates.use == Use.REPLACE
     old = parents.nodes.take(parents.model_at + site)
     node = pick(samples, parents.model_at + site)
@@ -72,9 +72,9 @@ def effects_of(
     placement: Placement,
     parents: Parents,
     values: Float[Array, "parents points"],
-    slopes: Float[Array, "slots points"],
+    adjoints: Float[Array, "slots points"],
 ) -> Float[Array, "candidates points"]:
-    """Whatever the use, the change is ``slope * (g * (a + b * node) + c + d * node)``."""
+    """Whatever the use, the change is ``adjoint * (g * (a + b * node) + c + d * node)``."""
     use, site = candidates.use, candidates.site
     old = parents.nodes.take(parents.model_at + site)
     replaces, modulates = use == Use.REPLACE, use >= Use.MULTIPLY
@@ -87,5 +87,5 @@ def effects_of(
     rows = jnp.where(use < Use.REPLACE, 0, parents.model_at + site), jnp.where(use == Use.TERM, 0, 1 + site)
     factors, rows = computed_once((factors, rows))
     a, b, c, d = (each[:, None] for each in factors)
-    node, slope = pick(values, rows[0]), pick(slopes, rows[1])
-    return slope * (results * (a + b * node) + c + d * node)
+    node, adjoint = pick(values, rows[0]), pick(adjoints, rows[1])
+    return adjoint * (results * (a + b * node) + c + d * node)

@@ -27,9 +27,9 @@ def monomials(problem: Problem, grammar: Grammar, more: int = 0) -> list[Express
 
     The `more` after those are where the elasticities end: there one term of a sum outweighs the others.
     """
-    columns, slopes, weights = _elasticities(problem)
-    mean = np.average(slopes, 1, weights)
-    variation = np.sqrt(np.average((slopes - mean[:, None]) ** 2, 1, weights))
+    columns, elasticities, weights = _elasticities(problem)
+    mean = np.average(elasticities, 1, weights)
+    variation = np.sqrt(np.average((elasticities - mean[:, None]) ** 2, 1, weights))
     step = grammar.exponent_step or 0.5
     rounded = np.round(mean / step) * step
     is_round = np.abs(mean - rounded) < _NEAR_HALF
@@ -47,8 +47,8 @@ def monomials(problem: Problem, grammar: Grammar, more: int = 0) -> list[Express
     ]
     random = np.random.default_rng(0)
     for _ in range(more):
-        along = random.normal(size=len(mean)) @ (slopes - mean[:, None])
-        end = slopes[:, along >= np.quantile(along, _END)].mean(1)
+        along = random.normal(size=len(mean)) @ (elasticities - mean[:, None])
+        end = elasticities[:, along >= np.quantile(along, _END)].mean(1)
         outer = np.round(mean + (end - mean) * random.uniform(*_BEYOND))
         guesses.append(np.where(variation < _STEADY[1], real, outer))
     return [_product(columns, np.where(positive, each, np.round(each).clip(0))) for each in guesses]
@@ -80,8 +80,8 @@ def _elasticities(
         return by_degree[powers.clip(0), np.arange(count)].prod(1)
 
     coefficients = np.linalg.lstsq((design(powers) * weights).T, np.log(y[usable]) * weights, rcond=1e-9)[0]
-    slopes = np.array([(coefficients * powers[:, k]) @ design(powers - unit[k]) for k in range(count)])
-    return columns, slopes, weights**2
+    elasticities = np.array([(coefficients * powers[:, k]) @ design(powers - unit[k]) for k in range(count)])
+    return columns, elasticities, weights**2
 
 
 def _product(columns: list[int], exponents: Float[np.ndarray, " variables"]) -> Expression | None:

@@ -90,7 +90,7 @@ def propose(
     candidates = computed_once(breeder.breed(shape, allowed, samples, sample(residual)))
 
     results = evaluate(climb.results, candidates, climb.values, grammar, batched)
-    importance = sample(climb.slopes) * sample(root_weights)
+    importance = sample(climb.adjoints) * sample(root_weights)
     placement = computed_once(
         place(
             candidates,
@@ -103,7 +103,7 @@ def propose(
             grammar,
         )
     )
-    effects = effects_of(candidates, results, placement, parents, climb.values, climb.slopes)
+    effects = effects_of(candidates, results, placement, parents, climb.values, climb.adjoints)
     used = None if batched else 1 + current.structure.parameter_count
     overlaps = task.objective.overlaps(current.fit, current.assessment.basis, effects, focus.equation, used)
     extent = computed_once(extent_of(candidates, parents, grammar))

@@ -32,6 +32,6 @@ class Climb(NamedTuple):
     pool: Pool
     failures: Int[Array, " memory"]  # labels of moves that the current model has rejected
     values: Float[Array, "parents points"]
-    slopes: Float[Array, "slots points"]  # ones, then those of the model's nodes
+    adjoints: Float[Array, "slots points"]  # ones, then those of the model's nodes
     results: Float[Array, "candidates points"]  # room for the candidates' values
     workspace: Workspace

@@ -1,4 +1,4 @@
-"""A model's slopes on the host, where compiling its derivative would cost more than it is worth."""
+"""A model's Jacobian on the host, where compiling its derivative would cost more than it is worth."""
 
 import numpy as np
 from jaxtyping import Float
@@ -6,7 +6,7 @@ from jaxtyping import Float
 from srjax.model.model import Model
 
 
-def slopes_of(
+def jacobians_of(
     model: Model, X: Float[np.ndarray, "rows inputs"], count: int
 ) -> Float[np.ndarray, "rows equations {count}"]:
     """By the first `count` inputs, as central differences. One that is not finite counts as 0."""
@@ -17,6 +17,6 @@ def slopes_of(
         return np.nan_to_num((above - below) / (2 * sizes[:, None]), posinf=0, neginf=0).mT
 
 
-def fastest_rate(slopes: Float[np.ndarray, "rows states states"]) -> float:
+def fastest_rate(jacobians: Float[np.ndarray, "rows states states"]) -> float:
     """The largest size of an eigenvalue, apart from rare spikes."""
-    return float(np.quantile(np.abs(np.linalg.eigvals(slopes)).max(axis=1), 0.98))
+    return float(np.quantile(np.abs(np.linalg.eigvals(jacobians)).max(axis=1), 0.98))

@@ -1,4 +1,4 @@
-"""An expression's slopes by its variables, on the host.
+"""An expression's gradient by its variables, on the host.
 
 Filling holes tries dozens of forms for a few steps each, and to compile one takes longer than to fit it.
 So only each operator's own derivative comes from JAX, compiled once, and the chain rule is applied here.
@@ -20,26 +20,26 @@ _BLOCK = 4096
 _Values = Float[np.ndarray, "..."]
 
 
-class Sloped(NamedTuple):
+class Differentiated(NamedTuple):
     value: _Values
-    slopes: dict[int, _Values]  # by variable. They broadcast to the value's shape.
+    gradient: dict[int, _Values]  # by variable. Its entries broadcast to the value's shape.
 
 
-def with_slopes(expression: Expression, leaves: Sequence[_Values], first: int) -> Sloped:
-    """The slopes are by the variables from `first` on. At a cusp, as of a root at zero, they count as 0."""
+def with_gradient(expression: Expression, leaves: Sequence[_Values], first: int) -> Differentiated:
+    """The gradient is by the variables from `first` on. At a cusp, as of a root at zero, it counts as 0."""
 
-    def leaf(node: Constant | Variable) -> Sloped:
+    def leaf(node: Constant | Variable) -> Differentiated:
         if isinstance(node, Constant):
-            return Sloped(np.asarray(node.value), {})
-        return Sloped(leaves[node.column], {node.column: np.ones(())} if node.column >= first else {})
+            return Differentiated(np.asarray(node.value), {})
+        return Differentiated(leaves[node.column], {node.column: np.ones(())} if node.column >= first else {})
 
-    def branch(node: Call, operands: list[Sloped]) -> Sloped:
-        values, slopes = [each.value for each in operands], dict[int, _Values]()
-        if any(each.slopes for each in operands):
+    def branch(node: Call, operands: list[Differentiated]) -> Differentiated:
+        values, gradient = [each.value for each in operands], dict[int, _Values]()
+        if any(each.gradient for each in operands):
             for operand, partial in zip(operands, _partials(node.operator, values), strict=True):
-                for column, slope in operand.slopes.items():
-                    slopes[column] = slopes.get(column, 0.0) + partial * slope
-        return Sloped(node.operator.in_numpy(*values), slopes)
+                for column, entry in operand.gradient.items():
+                    gradient[column] = gradient.get(column, 0.0) + partial * entry
+        return Differentiated(node.operator.in_numpy(*values), gradient)
 
     with np.errstate(all="ignore"):
         return fold(expression, leaf, branch)
