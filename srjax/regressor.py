@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -130,9 +131,9 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
         *,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
@@ -148,7 +149,14 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
         return self
 
     def _fit(
-        self, X: Any, y: Any, sample_weight: Any, input_names: Any, output_names: Any, *, checks: bool = False
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None,
+        input_names: Sequence[str] | None,
+        output_names: Sequence[str] | None,
+        *,
+        checks: bool = False,
     ) -> None:
         """Without `checks` it is weighted least squares, whatever `loss` is."""
         spec = self._spec(getattr(self, "model_", None))
@@ -175,18 +183,18 @@ class SymbolicRegressor(PickledEstimator, RegressorMixin, BaseEstimator):
         self._target_shape = () if len(self._target_names) == 1 else (len(self._target_names),)
         self.__dict__.pop("feature_names_in_", None)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The outputs, shaped as y was. A DataFrame's columns are matched by name."""
         check_is_fitted(self)
         X = by_label(X, self.model_.input_names, "X")
         names, labels = list(self.model_.input_names), names_of(X)
         if labels and not hasattr(self, "feature_names_in_") and sorted(labels) == sorted(names):
             X = np.asarray(X)[:, [labels.index(name) for name in names]]
-        X = validate_data(self, X, reset=False, ensure_min_samples=0, **AS_FLOATS)
-        check_finite("X", X, names)
-        return self.model_.predict(X).reshape(len(X), *self._target_shape)
+        rows = validate_data(self, X, reset=False, ensure_min_samples=0, **AS_FLOATS)
+        check_finite("X", rows, names)
+        return self.model_.predict(rows).reshape(len(rows), *self._target_shape)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R², as in scikit-learn. The columns of y are matched by name too."""
         check_is_fitted(self)
         return super().score(X, matched(y, self._target_names, "y"), sample_weight)

@@ -2,12 +2,14 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Sized
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srjax.counts import require_count
 from srjax.dynamics.fitting import Fitting
@@ -21,7 +23,7 @@ from srjax.model.diagnosis import Diagnosis
 from srjax.model.export import Signature, export_model
 from srjax.model.front import Front
 from srjax.model.model import Model
-from srjax.timing.clock import Clock, Instant
+from srjax.timing.clock import Clock, Instant, TimesLike
 from srjax.timing.timeline import LOST
 
 if TYPE_CHECKING:
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 
 class DynamicModel(Storage, Fitting):
     @abstractmethod
-    def _read(self, y: Any, u: Any, t: Any) -> Dataset:
+    def _read(self, y: ArrayLike, u: ArrayLike | None, t: TimesLike | None) -> Dataset:
         """A user's recordings of the fitted model's signals, at the model's own rate."""
 
     @abstractmethod
@@ -112,7 +114,7 @@ class DynamicModel(Storage, Fitting):
         options: dict[str, Any] = {"name": name, "digits": digits, "companions": self._companions()}
         return export_model(self._displayed(), language, self._signature(), **options)
 
-    def linearize(self, x: Any, u: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def linearize(self, x: ArrayLike, u: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The matrices A and B at one state and input: the Jacobians of `step`, or of an ODE's `rhs`.
 
         x is the whole state, as `state_names_` lists it. The point need not be an equilibrium.
@@ -132,7 +134,14 @@ class DynamicModel(Storage, Fitting):
             A, B = np.split(np.array(jacobian(point.ravel())), [count], 1)
         return A, B
 
-    def validate(self, y: Any, u: Any = None, *, t: Any = None, window: int | None = None) -> Validation:
+    def validate(
+        self,
+        y: ArrayLike,
+        u: ArrayLike | None = None,
+        *,
+        t: TimesLike | None = None,
+        window: int | None = None,
+    ) -> Validation:
         """Compare one-step predictions and a free run with recordings, and test the residuals.
 
         Args:
@@ -155,25 +164,27 @@ class DynamicModel(Storage, Fitting):
             scored, one_step, free_run, *names, timed=data.is_timed, diagnoses=self._fitted.diagnoses
         )
 
-    def score(self, y: Any, u: Any = None, *, t: Any = None) -> float:
+    def score(self, y: ArrayLike, u: ArrayLike | None = None, *, t: TimesLike | None = None) -> float:
         """The free-run fit, averaged over the outputs: 1 is perfect, 0 is the mean's, and -inf blew up."""
         return float(np.mean(self.validate(y, u, t=t).free_run.fit) / 100)
 
-    def predict_ahead(self, y: Any, u: Any = None, *, steps: int = 1, t: Any = None) -> np.ndarray:
+    def predict_ahead(
+        self, y: ArrayLike, u: ArrayLike | None = None, *, steps: int = 1, t: TimesLike | None = None
+    ) -> np.ndarray:
         """Each sample of one recording, predicted from the outputs measured `steps` samples before it.
 
         The result has the shape of y. It begins with the measured samples that the model starts from, and
         goes on in free run from those until a prediction can be `steps` long. So it does after each pause.
         """
         self._require_fit()
-        if hasattr(y, "__len__") and not len(y):
+        if isinstance(y, Sized) and not len(y):
             return np.empty(np.shape(y))
         data, given = self._scored_recordings(y, u, t, None)
         if data.count > 1 or (self._fitted.signals.factor > 1 and len(data.recordings) > 1):
             raise ValueError(
                 "predict_ahead takes one recording, with no gap if it is decimated. Call it on each part."
             )
-        result = np.full((len(y[0] if np.ndim(y) == 3 else y), len(self.output_names_)), np.nan)
+        result = np.full((np.shape(y)[1 if np.ndim(y) == 3 else 0], len(self.output_names_)), np.nan)
         for recording in data.recordings:
             whole = replace(recording, y=self._fitted.states(recording, given))
             predicted = runs.ahead(
@@ -198,7 +209,9 @@ class DynamicModel(Storage, Fitting):
             raise ValueError("A model file does not hold the front. Plot it after fitting, or use pickle.")
         return plot_one_step_fronts(self.regressor_.fronts_, self.output_names_)
 
-    def _scored_recordings(self, y: Any, u: Any, t: Any, window: int | None) -> tuple[Dataset, int]:
+    def _scored_recordings(
+        self, y: ArrayLike, u: ArrayLike | None, t: TimesLike | None, window: int | None
+    ) -> tuple[Dataset, int]:
         self._require_fit()
         asked = (
             0

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from srjax.counts import require_count, require_steps
 from srjax.dynamics.base import DynamicModel
@@ -39,8 +40,9 @@ from srjax.dynamics.simulation import broadcast_runs, finish_runs, run_discrete
 from srjax.dynamics.task import Task
 from srjax.fitting.warning import warn
 from srjax.model.export import Argument, Signature
-from srjax.model.inputs import is_traced
+from srjax.model.inputs import Numeric, is_traced
 from srjax.search.spec import Spec
+from srjax.timing.clock import TimesLike
 
 
 class DiscreteModel(DynamicModel):
@@ -81,7 +83,7 @@ class DiscreteModel(DynamicModel):
         task = Task(spec, data, recordings, lags, columns, bases, self.horizon, self.validation_fraction)
         return replace(task, period=data.period and data.period * data.factor)
 
-    def _read(self, y: Any, u: Any, t: Any) -> Dataset:
+    def _read(self, y: ArrayLike, u: ArrayLike | None, t: TimesLike | None) -> Dataset:
         data = read_recordings(
             y,
             u,
@@ -101,27 +103,25 @@ class DiscreteModel(DynamicModel):
             ],
         )
 
-    def _steps(self, t: Any, u: Any, rows: int, y_init: Any = None) -> Int[np.ndarray, " rows"]:
+    def _steps(
+        self, t: TimesLike | None, u: ArrayLike | None, rows: int, y_init: ArrayLike | None = None
+    ) -> Int[np.ndarray, " rows"]:
         """The sample that each row of a run is, by the times of u. There may be one row more than times."""
-        t, window = given_times(t, u), given_times(None, y_init)
-        if t is None and window is not None:
-            check_rate(
-                self._fitted.signals.period,
-                forward_timeline(
-                    read_times(window, None, self._fitted.signals.clock), self._fitted.signals.period
-                ).period,
-            )
-        if is_traced(t) or (t is None and row_counts(u) is None):
+        signals = self._fitted.signals
+        given, window = given_times(t, u), given_times(None, y_init)
+        if given is None and window is not None:
+            timeline = forward_timeline(read_times(window, None, signals.clock), signals.period)
+            check_rate(signals.period, timeline.period)
+        if is_traced(given) or (given is None and row_counts(u) is None):
             return np.arange(rows)
-        times = (
-            row_counts(u)
-            if t is None
-            else read_times(t, None if np.ndim(t) else max(rows, 2), self._fitted.signals.clock)
-        )
-        if times is None or (np.ndim(t) and len(times) not in (rows, rows - 1)):
-            raise ValueError(f"t has {len(t)} times for a run of {rows} samples. Give one for each row of u.")
-        timeline = forward_timeline(times, None if t is None else self._fitted.signals.period)
-        check_rate(self._fitted.signals.period, None if t is None else timeline.period)
+        samples = None if np.ndim(given) else max(rows, 2)
+        times = row_counts(u) if given is None else read_times(given, samples, signals.clock)
+        if times is None or (np.ndim(given) and len(times) not in (rows, rows - 1)):
+            raise ValueError(
+                f"t has {len(given)} times for a run of {rows} samples. Give one for each row of u."
+            )
+        timeline = forward_timeline(times, None if given is None else signals.period)
+        check_rate(signals.period, None if given is None else timeline.period)
         steps = steps_of(timeline, len(times))
         if skipped := steps[-1] + 1 - len(steps):
             warn(
@@ -147,9 +147,9 @@ class DiscreteModel(DynamicModel):
         return self.step(x, u)
 
     @abstractmethod
-    def step(self, x: Any, u: Any = None, /) -> Any: ...
+    def step(self, x: ArrayLike, u: ArrayLike | None = None, /) -> Any: ...
 
-    def _input_series(self, u: Any, samples: int | None) -> Any:
+    def _input_series(self, u: ArrayLike | None, samples: int | None) -> Any:
         """u as (..., samples, inputs). A model with no input gets its length from `samples`."""
         if u is None:
             if self.input_names_:
@@ -165,13 +165,13 @@ class DiscreteModel(DynamicModel):
         require_finite(series, self.input_names_, "u")
         return series
 
-    def _covering(self, u: Any, steps: int | None, given: int) -> Any:
+    def _covering(self, u: ArrayLike | None, steps: int | None, given: int) -> Any:
         """The inputs of a run that begins with the `given` samples of y_init."""
         inputs = self._input_series(u, None if steps is None else given + require_steps(steps))
         require_cover(inputs.shape[-2], given)
         return inputs
 
-    def _run(self, start: Any, u: Any, steps: Int[np.ndarray, " rows"]) -> Any:
+    def _run(self, start: Numeric, u: Numeric, steps: Int[np.ndarray, " rows"]) -> Any:
         """A free run that begins with `start` and is as long as u, whose rows are the samples `steps`."""
         if steps[-1] < len(steps):
             return finish_runs(*self._simulate(start, u))
@@ -181,7 +181,7 @@ class DiscreteModel(DynamicModel):
         window = low + (high - low) * (places % 1)[:, None]
         return finish_runs(*self._simulate(window, u[..., before, :]))[..., steps, :]
 
-    def _simulate(self, start: Any, u: Any) -> tuple[Any, Any, tuple[int, ...]]:
+    def _simulate(self, start: Numeric, u: Numeric) -> tuple[Any, Any, tuple[int, ...]]:
         """The arguments of `finish_runs`."""
         batch, (start, u) = broadcast_runs(start, u)
         given, factor = start.shape[1], self._fitted.signals.factor

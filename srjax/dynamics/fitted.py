@@ -13,7 +13,7 @@ from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.simulation import Predictor, run_continuous, run_discrete
 from srjax.model.diagnosis import Diagnosis
-from srjax.model.inputs import is_traced
+from srjax.model.inputs import Numeric, is_traced
 from srjax.model.model import Model
 
 
@@ -69,12 +69,19 @@ class Dynamics:
         )
 
     def integrate(
-        self, x0: Any, u: Any, change: Any, first: Any, periods: Any, substeps: int, is_implicit: bool
+        self,
+        x0: Numeric,
+        u: Numeric,
+        change: Numeric,
+        first: Numeric,
+        periods: Numeric,
+        substeps: int,
+        is_implicit: bool,
     ) -> Any:
         """As `run_continuous`, from the time `first`."""
         u, change = with_time(u, change, first, periods) if self.time else (u, change)
         if is_implicit and not is_traced(x0, u, periods):
-            return run_implicitly(self.predictor, x0, u, change, periods)
+            return run_implicitly(self.predictor, *map(np.asarray, (x0, u, change, periods)))
         return run_continuous(self.predictor, substeps, x0, u, change, periods)
 
     def substeps(self, periods: np.ndarray) -> int:

@@ -30,7 +30,7 @@ class Sweep(NamedTuple):
 
 
 class Fitting(FittedState, BaseEstimator):
-    regressor: Any
+    regressor: BaseEstimator
     objective: str
     horizon: int | None
     validation_fraction: float

@@ -1,8 +1,9 @@
 """What a dynamic estimator is once it is fitted: a front to one immutable system, and those of its runs."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from srjax.dynamics.fitted import Dynamics
@@ -10,7 +11,7 @@ from srjax.model.model import Model
 
 
 class FittedState:
-    regressor_: Any
+    regressor_: BaseEstimator
     interrupted_: bool
     _fitted: Dynamics
     _runs: Sequence[Dynamics]

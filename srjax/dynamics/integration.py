@@ -7,18 +7,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
 from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.signals import as_vectors, require_finite
 from srjax.dynamics.simulation import Predictor
-from srjax.model.inputs import is_traced
+from srjax.model.inputs import Numeric, is_traced
 
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-12  # tolerances; the second is a share of the largest state
 _MOST_EVALUATIONS = 50_000  # in an interval, beyond which the run has blown up
 
 
-def held_input(u: Any, names: Sequence[str], hold: str, samples: int) -> tuple[Any, Any]:
+_Signal = Callable[[Any], ArrayLike]  # the user's function of the time
+
+
+def held_input(u: Numeric, names: Sequence[str], hold: str, samples: int) -> tuple[Any, Any]:
     """Its value at the start of each interval, and its change until the end."""
     require_finite(u, names, "u")
     if u.shape[-2] not in (samples, samples - 1):
@@ -27,7 +31,9 @@ def held_input(u: Any, names: Sequence[str], hold: str, samples: int) -> tuple[A
     return u[..., :-1, :], input_changes(u, hold)
 
 
-def sampled_input(u: Any, names: Sequence[str], times: Any, substeps: int) -> tuple[Any, Any, Any]:
+def sampled_input(
+    u: _Signal, names: Sequence[str], times: Numeric, substeps: int
+) -> tuple[Numeric, Numeric, Numeric]:
     """In each substep, the line through the function's values at the two Gauss points; and the substeps."""
     xp = jnp if is_traced(times, u(times[0])) else np
     periods = xp.repeat((times[1:] - times[:-1]) / substeps, substeps)
@@ -40,14 +46,14 @@ def sampled_input(u: Any, names: Sequence[str], times: Any, substeps: int) -> tu
     return (early + late - change) / 2, change, periods
 
 
-def on_clock(u: Callable[[Any], Any], own: np.ndarray, times: np.ndarray) -> Callable[[Any], Any]:
+def on_clock(u: _Signal, own: np.ndarray, times: np.ndarray) -> _Signal:
     """A function of the user's `own` numbers, as one of the model's `times` for the same instants."""
     if np.array_equal(own, times) or times[-1] == times[0]:
         return u
     return lambda time: u(own[0] + (time - times[0]) * (own[-1] - own[0]) / (times[-1] - times[0]))
 
 
-def with_time(held: Any, change: Any, first: Any, periods: Any) -> tuple[Any, Any]:
+def with_time(held: Numeric, change: Numeric, first: Numeric, periods: Numeric) -> tuple[Any, Any]:
     """With the time as one more input. `periods` is (runs, steps), and each run starts at `first`."""
     xp = jnp if is_traced(held, periods, first) else np
     starts = first + xp.cumsum(periods, axis=1) - periods

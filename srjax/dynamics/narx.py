@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from srjax.counts import require_count
 from srjax.dynamics.details import Details, decode_lags
@@ -26,6 +28,7 @@ from srjax.dynamics.restoring import Restorer
 from srjax.dynamics.templates.lags import lags_of_template, written_lags
 from srjax.model.inputs import array_module
 from srjax.search.spec import Spec
+from srjax.timing.clock import TimesLike
 
 
 class NARX(DiscreteModel):
@@ -57,7 +60,7 @@ class NARX(DiscreteModel):
         self,
         ny: Any = None,
         nu: Any = None,
-        regressor: Any = None,
+        regressor: BaseEstimator | None = None,
         *,
         delay: int | Sequence[int] | str = "auto",
         objective: str = "simulation",
@@ -78,10 +81,10 @@ class NARX(DiscreteModel):
 
     def fit(
         self,
-        y: Any,
-        u: Any = None,
+        y: ArrayLike,
+        u: ArrayLike | None = None,
         *,
-        t: Any = None,
+        t: TimesLike | None = None,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
@@ -163,11 +166,18 @@ class NARX(DiscreteModel):
         self._require_fit()
         return self._fitted.lags.inputs
 
-    def predict(self, y: Any, u: Any = None) -> np.ndarray:
+    def predict(self, y: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
         """Each sample of y predicted from the measurements before it. The first `window_` are y's own."""
         return self.predict_ahead(y, u)
 
-    def simulate(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
+    def simulate(
+        self,
+        y_init: ArrayLike,
+        u: ArrayLike | None = None,
+        *,
+        steps: int | None = None,
+        t: TimesLike | None = None,
+    ) -> Any:
         """A free run that is as long as u and begins with y_init. With no input, `steps` samples are added.
 
         u starts at the same instant as y_init. The result is (T,) if y_init is a vector, else (T, outputs).
@@ -180,11 +190,18 @@ class NARX(DiscreteModel):
         run = self._run(start, inputs, self._steps(t, u, inputs.shape[-2], y_init))
         return run[..., 0] if len(self.output_names_) == 1 and as_floats(y_init, "y_init").ndim < 2 else run
 
-    def forecast(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
+    def forecast(
+        self,
+        y_init: ArrayLike,
+        u: ArrayLike | None = None,
+        *,
+        steps: int | None = None,
+        t: TimesLike | None = None,
+    ) -> Any:
         """The same as `simulate`, under the name that `StateSpace` and `ODE` have for it."""
         return self.simulate(y_init, u, steps=steps, t=t)
 
-    def _past_outputs(self, y: Any, what: str) -> Any:
+    def _past_outputs(self, y: ArrayLike, what: str) -> Any:
         window = self.window_
         past = as_series(y, self.output_names_, what)
         if past.shape[-2] < window:
@@ -228,14 +245,14 @@ class NARX(DiscreteModel):
         signals = self.output_names_ + self.input_names_
         return tuple(f"{signals[signal]}[k{1 - lag or ''}]" for signal, lag in self._state)
 
-    def initial_state(self, y: Any, u: Any = None) -> np.ndarray:
+    def initial_state(self, y: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
         """The state for `step` at the last sample of y. u starts at the same instant as y."""
         self._past_outputs(y, "y")
         last = self._read(y, u, None).recordings[-1]
         signals = np.hstack([last.y, last.u])
         return np.array([signals[-min(lag, len(last)), signal] for signal, lag in self._state])
 
-    def step(self, state: Any, u: Any = None) -> Any:
+    def step(self, state: ArrayLike, u: ArrayLike | None = None) -> Any:
         """The model as a state-space step. `state_names_` lists the entries of the state.
 
         u is u[k]. If the model has a delay of zero, it is u[k+1]. The precision is as for `StateSpace.step`.

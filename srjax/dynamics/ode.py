@@ -1,12 +1,15 @@
 """Continuous-time models: dx/dt = f(x, u)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from srjax.counts import MOST_STEPS, require_count, require_steps
 from srjax.dynamics.details import Details, positive
@@ -32,7 +35,7 @@ from srjax.model.export import Argument, Signature
 from srjax.model.inputs import is_traced
 from srjax.model.model import Model
 from srjax.search.spec import Spec
-from srjax.timing.clock import Clock
+from srjax.timing.clock import Clock, TimesLike
 
 _RATE = "d({0})/dt"
 _SPELLINGS = _RATE, "d{0}/dt", "{0}'"
@@ -64,7 +67,7 @@ class ODE(StateModel):
 
     def __init__(
         self,
-        regressor: Any = None,
+        regressor: BaseEstimator | None = None,
         *,
         objective: str = "simulation",
         horizon: int | None = None,
@@ -81,11 +84,11 @@ class ODE(StateModel):
 
     def fit(
         self,
-        x: Any,
-        u: Any = None,
-        t: Any = None,
+        x: ArrayLike,
+        u: ArrayLike | None = None,
+        t: TimesLike | None = None,
         *,
-        x_dot: Any = None,
+        x_dot: ArrayLike | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
@@ -141,7 +144,7 @@ class ODE(StateModel):
     def _named(self, model: Model) -> Model:
         return model._giving(tuple(map(_RATE.format, model.output_names)))
 
-    def rhs(self, t: Any, x: Any, u: Any = None) -> Any:
+    def rhs(self, t: TimesLike | None, x: ArrayLike, u: ArrayLike | None = None) -> Any:
         """The derivative, in the form that SciPy's ``solve_ivp`` and Diffrax's ``ODETerm`` call.
 
         u is a value or a function of time. The result is NumPy float64, or a JAX array when traced.
@@ -151,7 +154,7 @@ class ODE(StateModel):
         xp = jnp if is_traced(x, u) or (self._fitted.time and is_traced(t)) else np
         return self._fitted.predictor(self._columns(x, u, t, xp))
 
-    def predict(self, x: Any, u: Any = None, *, t: Any = None) -> np.ndarray:
+    def predict(self, x: ArrayLike, u: ArrayLike | None = None, *, t: TimesLike | None = None) -> np.ndarray:
         """The derivative for each row of x and u, in NumPy float64. Only a forced model reads the time t."""
         self._require_fit()
         if self._fitted.time and t is None:
@@ -159,11 +162,11 @@ class ODE(StateModel):
         times = (
             0.0
             if t is None or not self._fitted.time
-            else self._fitted.signals.clock.read(t if np.ndim(t) == 1 else np.ravel(t))
+            else self._fitted.signals.clock.read(t if np.asarray(t).ndim == 1 else np.asarray(t).ravel())
         )
         return self._fitted.predictor.predict(self._columns(x, u, times, np))
 
-    def _columns(self, x: Any, u: Any, t: Any, xp: Any) -> Any:
+    def _columns(self, x: ArrayLike, u: ArrayLike | None, t: TimesLike | None, xp: ModuleType) -> Any:
         X = join_state_and_input(x, u, self.state_names_, self.input_names_, xp)
         if not self._fitted.time:
             return X
@@ -176,14 +179,21 @@ class ODE(StateModel):
             [X, xp.broadcast_to(times.ravel(), X[..., 0].size).reshape(*X.shape[:-1], 1)], -1
         )
 
-    def _times(self, t: Any, samples: int | None) -> np.ndarray:
+    def _times(self, t: TimesLike | None, samples: int | None) -> np.ndarray:
         """Those of a run, which may be any that do not go back."""
         if t is None:
             raise ValueError(NEEDS_TIMES)
         forward_timeline(times := read_times(t, samples, self._running_clock))
         return times
 
-    def simulate(self, x0: Any, u: Any = None, t: Any = None, *, substeps: int | None = None) -> Any:
+    def simulate(
+        self,
+        x0: ArrayLike,
+        u: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+        t: TimesLike | None = None,
+        *,
+        substeps: int | None = None,
+    ) -> Any:
         """The states (len(t), n) at the times t, beginning with x0, by fourth-order Runge-Kutta.
 
         u has a row for each time or each interval, or is a function of time. With an array u, t may be the
@@ -229,7 +239,14 @@ class ODE(StateModel):
         )
         return finish_runs(start, states[:, stride - 1 :: stride], batch)
 
-    def forecast(self, y_init: Any, u: Any = None, t: Any = None, *, steps: int | None = None) -> np.ndarray:
+    def forecast(
+        self,
+        y_init: ArrayLike,
+        u: ArrayLike | None = None,
+        t: TimesLike | None = None,
+        *,
+        steps: int | None = None,
+    ) -> np.ndarray:
         """The measured states in a free run that is as long as u and begins with the measurements y_init.
 
         The run starts from `initial_state`. t is the sampling period, or the time of each sample, those of
@@ -263,7 +280,7 @@ class ODE(StateModel):
             else replace(self._fitted.signals.clock, origin=None)
         )
 
-    def _read(self, y: Any, u: Any, t: Any) -> Dataset:
+    def _read(self, y: ArrayLike, u: ArrayLike | None, t: TimesLike | None) -> Dataset:
         names: dict[str, Any] = {"output_names": self.output_names_, "input_names": self.input_names_}
         data = read_recordings(y, u, letter="x", t=t, clock=self._running_clock, continuous=True, **names)
         return replace(

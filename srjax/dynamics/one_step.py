@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import get_tags
 
 from srjax.dynamics.simulation import Predictor
@@ -73,12 +73,12 @@ class Columns:
         return [index for index, name in enumerate(self.names) if names is None or name in names]
 
 
-def is_symbolic(regressor: Any) -> bool:
+def is_symbolic(regressor: BaseEstimator) -> bool:
     """Whether it finds equations. None stands for the default SymbolicRegressor."""
     return regressor is None or isinstance(regressor, SymbolicRegressor)
 
 
-def fresh_copy(regressor: Any) -> Any:
+def fresh_copy(regressor: BaseEstimator) -> Any:
     """A regressor to fit, so that the user's stays as it is."""
     if regressor is None:
         return SymbolicRegressor()
@@ -87,7 +87,7 @@ def fresh_copy(regressor: Any) -> Any:
     return clone(regressor, safe=False)
 
 
-def fit_foreign(regressor: Any, X: np.ndarray, targets: np.ndarray, bases: Bases) -> Predictor:
+def fit_foreign(regressor: BaseEstimator, X: np.ndarray, targets: np.ndarray, bases: Bases) -> Predictor:
     """Fit another library's regressor, to the change from column `bases[i]` where that is given."""
     if len(bases) > 1 and not _predicts_several(regressor):
         from sklearn.multioutput import MultiOutputRegressor  # slow, and seldom needed
@@ -108,7 +108,7 @@ def with_bases(model: Model, columns: Columns, bases: Sequence[int | None]) -> M
     )
 
 
-def _predicts_several(regressor: Any) -> bool:
+def _predicts_several(regressor: BaseEstimator) -> bool:
     return not hasattr(regressor, "__sklearn_tags__") or get_tags(regressor).target_tags.multi_output
 
 

@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from srjax.dynamics.recordings.lags import Lags
 from srjax.expressions.host import float64_on_host
 from srjax.fitting.runge_kutta import runge_kutta_step
-from srjax.model.inputs import is_traced
+from srjax.model.inputs import Numeric, is_traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Predictor:
     `bases` has, for each output, the column that the estimate is an increment of, or None.
     """
 
-    estimator: Any
+    estimator: BaseEstimator
     bases: tuple[int | None, ...]
 
     @property
@@ -37,7 +38,7 @@ class Predictor:
         rows = X.reshape(-1, X.shape[-1])
         return self._with_bases(np.asarray(self.estimator.predict(rows) if len(rows) else [], np.float64), X)
 
-    def __call__(self, X: Any) -> Any:
+    def __call__(self, X: Numeric) -> Any:
         """In NumPy for a NumPy array, and otherwise in JAX."""
         if isinstance(X, np.ndarray):
             return self.predict(X) if self.function else self.predict_where_finite(X)
@@ -47,7 +48,7 @@ class Predictor:
         dtype = X.dtype
 
         # As bytes, since the callback's thread may not know that float64 is enabled.
-        def predict(bits: Any) -> np.ndarray:
+        def predict(bits: Numeric) -> np.ndarray:
             rows = np.ascontiguousarray(bits).view(dtype)[..., 0]
             return self.predict_where_finite(rows)[..., None].view("u1")
 
@@ -57,7 +58,7 @@ class Predictor:
         )
         return jax.lax.bitcast_convert_type(bits, dtype)
 
-    def predict_where_finite(self, X: Any) -> np.ndarray:
+    def predict_where_finite(self, X: Numeric) -> np.ndarray:
         """NaN for the rows that have blown up, which scikit-learn's regressors would refuse."""
         X = np.asarray(X)
         usable = (np.abs(X) < np.finfo(np.float32).max).all(axis=-1)
@@ -66,7 +67,7 @@ class Predictor:
             result[usable] = self.predict(X[usable].astype(np.float64))
         return result
 
-    def _with_bases(self, estimate: Any, X: Any) -> Any:
+    def _with_bases(self, estimate: Numeric, X: Numeric) -> Any:
         estimate = estimate.reshape(*X.shape[:-1], len(self.bases))
         if all(base is None for base in self.bases):
             return estimate
@@ -74,7 +75,7 @@ class Predictor:
         return estimate + X[..., columns] * np.array([base is not None for base in self.bases])
 
 
-def run_discrete(predictor: Predictor, lags: Lags, past: Any, u: Any) -> Any:
+def run_discrete(predictor: Predictor, lags: Lags, past: Numeric, u: Numeric) -> Any:
     """The outputs (runs, steps, n) that follow `past` (runs, depth, n), given u (runs, depth + steps, m)."""
     if is_traced(past, u):
         return _scan_discrete(predictor, lags, past, u)
@@ -105,7 +106,9 @@ def _scan_discrete(predictor: Predictor, lags: Lags, past: jax.Array, u: jax.Arr
     return jax.lax.scan(step, past.astype(dtype), lagged_inputs.swapaxes(0, 1))[1].swapaxes(0, 1)
 
 
-def run_continuous(predictor: Predictor, substeps: int, x0: Any, u: Any, change: Any, periods: Any) -> Any:
+def run_continuous(
+    predictor: Predictor, substeps: int, x0: Numeric, u: Numeric, change: Numeric, periods: Numeric
+) -> Any:
     """The states (runs, steps, n) after each of `periods` (runs, steps), by fourth-order Runge-Kutta.
 
     Over each period the input moves linearly from u to u + change, both (runs, steps, m).
@@ -153,7 +156,7 @@ def broadcast_runs(*series: Any) -> tuple[tuple[int, ...], list[Any]]:
     ]
 
 
-def finish_runs(start: Any, rest: Any, batch: tuple[int, ...]) -> Any:
+def finish_runs(start: Numeric, rest: Numeric, batch: tuple[int, ...]) -> Any:
     """Join initial and simulated samples. From the step at which a run blows up it is NaN, with a warning."""
     xp = jnp if is_traced(start, rest) else np
     runs = xp.concatenate([start, rest], axis=1)

@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from srjax.counts import require_steps
 from srjax.dynamics.details import Details
@@ -42,7 +44,7 @@ from srjax.dynamics.task import row_task
 from srjax.model.inputs import array_module
 from srjax.model.model import Model
 from srjax.search.spec import Spec
-from srjax.timing.clock import Clock
+from srjax.timing.clock import Clock, TimesLike
 
 
 class StateSpace(StateModel, DiscreteModel):
@@ -75,7 +77,7 @@ class StateSpace(StateModel, DiscreteModel):
 
     def __init__(
         self,
-        regressor: Any = None,
+        regressor: BaseEstimator | None = None,
         *,
         objective: str = "simulation",
         horizon: int | None = None,
@@ -94,10 +96,10 @@ class StateSpace(StateModel, DiscreteModel):
 
     def fit(
         self,
-        x: Any,
-        u: Any = None,
+        x: ArrayLike,
+        u: ArrayLike | None = None,
         *,
-        t: Any = None,
+        t: TimesLike | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
@@ -121,11 +123,11 @@ class StateSpace(StateModel, DiscreteModel):
 
     def fit_transitions(
         self,
-        x: Any,
-        u: Any,
-        x_next: Any,
+        x: ArrayLike,
+        u: ArrayLike | None,
+        x_next: ArrayLike,
         *,
-        t: Any = None,
+        t: TimesLike | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
@@ -133,7 +135,7 @@ class StateSpace(StateModel, DiscreteModel):
 
         u is None if there is no input. `t` is the time that a transition takes, and sets `period_`.
         """
-        if np.ndim(t):
+        if np.asarray(t).ndim:
             raise ValueError(
                 "Single transitions have no sample times. Give one number for t: their duration."
             )
@@ -200,20 +202,27 @@ class StateSpace(StateModel, DiscreteModel):
             return Restorer(data)
         return Restorer(data, Recast.of(rows[0], rows[2], data.output_names, spec), rows)
 
-    def predict(self, x: Any, u: Any = None) -> np.ndarray:
+    def predict(self, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""
         self._require_fit()
         X = join_state_and_input(x, u, self.state_names_, self.input_names_, np)
         return self._fitted.predictor.predict(X)
 
-    def step(self, x: Any, u: Any = None) -> Any:
+    def step(self, x: ArrayLike, u: ArrayLike | None = None) -> Any:
         """The next state (n,), in the precision of x: NumPy float64 for plain numbers, or else pure JAX."""
         self._require_fit()
         return self._fitted.predictor(
             join_state_and_input(x, u, self.state_names_, self.input_names_, array_module(x, u))
         )
 
-    def simulate(self, x0: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> Any:
+    def simulate(
+        self,
+        x0: ArrayLike,
+        u: ArrayLike | None = None,
+        *,
+        steps: int | None = None,
+        t: TimesLike | None = None,
+    ) -> Any:
         """A free run, shaped (len(u) + 1, n), that begins with x0. With no input, pass `steps`.
 
         x0 may be a batch (runs, n), and u a batch (runs, T, m). The result is NumPy float64, or under `jit`,
@@ -230,7 +239,14 @@ class StateSpace(StateModel, DiscreteModel):
         padded = inputs[..., np.minimum(np.arange(length + 1), length - 1), :]
         return self._run(start[..., None, :], padded, self._steps(t, u, length + 1))
 
-    def forecast(self, y_init: Any, u: Any = None, *, steps: int | None = None, t: Any = None) -> np.ndarray:
+    def forecast(
+        self,
+        y_init: ArrayLike,
+        u: ArrayLike | None = None,
+        *,
+        steps: int | None = None,
+        t: TimesLike | None = None,
+    ) -> np.ndarray:
         """The measured states in a free run that is as long as u and begins with the measurements y_init.
 
         The run starts from `initial_state`. With no input, `steps` samples are added. The result is (T,) if
@@ -281,7 +297,7 @@ def _transitions(data: Dataset) -> Transitions:
     return x, u, x_next
 
 
-def _rows(values: Any, what: str) -> np.ndarray:
+def _rows(values: ArrayLike, what: str) -> np.ndarray:
     array = as_floats(values, what)
     if array.ndim not in (1, 2) or len(array) == 0:
         raise ValueError(f"{what} has shape {array.shape}. Use (rows,) or (rows, signals).")

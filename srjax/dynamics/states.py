@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srjax.dynamics.base import DynamicModel
 from srjax.dynamics.details import Details
@@ -16,6 +17,7 @@ from srjax.dynamics.recordings.times import forward_timeline, given_times, read_
 from srjax.dynamics.task import Task
 from srjax.model.definition import Definition
 from srjax.model.export import Signature
+from srjax.timing.clock import TimesLike
 
 
 class StateModel(DynamicModel):
@@ -37,7 +39,9 @@ class StateModel(DynamicModel):
         """The whole state: the measured ones, and then the hidden ones."""
         return (*self.output_names_, *hidden) if (hidden := self.hidden_names_) else self.output_names_
 
-    def initial_state(self, y: Any, u: Any = None, *, t: Any = None) -> np.ndarray:
+    def initial_state(
+        self, y: ArrayLike, u: ArrayLike | None = None, *, t: TimesLike | None = None
+    ) -> np.ndarray:
         """The whole state at the last sample of y. With hidden states it is an estimate, from all of y.
 
         y holds the measured states, and `window_` samples are enough. u and t start at the same instant as y,
@@ -59,7 +63,7 @@ class StateModel(DynamicModel):
             self._read(past[rows], u, t[rows] if np.ndim(t) else t).recordings[-1], None
         )[-1]
 
-    def _whole_state(self, x0: Any) -> Any:
+    def _whole_state(self, x0: ArrayLike) -> Any:
         if self._fitted.observer and np.shape(x0)[-1:] in ((), (len(self.output_names_),)):
             raise ValueError(
                 f"x0 must hold the whole state {list(self.state_names_)}. Estimate it from measurements with "
@@ -69,7 +73,7 @@ class StateModel(DynamicModel):
         require_finite(start, self.state_names_, "x0")
         return start
 
-    def _window(self, y: Any, what: str) -> np.ndarray:
+    def _window(self, y: ArrayLike, what: str) -> np.ndarray:
         self._require_fit()
         past = as_series(y, self.output_names_, what)
         if past.ndim != 2 or not len(past):
@@ -79,7 +83,7 @@ class StateModel(DynamicModel):
         require_finite(past, self.output_names_, what)
         return past
 
-    def _after(self, y_init: Any, run: np.ndarray) -> np.ndarray:
+    def _after(self, y_init: ArrayLike, run: np.ndarray) -> np.ndarray:
         """The window, and then the measured states of a run that begins at its last sample."""
         past = self._window(y_init, "y_init")
         whole = np.concatenate([past, run[1:, : past.shape[1]]])

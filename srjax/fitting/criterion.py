@@ -6,11 +6,10 @@ stretch. The cost is a description length. A plain linear term has none: it take
 leave-one-out alone judges it fairly.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import DTypeLike
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.prefix import ONE, POWER, Prefix, Shape, leaf_code, pick
@@ -35,7 +34,7 @@ _LEAST_FREEDOM = 1e-4  # of a row: one minus its leverage
 _NOT_EXACT = 1e5  # times the RMSE, which is still nothing for an exact fit
 
 
-def exact_error(dtype: Any) -> float:
+def exact_error(dtype: DTypeLike) -> float:
     """The share of the target's variance below which a fit counts as exact."""
     return 1e-15 if dtype == jnp.float64 else 1e-10
 

@@ -41,7 +41,7 @@ class Loss:
     function: Callable[[Any], Any] | None = None  # the user's, in place of that
 
     @classmethod
-    def of(cls, setting: Any) -> "Loss":
+    def of(cls, setting: object) -> "Loss":
         if callable(setting):
             loss = cls(function=setting)
             loss._own.check()

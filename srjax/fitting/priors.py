@@ -20,7 +20,7 @@ class WholeTerm(str):
     def __reduce__(self) -> Any:
         return str, (str(self),)  # A pickle names no class of ours.
 
-    def __deepcopy__(self, memo: Any) -> "WholeTerm":
+    def __deepcopy__(self, memo: object) -> "WholeTerm":
         return self
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import DTypeLike
 
 from srjax.expressions.tree import (
     Call,
@@ -53,7 +54,7 @@ class SearchSpace:
         priors: Sequence[Prior],
         max_features: int,
         max_depth: int,
-        dtype: Any,
+        dtype: DTypeLike,
         least_rows: int = 0,
         nuisance: int = 0,
     ) -> None:

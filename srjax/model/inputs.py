@@ -1,7 +1,7 @@
 """What users pass to a model, as an array whose last axis follows the model's inputs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ import numpy as np
 
 from srjax.model.labels import by_label, fitted_labels
 
+Numeric: TypeAlias = np.ndarray | jax.Array  # for code that runs in NumPy, and also under `jit`
 
-def is_traced(*values: Any) -> bool:
+
+def is_traced(*values: object) -> bool:
     """Whether any value is being traced by `jit`, `grad` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 

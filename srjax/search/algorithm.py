@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 import srjax.search
 from srjax.expressions.operators import BASIC_OPERATORS, resolve_operators
@@ -65,14 +66,14 @@ class Finding(NamedTuple):
 class Lane:
     problem: Problem
     seed: int
-    state: Any
+    state: PyTree
     generation: int = 0
     suffices: Callable[[Any, int], bool] | None = (
         None  # a test of the state and generation that ends it early
     )
 
 
-def finished(state: Any) -> Any:
+def finished(state: PyTree) -> Any:
     return state._replace(status=state.status._replace(finished=np.True_))
 
 
@@ -109,7 +110,7 @@ class Algorithm(Protocol):
     def start(self, problem: Problem, seed: int, features: tuple[Expression, ...] | None) -> Any:
         """The first state of a lane, as NumPy arrays. `features` are those of a warm start."""
 
-    def findings(self, state: Any) -> list[Finding]:
+    def findings(self, state: PyTree) -> list[Finding]:
         """At least one model, from any state that `start` or `advance` gave."""
 
 
@@ -126,7 +127,7 @@ class HasMembers(Algorithm, Protocol):
 
     def advance_member(
         self,
-        state: Any,
+        state: PyTree,
         problem: Problem,
         key: jax.Array,
         first: jax.Array,
@@ -136,7 +137,13 @@ class HasMembers(Algorithm, Protocol):
         """The outcome of one member's epoch."""
 
     def end_epoch(
-        self, state: Any, problem: Problem, key: jax.Array, first: jax.Array, last: jax.Array, outcomes: Any
+        self,
+        state: PyTree,
+        problem: Problem,
+        key: jax.Array,
+        first: jax.Array,
+        last: jax.Array,
+        outcomes: PyTree,
     ) -> Any:
         """The next state, from the outcomes of all members along a leading axis."""
 

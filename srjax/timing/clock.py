@@ -3,15 +3,18 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from srjax.timing.units import SECONDS, is_time_name, time_unit, unit_in, unix_unit
 
 Instant: TypeAlias = pd.Timestamp | pd.Timedelta  # the second for a clock without a date
+TimesLike: TypeAlias = ArrayLike | timedelta  # a sampling period, or each sample's time
 
 _LIKE_THE_PERIOD = 5.0  # a ratio of intervals. Units differ by at least 24
 

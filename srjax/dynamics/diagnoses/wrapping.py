@@ -13,7 +13,7 @@ from srjax.dynamics.fit import Fit
 from srjax.dynamics.recordings.gaps import filled
 from srjax.dynamics.recordings.recording import Recording
 from srjax.model.diagnosis import Diagnosis
-from srjax.model.inputs import is_traced
+from srjax.model.inputs import Numeric, is_traced
 
 TURNS = {2 * np.pi: "2π", 360.0: "360"}
 _SLACK = 0.03  # of a turn, by which noise may pass its ends
@@ -46,7 +46,7 @@ def unwrapped(recording: Recording, turns: Turns) -> Recording:
     return filled(replace(recording, y=y))
 
 
-def unwrapped_window(y: Any, turns: Turns) -> Any:
+def unwrapped_window(y: Numeric, turns: Turns) -> Any:
     """Of outputs (..., samples, outputs) with no missing value, which may be traced."""
     if not any(turns):
         return y
@@ -54,7 +54,7 @@ def unwrapped_window(y: Any, turns: Turns) -> Any:
     return y - xp.cumsum(whole_turns(xp.diff(y, axis=-2, prepend=y[..., :1, :]), turns), axis=-2)
 
 
-def whole_turns(change: Any, turns: Turns) -> Any:
+def whole_turns(change: Numeric, turns: Turns) -> Any:
     """The part of a change of the outputs that is an angle's jump at the end of its range."""
     sizes = np.array([turn or 0 for turn in turns or [None]])
     return sizes * (change / np.where(sizes, sizes, np.inf)).round()

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from srjax.dynamics.identification.choice import Contender, Selector, SystemFinding
 from srjax.dynamics.identification.finishing import MOST_ERRORS_OF_AN_ODE
@@ -173,7 +174,7 @@ class Setup:
         return arrays
 
 
-def rounded(arrays: Any, dtype: np.dtype) -> Any:
+def rounded(arrays: PyTree, dtype: np.dtype) -> Any:
     """To the precision of the search. The final fit has data of its own."""
     return jax.tree.map(
         lambda each: each.astype(dtype, copy=False) if each.dtype.kind == "f" else each, arrays

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from srjax.counts import require_count
 from srjax.dynamics.recordings.lags import LONGEST_WINDOW, PerSignal
@@ -12,7 +13,7 @@ _MOST_LAGS = 1_000  # of one signal
 _KNOWLEDGE = ("required_terms", "suggested_terms", "allowed_variables")
 
 
-def names_lags(regressor: Any) -> bool:
+def names_lags(regressor: BaseEstimator) -> bool:
     """Whether its settings speak of columns such as u[k-1], which a dead time would take away."""
     has_form = getattr(regressor, "template", None) or hasattr(
         getattr(regressor, "warm_start", None), "equations"

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from srjax.model.inputs import Numeric
+
 # The last input is the time, which moves on whatever the others do.
 ZERO_BESIDE_TIME = "zero, time"
 
@@ -16,7 +18,7 @@ def without_time(hold: str) -> str:
     return "zero" if hold == ZERO_BESIDE_TIME else hold
 
 
-def input_changes(u: Any, hold: str) -> Any:
+def input_changes(u: Numeric, hold: str) -> Any:
     """How far the input (..., samples, m) moves during each interval between samples."""
     moves = np.full(u.shape[-1], hold == "linear")
     moves[-1:] |= hold == ZERO_BESIDE_TIME

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srjax.dynamics.diagnoses.missing_values import Lacks
 from srjax.dynamics.recordings.gaps import bridged
@@ -28,7 +29,7 @@ from srjax.dynamics.recordings.times import (
 )
 from srjax.fitting.warning import warn
 from srjax.model.labels import names_of
-from srjax.timing.clock import Clock, times_of
+from srjax.timing.clock import Clock, TimesLike, times_of
 from srjax.timing.timeline import LOST, Stretch, Timeline, timeline_of
 
 _SMALL_UNITS: dict[str | None, str] = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -40,8 +41,8 @@ def read_recordings(
     u: Any,
     *,
     letter: str,
-    t: Any = None,
-    y_dot: Any = None,
+    t: TimesLike | None = None,
+    y_dot: ArrayLike | None = None,
     output_names: Any = None,
     input_names: Any = None,
     clock: Clock | None = None,
@@ -109,7 +110,7 @@ def read_recordings(
     return Dataset(recordings, output_names, input_names, clock, period, bool(timed), len(ys))
 
 
-def _names(given: Any, table: Any, stem: str, number_single: bool) -> tuple[str, ...]:
+def _names(given: Any, table: object, stem: str, number_single: bool) -> tuple[str, ...]:
     count = 0 if table is None else _matrix(table, None, stem).shape[1]
     return choose_names(given, table, count, stem, number_single)
 
@@ -174,7 +175,7 @@ def _tell(timeline: Timeline, continuous: bool, source: str) -> None:
         warn(" ".join([source + timeline.unevenness, *done]), SamplingWarning)
 
 
-def _name_of_times(t: Any, counts_rows: bool) -> str:
+def _name_of_times(t: TimesLike | None, counts_rows: bool) -> str:
     name = getattr(t, "name", None)
     return f"column {name!r}" if name else "the index" if counts_rows or hasattr(t, "iloc") else "t"
 

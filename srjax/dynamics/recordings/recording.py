@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from srjax.model.inputs import Numeric
 from srjax.timing.clock import Clock
 
 _ENOUGH_ROWS = 150
@@ -85,7 +86,7 @@ def spread_of(recordings: Sequence[Recording]) -> np.ndarray:
     return np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.abs(y[0]) + (y[0] == 0))
 
 
-def block_means(u: Any, factor: int) -> Any:
+def block_means(u: Numeric, factor: int) -> Any:
     """The mean of each `factor` samples of u (..., samples, signals). Its last sample fills the end."""
     samples = u.shape[-2]
     blocks = -(-samples // factor)

@@ -3,10 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srjax.model.inputs import is_traced
 from srjax.model.labels import Names, by_label, names_of
@@ -38,7 +40,7 @@ def in_order(values: Any, names: Sequence[str], what: str) -> Any:
     raise ValueError(f"{what} has the columns {list(labels)}, but the model needs {list(names)}.")
 
 
-def like(values: Any, table: Any) -> Any:
+def like(values: Any, table: object) -> Any:
     """`values` with its columns in the order of `table`, if both have the same labels."""
     labels, wanted = (list(getattr(each, "columns", ())) for each in (values, table))
     same = hasattr(values, "loc") and labels != wanted and set(labels) == set(wanted)
@@ -103,7 +105,9 @@ def require_cover(samples: int, given: int) -> None:
         )
 
 
-def join_state_and_input(x: Any, u: Any, states: Sequence[str], inputs: Sequence[str], xp: Any) -> Any:
+def join_state_and_input(
+    x: ArrayLike, u: ArrayLike | None, states: Sequence[str], inputs: Sequence[str], xp: ModuleType
+) -> Any:
     """States and inputs side by side, as an array of the module `xp`. Their other axes are broadcast."""
     if u is None and inputs:
         raise ValueError(f"The model has the input(s) {list(inputs)}. Pass them as u.")

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from srjax.fitting.warning import warn
-from srjax.timing.clock import Clock, index_times
+from srjax.timing.clock import Clock, TimesLike, index_times
 from srjax.timing.timeline import LOST, Timeline, rates_differ, timeline_of
 
 _MOST_SKIPPED = 1_000_000  # steps that a run takes through pauses
@@ -19,7 +19,7 @@ class SamplingWarning(UserWarning):
     """The samples are not evenly spaced, or not at the rate that a discrete model was fitted to."""
 
 
-def given_times(t: Any, *tables: Any) -> Any:
+def given_times(t: TimesLike | None, *tables: Any) -> Any:
     """`t`, or else the index of a table if that holds times. None if nothing tells them."""
     indices = [each for each in map(index_times, tables) if each is not None]
     if len({each.iloc[0] > each.iloc[-1] for each in indices if len(each) > 1}) > 1:
@@ -29,7 +29,7 @@ def given_times(t: Any, *tables: Any) -> Any:
     return next(iter(indices), None) if t is None else t
 
 
-def row_counts(table: Any, restart: int = 1) -> Float[np.ndarray, " rows"] | None:
+def row_counts(table: object, restart: int = 1) -> Float[np.ndarray, " rows"] | None:
     """The index of a table, if it counts the rows. It skips those that ``dropna`` has taken out.
 
     Where it starts again, as after ``concat``, so many are counted on.
@@ -42,7 +42,9 @@ def row_counts(table: Any, restart: int = 1) -> Float[np.ndarray, " rows"] | Non
     return np.r_[0, np.cumsum(np.where(steps > 0, steps, restart))]
 
 
-def read_times(t: Any, samples: int | None, clock: Clock, what: str = "t") -> Float[np.ndarray, " samples"]:
+def read_times(
+    t: TimesLike | None, samples: int | None, clock: Clock, what: str = "t"
+) -> Float[np.ndarray, " samples"]:
     """The time of each sample, from the times themselves or from a sampling period."""
     times = clock.read(t, what)
     if doubt := clock.doubt(t):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from srjax.dynamics.validation.comparison import Comparison
@@ -77,13 +78,13 @@ def _label(name: str) -> str:
     return printable(name).replace("$", r"\$")  # A name is never typeset as mathematics.
 
 
-def _label_front(axis: Any, error: str, title: str) -> None:
+def _label_front(axis: Axes, error: str, title: str) -> None:
     positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in axis.lines)
     axis.set(xlabel="size (nodes)", ylabel=error, title=title, yscale="log" if positive else "linear")
 
 
 def _draw_series(
-    axis: Any, report: Comparison, values: np.ndarray, label: str | None = None, **style: Any
+    axis: Axes, report: Comparison, values: np.ndarray, label: str | None = None, **style: Any
 ) -> None:
     """Draw the recordings side by side, with a line where the next begins."""
     end = -np.inf
@@ -95,7 +96,7 @@ def _draw_series(
         end = times[-1]
 
 
-def _draw_correlation(axis: Any, lags: np.ndarray, values: np.ndarray, band: float, title: str) -> None:
+def _draw_correlation(axis: Axes, lags: np.ndarray, values: np.ndarray, band: float, title: str) -> None:
     axis.axhspan(-band, band, color="C0", alpha=0.15, label="99% band")
     axis.vlines(lags, 0, values)
     axis.plot(lags, values, ".")

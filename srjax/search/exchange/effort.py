@@ -4,11 +4,11 @@ That while is short if the residuals look like noise, and long if they have stru
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from srjax.expressions.prefix import pick
 from srjax.fitting import criterion
@@ -87,7 +87,7 @@ FOR_SUMS = Effort(
 WITH_VIEWS = Effort(members=8, epoch=16, generations=480, patience_with_noise=96, patience=240)
 
 
-def has_start(state: Any, generation: int) -> bool:
+def has_start(state: PyTree, generation: int) -> bool:
     """On noisy rows, more work would only fit the noise. Clean ones show their law best one step ahead."""
     kept = state.archive
     share = kept.errors[kept.scores.argmin()] / kept.errors[-1] if kept.errors[-1] else 0

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.interpreter import ByLevel, Sequential
@@ -141,7 +141,7 @@ class Exchange:
 
     def _succession(
         self,
-        state: Any,
+        state: PyTree,
         problem: Problem,
         key: PRNGKeyArray,
         first: Int[Array, ""],
@@ -173,7 +173,7 @@ class Exchange:
 
     def advance_member(
         self,
-        state: Any,
+        state: PyTree,
         problem: Problem,
         key: PRNGKeyArray,
         first: Int[Array, ""],
@@ -230,7 +230,7 @@ class Exchange:
         member = member._replace(model=climb.current.fit.prefix, annealing=climb.annealing)
         return MemberResult(member, climb.archive, effort.structure_in(climb.current.fit.residual, problem))
 
-    def _memory(self, state: Any, remembers: Bool[Array, ""]) -> Archive:
+    def _memory(self, state: PyTree, remembers: Bool[Array, ""]) -> Archive:
         blank = state.archive._replace(
             models=state.starts.models.take(jnp.zeros(archive.BINS, jnp.int32)),
             scores=jnp.full_like(state.archive.scores, jnp.inf),

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from srjax.expressions.grammar import Grammar
 from srjax.expressions.kernels import select
@@ -156,7 +156,7 @@ class SystemExchange(Exchange):
 
     def _climbed(
         self,
-        state: Any,
+        state: PyTree,
         problem: Problem,
         key: PRNGKeyArray,
         member: Member,
@@ -219,7 +219,7 @@ class SystemExchange(Exchange):
 
     def end_epoch(
         self,
-        state: Any,
+        state: PyTree,
         problem: Problem,
         key: PRNGKeyArray,
         first: Int[Array, ""],
@@ -281,7 +281,7 @@ class SystemExchange(Exchange):
         )
 
 
-def _least(members: Any) -> Any:
+def _least(members: PyTree) -> Any:
     return jax.tree.map(lambda each: each[members.score.argmin()], members)
 
 

@@ -39,7 +39,7 @@ class CachedProgram:
     `identity` must differ for different functions.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], identity: Any) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], identity: object) -> None:
         self._devices = sorted(jax.tree.leaves(arguments)[0].sharding.device_set, key=lambda each: each.id)
         self._path = _path_of(identity, arguments, self._devices)
         self._stage = self._loaded() or jax.jit(self._named(function)).lower(*arguments)
@@ -106,7 +106,7 @@ class _Description(pickle.Pickler):
         return NotImplemented
 
 
-def _path_of(identity: Any, arguments: tuple[Any, ...], devices: list[Any]) -> Path | None:
+def _path_of(identity: object, arguments: tuple[Any, ...], devices: list[Any]) -> Path | None:
     """Its name changes with anything that could change the code."""
     folder = usable_folder(lambda message: warnings.warn(message, stacklevel=2))
     if folder is None or len(devices) > 1 or jax.process_count() > 1:

@@ -14,6 +14,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled
+from jaxtyping import PyTree
 
 from srjax.expressions.host import host, on_one
 from srjax.fitting.steps import Call
@@ -37,7 +39,7 @@ class Caller:
         with self._clock.paused():
             executables = [_for_host(call) for call, _ in calls]
 
-        def result(executable: Any, entry: tuple[Call, Callable[[], bool]]) -> Any:
+        def result(executable: Compiled, entry: tuple[Call, Callable[[], bool]]) -> Any:
             call, is_late = entry
             return None if is_late() else _results(executable, call.arguments)
 
@@ -69,7 +71,7 @@ def compile_in_background(calls: Sequence[Call]) -> None:
     worker.shutdown(wait=False)
 
 
-def shapes_of(arrays: Any) -> tuple[Any, tuple[Any, ...]]:
+def shapes_of(arrays: PyTree) -> tuple[Any, tuple[Any, ...]]:
     leaves, structure = jax.tree.flatten(arrays)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
@@ -100,7 +102,7 @@ def _stage(*key: Hashable) -> list[Any]:
     return []
 
 
-def _results(executable: Any, arguments: tuple[Any, ...]) -> Any:
+def _results(executable: Compiled, arguments: tuple[Any, ...]) -> Any:
     # These transfers are meant, and `device_put` would take longer than the call.
     with jax.enable_x64(True), jax.transfer_guard("allow"):
         return jax.tree.map(np.asarray, executable(*arguments))

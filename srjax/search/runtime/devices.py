@@ -36,7 +36,7 @@ class Hardware:
         kind = "the CPU" if self.devices[0].platform == "cpu" else self.devices[0].device_kind
         return kind if len(self.devices) == 1 else f"{kind} ({len(self.devices)} devices)"
 
-    def __deepcopy__(self, _: Any) -> "Hardware":
+    def __deepcopy__(self, _: object) -> "Hardware":
         return self
 
 
@@ -51,7 +51,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def check_device(setting: Any) -> None:
+def check_device(setting: object) -> None:
     if not (
         isinstance(setting, jax.Device | Hardware) or isinstance(setting, str) and _NAME.fullmatch(setting)
     ):
@@ -61,7 +61,7 @@ def check_device(setting: Any) -> None:
         )
 
 
-def as_text(setting: Any) -> Any:
+def as_text(setting: object) -> Any:
     """A JAX device cannot be copied or pickled, but its name can."""
     device = setting.devices[0] if isinstance(setting, Hardware) else setting
     if not isinstance(device, jax.Device):
@@ -69,7 +69,7 @@ def as_text(setting: Any) -> Any:
     return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
 
 
-def hardware_for(setting: Any, work: Workload) -> Hardware:
+def hardware_for(setting: object, work: Workload) -> Hardware:
     if isinstance(setting, Hardware):
         return setting
     if host().platform != "cpu":
@@ -89,7 +89,7 @@ def hardware_for(setting: Any, work: Workload) -> Hardware:
     return min(cpu, Hardware.of(devices), key=lambda each: _seconds(each, work))
 
 
-def _named(setting: Any) -> list[jax.Device]:
+def _named(setting: object) -> list[jax.Device]:
     if not isinstance(setting, str):
         return [setting]
     platform, _, index = setting.partition(":")

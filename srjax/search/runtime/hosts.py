@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from srjax.search.algorithm import Lane, stacked
 
@@ -38,7 +39,7 @@ def gather(lanes: Sequence[Lane]) -> None:
         lane.state = jax.tree.map(lambda array, k=k: array[k % count, k // count], states)
 
 
-def from_each(arrays: Any) -> Any:
+def from_each(arrays: PyTree) -> Any:
     """Every process's arrays, along a new first axis."""
     if jax.process_count() == 1:
         return jax.tree.map(lambda array: np.asarray(array)[None], arrays)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Algorithm, HasMembers, stacked
@@ -27,8 +28,8 @@ def tile_function(algorithm: Any, abreast: int | None) -> Callable[..., Any]:
     if isinstance(algorithm, HasMembers):
         return epoch_function(algorithm, abreast)
 
-    def advance_tile(*tile: Any) -> Any:
-        def advance(lane: Any) -> Any:
+    def advance_tile(*tile: PyTree) -> Any:
+        def advance(lane: PyTree) -> Any:
             return algorithm.advance(*of_lane(lane, *tile))
 
         if abreast:
@@ -62,7 +63,7 @@ class _Program:
             self._advance = program.compiled()
         return self._advance
 
-    def _placed(self, shapes: Any, spec: PartitionSpec) -> Any:
+    def _placed(self, shapes: PyTree, spec: PartitionSpec) -> Any:
         return jax.tree.map(lambda each: each.update(sharding=NamedSharding(self.mesh, spec)), shapes)
 
     def _sharded(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -91,7 +92,7 @@ class TileRunner:
             workers = min(cores(), room)
             self.threads, self.threads_in_lane = min(lanes, workers), -(-workers // lanes)
 
-    def compile(self, state: Any, problem: Problem, meanwhile: Callable[[], None]) -> None:
+    def compile(self, state: PyTree, problem: Problem, meanwhile: Callable[[], None]) -> None:
         with jax.enable_x64(self.x64), _COMPILING:
             leaves, structure = jax.tree.flatten(self.arguments([state], [problem], [0], 0, 0))
             shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from srjax.expressions.prefix import pick
 from srjax.fitting.problem import Problem
@@ -19,7 +19,7 @@ from srjax.search.runtime.cache import CachedProgram
 
 def of_lane(
     lane: Int[Array, ""] | int,
-    states: Any,
+    states: PyTree,
     problems: Problem,
     seeds: Any,
     first: Int[Array, ""],
@@ -38,13 +38,13 @@ def epoch_function(algorithm: HasMembers, abreast: int | None) -> Callable[..., 
     All lanes' members are one axis, since each further `vmap` traces the whole generation again.
     """
 
-    def advance_tile(*tile: Any) -> Any:
+    def advance_tile(*tile: PyTree) -> Any:
         lanes, members = len(tile[2]), algorithm.members
 
         def member(slot: Int[Array, ""]) -> Any:
             return algorithm.advance_member(*of_lane(slot // members, *tile), slot % members)
 
-        def ended(lane: Int[Array, ""], outcomes: Any) -> Any:
+        def ended(lane: Int[Array, ""], outcomes: PyTree) -> Any:
             arguments = of_lane(lane, *tile)
             state, following = arguments[0], algorithm.end_epoch(*arguments, outcomes)
             return jax.tree.map(partial(jnp.where, state.status.finished), state, following)
@@ -94,7 +94,7 @@ class MemberThreads:
             meanwhile()
             self._end_epoch, self._advance_member = ending.compiled(), compiling.result()
 
-    def __call__(self, *tile: Any, threads: int) -> Any:
+    def __call__(self, *tile: PyTree, threads: int) -> Any:
         places = np.arange(self.algorithm.members, dtype=np.int32)
         with ThreadPoolExecutor(threads, thread_name_prefix="srjax") as workers:
             outcomes = list(workers.map(partial(self._as_traced, self._advance_member, *tile), places))

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from srjax.expressions.operators import BASIC_OPERATORS
 from srjax.search.runtime.search_order import Search
@@ -102,6 +103,6 @@ def was_default(saved: Any, own: Any) -> bool:
     return bool(saved == list(BASIC_OPERATORS) and own == "auto")
 
 
-def _named(state: Any) -> Fields:
+def _named(state: PyTree) -> Fields:
     leaves = jax.tree.leaves_with_path(state)
     return {"state" + jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
