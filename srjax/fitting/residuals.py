@@ -14,6 +14,7 @@ EXACT = 1e-10  # No fit below it is better than another, and no noise counts as 
 ACCURACY = {False: EXACT, True: 1e-5}  # of a simulation, by whether time is continuous
 NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
 WHITE = 0.7  # errors look like noise where more than this share of them is independent
+CLEARLY_WHITE = 0.8  # to try no further hidden state: a fast one leaves little trace in the errors
 
 _Errors = TypeVar("_Errors", np.ndarray, jax.Array)
 

@@ -8,7 +8,7 @@ from srjax.dynamics.hidden.subspace import LinearModel, LinearModels
 from srjax.dynamics.identification.choice import Contender, best_of
 from srjax.dynamics.identification.completion import completed
 from srjax.dynamics.task import Task
-from srjax.fitting.residuals import NEGLIGIBLE, WHITE
+from srjax.fitting.residuals import CLEARLY_WHITE, NEGLIGIBLE
 from srjax.fitting.steps import Steps, on_host, once, optional, together, within
 from srjax.search.spec import Seed
 from srjax.search.time_shares import FIRST_SEARCH, ONE_OF_SEVERAL, START
@@ -96,7 +96,7 @@ def _linear(task: Task, count: int) -> Steps[LinearModel]:
 
 def _leaves_noise(contender: Contender) -> Steps[bool]:
     is_exact = contender.ranking[0].error < NEGLIGIBLE[contender.selector.system.flow.continuous]
-    return is_exact or (yield from contender.independence()) > WHITE
+    return is_exact or (yield from contender.independence()) >= CLEARLY_WHITE
 
 
 def _warm_count(task: Task) -> int:
