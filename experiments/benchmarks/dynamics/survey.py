@@ -44,7 +44,10 @@ def _relative(run: np.ndarray, truth: np.ndarray) -> float:
 def _recorded(case: Case, data: Path | None, make: Callable[[int], Any], seed: int) -> tuple[Any, float]:
     split = case.read(data).for_development() if data else case.read(Path())
     model = make(seed).fit(*zip(*split.training, strict=True))
-    runs = [(model.forecast(y[: case.window], u), y) for y, u in split.tests.values()]
+    try:
+        runs = [(model.forecast(y[: case.window], u), y) for y, u in split.tests.values()]
+    except ValueError:  # Its lags are longer than the window that the case allows.
+        return model, np.inf
     return model, float(np.mean([_relative(run[case.window :], y[case.window :]) for run, y in runs]))
 
 
