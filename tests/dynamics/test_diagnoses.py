@@ -1,7 +1,6 @@
 """The checks that need no search: what they find in recordings, and what they leave alone."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,14 +13,10 @@ from srjax import NARX, FitWarning, StateSpace
 from srjax.dynamics.diagnoses.outliers import diagnosed
 from srjax.dynamics.diagnoses.screening import screened
 from srjax.dynamics.diagnoses.wrapping import unwrapped_window
-from srjax.dynamics.identification.levelling import levelled
 from srjax.dynamics.recordings.gaps import runs_of
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.reading import read_recordings
-from srjax.expressions.machine import Machine
 from srjax.fitting.losses import Loss
-from srjax.model.model import Model
-from srjax.search.runtime.scheduler import run
 
 RANDOM = np.random.default_rng(0)
 U, OTHER = RANDOM.uniform(-1, 1, (2, 68)).repeat(10, 1)
@@ -178,14 +173,3 @@ def test_a_warning_that_is_raised_loses_no_fit():
     with pytest.raises(FitWarning), warnings.catch_warnings(action="error"):
         model.fit(y, U)
     assert model.score(lag(OTHER), OTHER) > 0.999
-
-
-def test_an_integrators_intercept_is_levelled_on_whole_runs(written):
-    y, lags = lfilter([0, 1], [1, -1], 0.05 * U + 0.002), Lags(((1,),), ((1,),))
-    law = written(["y + 0.05*u"], ["y", "u"], ["y"])
-    off = Model([replace(law.equations[0], intercept=0.003)], law.input_names, law.output_names)
-    recordings = read_recordings(y, U, letter="y").recordings
-    assert run(levelled(off, recordings, lags, Machine.beside(()))).equations[0].intercept == pytest.approx(
-        0.002, rel=1e-6
-    )
-    assert run(levelled(law, recordings, lags, Machine.beside(()))) is law

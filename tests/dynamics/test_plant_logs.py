@@ -199,3 +199,16 @@ def test_a_relative_loss_follows_a_decay_through_its_decades():
     x = np.exp(-t) * (1 + 0.05 * noise()[:200])
     run = ODE(regressor(loss="relative")).fit(x, t=t).simulate([1], t=t)[:, 0]
     np.testing.assert_allclose(run, np.exp(-t), rtol=0.05)
+
+
+def test_the_load_of_a_motor_that_turns_in_degrees_is_a_sine_of_its_angle():
+    def run(u):
+        x = np.zeros((SAMPLES, 2))
+        for k in range(SAMPLES - 1):
+            x[k + 1] = x[k] + 0.1 * np.array([x[k, 1], 4 * u[k] + 2 - x[k, 1] - 0.8 * np.sin(x[k, 0])])
+        return np.degrees(x)
+
+    x = run(steps()) + 0.3 * np.c_[noise(1), noise(2)]
+    x[:, 0] %= 360
+    model, other = fitted(StateSpace(regressor()), x, steps(), causes=["wrapping"]), run(steps(3))
+    assert np.abs(model.simulate([0, 0], steps(3)[:-1]) - other)[:, 1].max() < 0.02 * other[:, 1].std()

@@ -19,7 +19,6 @@ from srjax.fitting.table import Table
 # An ODE's step times its fastest rate: where the data are so smooth that the integrator's error would show,
 # and elsewhere.
 _FINE_STEP, _COARSE_STEP, _SMOOTH = 0.15, 0.5, 1e-3
-_COARSE_IF_DISTURBED = 3
 _WEAKEST = 0.03  # direction of the data that counts for a rate. Noise makes up the rest
 _AFFORDABLE = 1300  # steps
 
@@ -50,9 +49,7 @@ def system_of(task: Task, lags: Lags) -> System:
     )
     if not task.holds:
         return system
-    # The allowance for drift links neighbouring steps, and a disturbance dwarfs the integrator's error.
-    coarseness = _COARSE_IF_DISTURBED if task.is_disturbed else 1
-    return replace(system, hold=task.holds[0], max_step=coarseness * _max_step(recordings, X, targets))
+    return replace(system, hold=task.holds[0], max_step=_max_step(recordings, X, targets))
 
 
 def moved(term: Expression, old: Lags, new: Lags) -> Expression:
