@@ -212,3 +212,24 @@ def test_the_load_of_a_motor_that_turns_in_degrees_is_a_sine_of_its_angle():
     x[:, 0] %= 360
     model, other = fitted(StateSpace(regressor()), x, steps(), causes=["wrapping"]), run(steps(3))
     assert np.abs(model.simulate([0, 0], steps(3)[:-1]) - other)[:, 1].max() < 0.02 * other[:, 1].std()
+
+
+def test_a_disturbance_during_one_step_is_not_taken_for_a_bend():
+    random = np.random.default_rng(1)
+    time_constants = random.uniform(20, 80) * np.array(
+        [1, random.uniform(0.1, 0.5), random.uniform(0.02, 0.1)]
+    )
+    delay = random.integers(1, 8)
+
+    def plant(u):
+        for pole in np.exp(-1 / time_constants):
+            u = lfilter([1 - pole], [1, -pole], u)
+        return 20 + np.r_[np.zeros(delay), u[:-delay]]
+
+    u, drift = np.arange(600) >= 80, lfilter([1], [1, -0.99], random.normal(size=600))
+    y = plant(1.0 * u) + random.choice([0.005, 0.02]) * drift / drift.std() + 0.003 * random.normal(size=600)
+    with pytest.warns(FitWarning):
+        model = NARX(regressor=regressor()).fit(y, 1.0 * u)
+    other = random.uniform(0, 1, 6).repeat(100)
+    errors = model.forecast(plant(other)[:60], other).ravel() - plant(other)
+    assert np.sqrt(np.mean(errors[60:] ** 2)) < 0.25 * plant(other).std()

@@ -28,6 +28,7 @@ RULES: dict[str, dict[str, Any]] = {
     "size weighs double on few samples": {"identification.choice.AMPLE": 0},
     "handicap of nonlinear lags": {"identification.choice._NONLINEAR_SHARE": 1.0},
     "handicap under a disturbance": {"identification.choice._NONLINEAR_SHARE_IF_DISTURBED": 1.0},
+    "handicap after a single step": {"identification.choice.ONE_STEP": -1},
     "final fit checked from other starts": {"identification.choice._TOLERATED": 1e300},
     "ripple on the inputs": {"identification.choice._RIPPLE": 0.0},
     "stable under larger inputs": {"identification.choice.Selector.stresses": []},

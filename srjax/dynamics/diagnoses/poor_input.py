@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from srjax.dynamics.recordings.levels import ONE_STEP, steps_between_two_levels
 from srjax.dynamics.recordings.recording import Recording
 from srjax.dynamics.recordings.regression import Regression, end_to_end, lagged
 from srjax.model.diagnosis import Diagnosis
 
 _ONE_WAVE, _COPY = 1e-8, 1e-5  # the share that a wave, or the other signals, leave
 _FEWEST_ROWS = 30
-_ONE_STEP = 2  # switches, with its return
-_TWO_LEVELS = 0.97  # the share of an input's variance that they explain
 _RICHER = "Record with an input that steps between several levels at random times"
 
 
@@ -30,7 +29,7 @@ def poor_input(
         others = lagged(range(outputs * has_feedthrough, outputs + k), [0])
         if np.ptp(np.concatenate(parts)) == 0:
             evidence = f"The input {name!r} is constant, so the data cannot show its effect."
-        elif (steps := _steps_between_two_levels(recordings, k)) <= _ONE_STEP:
+        elif (steps := steps_between_two_levels(recordings, k)) <= ONE_STEP:
             moves = "one step" if steps < 2 else "one step and its return"
             evidence = f"The input {name!r} makes just {moves}, and one step cannot show nonlinearity."
         elif has_memory and len(parts) == 1 and _is_one_wave(parts[0]):
@@ -53,13 +52,3 @@ def _is_one_wave(values: Float[np.ndarray, " samples"]) -> bool:
     rows, signal = np.arange(2 * lag, len(values)), values[:, None]
     regression = Regression(signal, rows, lagged([0], [0, lag, 2 * lag]))
     return regression.unexplained((0, 0), lagged([0], [lag, 2 * lag])) < _ONE_WAVE
-
-
-def _steps_between_two_levels(recordings: Sequence[Recording], column: int) -> float:
-    """Those of one input. Infinite if it has more levels."""
-    values = np.concatenate([each.u[:, column] for each in recordings])
-    is_high = values > (values.min() + values.max()) / 2
-    if is_high.all() or not is_high.any():  # They differ by rounding alone.
-        return 0
-    levels = np.where(is_high, values[is_high].mean(), values[~is_high].mean())
-    return int(np.diff(is_high).sum()) if levels.var() > _TWO_LEVELS * values.var() else np.inf

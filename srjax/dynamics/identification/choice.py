@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from srjax.dynamics.identification.finishing import SystemFinisher
 from srjax.dynamics.identification.simulator import Simulator, Sketch
 from srjax.dynamics.identification.system import FINAL_SHAPES, Equations, System
+from srjax.dynamics.recordings.levels import ONE_STEP, steps_between_two_levels
 from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.recording import Recording
 from srjax.expressions.prefix import Operators
@@ -26,6 +27,7 @@ _COST_WEIGHT = 1.5  # to match the two errors together
 # one's error, and on few samples size weighs double.
 _NONLINEAR_SHARE = 0.86
 _NONLINEAR_SHARE_IF_DISTURBED = 0.98  # likewise with no lags, of errors that are mostly the disturbance's
+_NONLINEAR_SHARE_AFTER_ONE_STEP = 0.4  # where any bend might as well be a further lag, or a disturbance
 _OTHER_STARTS = 0.62  # of the horizon, so that runs start at other samples than in tuning
 _TOLERATED = 1.1  # growth of the error from those starts, in the final fit
 _BOUNDED, _FAR_OFF = 1e3, 10.0  # relative errors: of a run that has not diverged, and of a useless one
@@ -121,12 +123,18 @@ class Selector:
         losses = np.log(fitted + floor).mean(1) + _VALIDATION_WEIGHT * np.log(checked + floor).mean(1)
         weight = _COST_WEIGHT
         if self.system.flow.depth > 1 or self.system.is_disturbed:
-            share = _NONLINEAR_SHARE if self.system.flow.depth > 1 else _NONLINEAR_SHARE_IF_DISTURBED
-            handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(share)
+            handicap = -2 * (1 + _VALIDATION_WEIGHT) * np.log(self._nonlinear_share)
             losses += [0 if each.is_linear else handicap for each in findings]
             weight *= 1 if self.system.samples >= AMPLE else 2
         scores = count * losses + weight * np.array([each.cost for each in findings])
         return list(map(Candidate, findings, checked, scores.tolist()))
+
+    @cached_property
+    def _nonlinear_share(self) -> float:
+        if self.system.flow.depth == 1:
+            return _NONLINEAR_SHARE_IF_DISTURBED
+        steps = [steps_between_two_levels(self.recordings, k) for k in range(len(self.system.lags.inputs))]
+        return _NONLINEAR_SHARE_AFTER_ONE_STEP if steps and max(steps) <= ONE_STEP else _NONLINEAR_SHARE
 
     def independence(self, equations: Equations, horizon: int) -> Steps[float]:
         """The share of a model's errors that are independent, with nothing put down to drift."""
