@@ -13,7 +13,8 @@ import pytest
 def test_the_compiled_programs_have_the_shapes_that_their_types_state():
     traced = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
     assert traced.returncode == 0, traced.stderr[-4000:]
-    assert traced.stdout.split() == ["exchange", "sngp", "mggp", "ode", "hidden-state", "final", "noticed"]
+    searches = ["exchange", "sngp", "mggp", "ode", "hidden-state", "template", "template"]
+    assert traced.stdout.split() == [*searches, "final", "noticed"]
 
 
 def trace_everything():

@@ -164,7 +164,7 @@ class Shooting:
 
     def _linearised_steps(
         self, values: Values, states: States, data: Runs, count: int
-    ) -> tuple[States, Float[Array, "steps entries parameters"], Float[Array, "steps entries entries"]]:
+    ) -> tuple[States, Float[Array, "steps entries {count}"], Float[Array, "steps entries entries"]]:
         """Of all steps at once: the next state, and its derivatives by `count` values and by the state."""
         steps, entries = states.shape
         numbers = jnp.broadcast_to(values[:, None], (len(values), steps))

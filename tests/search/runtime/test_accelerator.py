@@ -226,7 +226,7 @@ def test_an_accelerator_searches_all_of_a_long_recording_in_float32(monkeypatch)
     monkeypatch.setattr(search, "_LEVELS", (3, 3))
     seen, advance = [], lanes.TileRunner.__call__
     monkeypatch.setattr(lanes.TileRunner, "__call__", lambda *call: seen.append(call[2][0]) or advance(*call))
-    settings = {"max_depth": 3, "n_members": 1, "precision": "float32", "device": AS_A_GPU, "max_time": 30}
+    settings = {"max_depth": 3, "n_members": 1, "precision": "float32", "device": AS_A_GPU}
     fitted = NARX(1, 1, small(**settings).set_params(n_runs=1)).fit(*bilinear(43_000))
     assert seen[-1].trajectory.values > 32_000 and seen[-1].trajectory.signals.dtype == np.float32
     assert_is_the_law(fitted, 0.002)
