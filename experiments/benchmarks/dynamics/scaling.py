@@ -26,14 +26,14 @@ print(pendulum, pendulum.simulate([0, 0], log[["voltage"]]), pendulum.export("c"
 def by_seeds() -> None:
     ((x, u),) = SUITES["demo"]["pendulum"].read(Path()).training
 
-    def timed(seed: int, runs: int) -> tuple[float, float]:
+    def timed(seed: int, runs: int) -> float:
         model = StateSpace(SymbolicRegressor(n_runs=runs, random_state=seed, verbose=False))
-        fitting = seconds_of(partial(model.fit, x, u))
-        return fitting, fitting + seconds_of(lambda: model.runs_)
+        return seconds_of(partial(model.fit, x, u))
 
-    timed(0, 1), timed(0, 30)  # compiles
-    one, (fit, whole) = np.median([timed(seed, 1)[1] for seed in range(9)]), timed(0, 30)
-    print(f"One seed {one:.2f} s, 30 seeds {fit / one:.1f} times that, and with runs_ {whole / one:.1f}")
+    for runs in (1, 30):  # These compile.
+        timed(0, runs)
+    one = np.median([timed(seed, 1) for seed in range(9)])
+    print(f"One seed {one:.2f} s, and 30 seeds {timed(0, 30) / one:.1f} times that")
 
 
 def by_samples() -> None:
