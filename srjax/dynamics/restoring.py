@@ -21,7 +21,7 @@ from srjax.dynamics.recordings.paths import Paths
 from srjax.dynamics.recordings.recording import Dataset
 from srjax.dynamics.sensitivity import Extent, accuracy_of
 from srjax.dynamics.simulation import Predictor
-from srjax.expressions.tree import Variable, substitute, variables_of
+from srjax.expressions.tree import Variable, variables_of
 from srjax.model.jacobian import fastest_rate, jacobians_of
 from srjax.model.model import Model
 
@@ -162,7 +162,5 @@ def without_unused_lags(
             kept.append(tuple(lag for lag in own if lag <= longest))
     lags = Lags(tuple(kept[:count]), tuple(kept[count:]))
     moved = [Variable(lags.columns.index(each) if each in lags.columns else 0) for each in columns]
-    equations = [
-        replace(each, features=tuple(substitute(f, moved) for f in each.features)) for each in model.equations
-    ]
+    equations = [each.substituted(moved) for each in model.equations]
     return Model(equations, lags.names(names), model.output_names, rmse=model.rmse), lags

@@ -13,7 +13,7 @@ from srjax.dynamics.one_step import Bases, Columns, changes_of
 from srjax.dynamics.recordings.derivatives import at_rates, rates_table
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording, hold_out
-from srjax.expressions.tree import Variable, substitute
+from srjax.expressions.tree import Variable
 from srjax.fitting.calibration.template import Template
 from srjax.fitting.losses import Loss
 from srjax.fitting.space import Prior
@@ -169,9 +169,7 @@ def _on_columns(model: Model, names: Sequence[str]) -> Model:
     if not set(model.input_names) < set(names):
         return model
     moved = [Variable(names.index(each)) for each in model.input_names]
-    equations = [
-        replace(each, features=tuple(substitute(f, moved) for f in each.features)) for each in model.equations
-    ]
+    equations = [each.substituted(moved) for each in model.equations]
     return Model(equations, names, model.output_names)
 
 

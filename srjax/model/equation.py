@@ -1,8 +1,9 @@
 """One output of a model, in the paper's form."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from srjax.expressions.tree import Constant, Expression, call
+from srjax.expressions.tree import Constant, Expression, call, substitute
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,7 @@ class Equation:
         for coefficient, feature in zip(self.coefficients, self.features, strict=True):
             total = call("+", total, call("*", Constant(float(coefficient)), feature))
         return total
+
+    def substituted(self, leaves: Sequence[Expression]) -> "Equation":
+        """With `leaves[k]` in the place of variable k."""
+        return replace(self, features=tuple(substitute(each, leaves) for each in self.features))

@@ -3,14 +3,14 @@
 import json
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from srjax.expressions.operators import Operator
-from srjax.expressions.tree import Variable, evaluate_jax, evaluate_numpy, substitute, variables_of
+from srjax.expressions.tree import Variable, evaluate_jax, evaluate_numpy, variables_of
 from srjax.model.definition import Definition
 from srjax.model.diagnosis import Diagnosis, decode_diagnoses, encode_diagnoses
 from srjax.model.encoding import custom_operators, decode_model
@@ -74,10 +74,7 @@ class Model(Definition, Pickled):
             return None
         kept = [k for k in range(len(self.input_names)) if k != gone]
         moved = [Variable(k - (k > gone)) for k in range(len(self.input_names))]
-        equations = [
-            replace(each, features=tuple(substitute(f, moved) for f in each.features))
-            for each in self.equations
-        ]
+        equations = [each.substituted(moved) for each in self.equations]
         accuracy = self._accuracy and self._accuracy._replace(
             ranges=tuple(self._accuracy.ranges[k] for k in kept)
         )

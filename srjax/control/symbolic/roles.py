@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from srjax.control.symbolic.formula import Formula, Numbers, Trials, columns_of, table_of
 from srjax.control.symbolic.teacher import Controller, Mix, States, Teacher
-from srjax.expressions.tree import Constant, call, substitute
+from srjax.expressions.tree import Constant, call
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 
@@ -68,10 +68,7 @@ class Role(ABC):
         """A change of the equations' values that would alter the controller a lot."""
 
     def written(self, formula: Formula) -> Model:
-        equations = [
-            replace(each, features=tuple(substitute(f, self.columns) for f in each.features))
-            for each in formula.equations
-        ]
+        equations = [each.substituted(self.columns) for each in formula.equations]
         return Model(self._finished(equations), self.states, self.outputs)
 
     def drift(self, formula: Formula, trials: Trials) -> np.ndarray | float:

@@ -12,7 +12,7 @@ from srjax.dynamics.identification.calibration import tuned, with_simple_numbers
 from srjax.dynamics.identification.choice import Contender, forecasts_as_well
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.task import Task
-from srjax.expressions.tree import Variable, substitute
+from srjax.expressions.tree import Variable
 from srjax.fitting.final.writing import in_reading_order
 from srjax.fitting.steps import Steps, within
 from srjax.model.diagnosis import Diagnosis
@@ -66,8 +66,5 @@ def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
 def _without_idle(standard: Transformed, columns: int) -> Transformed:
     equations, basis, acting = standard
     moved = [Variable(k if k < acting else k - len(equations) + acting) for k in range(columns)]
-    kept = [
-        replace(each, features=tuple(substitute(f, moved) for f in each.features))
-        for each in equations[:acting]
-    ]
+    kept = [each.substituted(moved) for each in equations[:acting]]
     return Transformed(kept, basis[:acting], acting)
