@@ -113,10 +113,8 @@ def structure_of(
 
 def jacobian(structure: Structure, workspace: Workspace) -> Float[Array, "parameters points"]:
     """Derivatives by inner constants lack their tree's coefficient as a factor."""
-    adjoint, raw = (
-        pick(workspace.adjoints, structure.adjoint_row),
-        pick(workspace.values, structure.value_row),
-    )
+    adjoint = pick(workspace.adjoints, structure.adjoint_row)
+    raw = pick(workspace.values, structure.value_row)
     # A cusp, as of a square root at zero, must not spoil the fit of the coefficients.
     usable = structure.is_linear[:, None] | (structure.is_inner[:, None] & jnp.isfinite(adjoint))
     return jnp.where(usable, adjoint * raw, 0)

@@ -12,6 +12,7 @@ import numpy as np
 ROUNDING = 1e-14  # of a value that took a few operations
 EXACT = 1e-10  # No fit below it is better than another, and no noise counts as less.
 ACCURACY = {False: EXACT, True: 1e-5}  # of a simulation, by whether time is continuous
+# An error near that limit is the integrator's, and no evidence for a term.
 NEGLIGIBLE = {continuous: 10 * limit for continuous, limit in ACCURACY.items()}
 WHITE = 0.7  # errors look like noise where more than this share of them is independent
 CLEARLY_WHITE = 0.8  # to try no further hidden state: a fast one leaves little trace in the errors

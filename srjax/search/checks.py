@@ -22,10 +22,8 @@ _BULK = 5.0  # deviations
 def diagnoses_of(task: RowTask, fits: Sequence[RowFit], *, judges: bool) -> list[Diagnosis]:
     """`fits` cover the task's outputs. Unless it `judges`, a large error is no cause."""
     loss, found = task.spec.loss, [each for fit in fits for each in fit.diagnoses]
-    outliers, residuals = (
-        np.hstack([fit.outliers for fit in fits]),
-        np.hstack([fit.residuals() for fit in fits]),
-    )
+    outliers = np.hstack([fit.outliers for fit in fits])
+    residuals = np.hstack([fit.residuals() for fit in fits])
     for name, own in zip(task.outputs, residuals.T, strict=True) if loss.function else ():
         found += overflow(name, loss, own)
     if outliers.any():

@@ -116,7 +116,7 @@ def _stages(task: PlanningTask, outcome: Rollout) -> tuple[_Stage, tuple[Array, 
     points = jnp.concatenate([finite(z), x_next], -1)
     sizes = jnp.abs(points).max(0).at[:, n:size].max(task.reach)
     g, H = _quadratic(lambda p: -task.reward(p[:n], p[n:size], p[size:]), points, sizes)
-    g, H = g * task.root_weights[:, None, None], H * task.root_weights[:, None, None, None]
+    g, H = g * task.step_weights[:, None, None], H * task.step_weights[:, None, None, None]
     J = jnp.concatenate([jnp.broadcast_to(np.eye(size), (*F.shape[:2], size, size)), F], -2)
     stages = _Stage(F, _times(J.mT, g), _convex(_product(J.mT, _product(H, J))))
     if (terminal := task.terminal) is None:

@@ -74,7 +74,7 @@ class PlanningTask:
         return (self.limits[:, 1] - self.limits[:, 0]) / 2
 
     @property
-    def root_weights(self) -> Float[Array, " horizon"]:
+    def step_weights(self) -> Float[Array, " horizon"]:
         """How often each step's reward counts."""
         return jnp.ones(self.horizon).at[-1].add(self.tail)
 
@@ -113,7 +113,7 @@ class PlanningTask:
         start = jnp.broadcast_to(x, (len(inputs), len(self.steps), len(x)))
         last, path = jax.lax.scan(advance, start, plan._replace(inputs=inputs.swapaxes(0, 1)))
         states, applied, rewards = path
-        rewards *= self.root_weights[:, None, None]
+        rewards *= self.step_weights[:, None, None]
         if self.terminal is not None:
             rewards = jnp.concatenate([rewards, jax.vmap(jax.vmap(self.terminal))(last)[None]])
         times, allowed = np.arange(len(rewards))[:, None, None], jnp.isfinite(rewards)

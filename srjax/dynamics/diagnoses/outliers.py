@@ -67,7 +67,7 @@ def without_mispredicted(
 ) -> tuple[list[Recording], Outliers]:
     """Lesser spikes, which only a model shows.
 
-    A real jolt stays in the system, so the samples after it agree with it. They disagree with a outliers one.
+    A real jolt stays in the system, so the samples after it agree with it. They disagree with an outlier.
     """
     depth = lags.depth
     errors = [np.where(_is_judged(each, lags), (each.y - ahead(each))[depth:], np.nan) for each in recordings]

@@ -29,7 +29,6 @@ from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.time_shares import MOST
 
-# An error near the limit of accuracy is the integrator's, and no evidence for a term.
 _FEWEST_ERRORS = 30
 MOST_ERRORS_OF_AN_ODE = 200  # Its starts are estimates, and a spare number gains by making up for them.
 _NEEDLESS = 0.5  # of what a number may cost, so that snapping has the rest

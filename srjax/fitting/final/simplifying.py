@@ -33,9 +33,8 @@ from srjax.model.simplify import simplify
 _ROUNDS, _ROUNDS_IF_NO_LAW = 6, 2
 LONGEST_LAW = 28  # nodes of a prefix array, which print as about twice as many
 _TRIALS = 4  # single changes that a round tries if all together fail, and stand-ins for functions
-_NEAR_ROUNDING = (
-    1e4  # times the squared error of rounding. The criterion is blind down there, but a user is not.
-)
+# Times the squared error of rounding. The criterion is blind down there, but a user is not.
+_NEAR_ROUNDING = 1e4
 
 
 class _Wish(NamedTuple):

@@ -190,7 +190,7 @@ class TrajectoryError:
     ) -> tuple[Fit, Float[Array, " parameters"], Workspace]:
         """What `evaluate` would give, to first order around the path of another model.
 
-        Without this, dropping one of two terms that nearly cancel would give a run too outliers to tune.
+        Without this, dropping one of two terms that nearly cancel would give a run too far off to tune.
         """
         run, predictor = known.run, self.predictor(trial, structure, interpreter)
         workspace = predictor.swept(run.linear.columns, workspace)
