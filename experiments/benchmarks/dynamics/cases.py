@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat
 
-from srjax.experiments.benchmarks.dynamics.plants import PLANTS, generated
+from srjax.experiments.benchmarks.dynamics.plants import PLANTS, WITH_ALL_STATES, generated
 from srjax.experiments.benchmarks.free_run_systems import SYSTEMS, Signals, Split
 
 
@@ -64,6 +64,24 @@ def _tclab(data: Path) -> Split:
     return _split((variables["ydat"], variables["udat"]), 0.6)
 
 
+def _car(data: Path) -> Split:
+    """vx, vy and omega, under the steering angle, the throttle and the brake."""
+    table = np.loadtxt(data / "rigs" / "race_car_putnam.csv", delimiter=",")
+    y, u = table[:, [3, 4, 7]], table[:, [6, 15, 16]]
+    return Split([(y[4500:9500], u[4500:9500])], {"": (y[9500:], u[9500:])})
+
+
+def _disc(data: Path) -> Split:
+    u, y = np.hsplit(np.loadtxt(data / "rigs" / "unbalanced_disc.csv", delimiter=","), 2)
+    return Split([(y[:4000], u[:4000])], {"": (y[25000:], u[25000:])})
+
+
+def _house(data: Path) -> Split:
+    table = np.loadtxt(data / "rigs" / "armadillo_house.csv", delimiter=",", skiprows=1)[:-1]
+    y, u = table[:, 4:], table[:, 1:4]
+    return Split([(y[:160], u[:160])], {"": (y[160:], u[160:])})
+
+
 def _system(name: str, data: Path) -> Split:
     return SYSTEMS[name].read(data / "benchmarks")
 
@@ -82,12 +100,18 @@ SUITES = {
         "heating system": Case(partial(_daisy, "heating_system", 1, 2, 0.6)),
         "winding": Case(partial(_daisy, "winding", slice(5), slice(5, 7), 0.6)),
         "TCLab": Case(_tclab),
+        "race car": Case(_car, window=1, kind="StateSpace"),
+        "disc": Case(_disc, scale=1.0),
+        "house": Case(_house, scale=1.0),
     },
     "systems": {
         name: Case(partial(_system, name), each.window, each.scale) for name, each in SYSTEMS.items()
     },
     "plants": {
-        f"{name} {draw}": Case(lambda _, name=name, draw=draw: generated(name, draw))  # type: ignore[misc]
+        f"{name} {draw}": Case(
+            lambda _, name=name, draw=draw: generated(name, draw),  # type: ignore[misc]
+            kind="StateSpace" if name in WITH_ALL_STATES else "NARX",
+        )
         for name in PLANTS
         for draw in range(3)
     },

@@ -170,6 +170,68 @@ def _line(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
     return lambda u: 0.4 * u @ gains[0] + fast(u) @ gains[1] + slow(u) @ gains[2], excitation, 1500
 
 
+def _few_steps(random: Random, samples: int, count: int) -> np.ndarray:
+    """A step test, which starts at rest."""
+    edges = np.linspace(200, samples, count + 1)[:-1] + random.uniform(10, 50, count)
+    levels = np.r_[0, random.permutation(np.linspace(-1, 1, count)) + random.uniform(-0.2, 0.2, count)]
+    return levels[np.searchsorted(edges, np.arange(samples)), None]
+
+
+def _kiln(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    lag = _lags(random.uniform(30, 90), delay=int(random.integers(1, 12)))
+    return lambda u: 300 + 40 * lag(u), lambda n: _few_steps(random, n, 3), 500
+
+
+def _bath(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    lags = _lags(random.uniform(80, 160), random.uniform(10, 30))
+    return lambda u: 30 + 15 * lags(u), lambda n: _few_steps(random, n, 4), 600
+
+
+def _radiator(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    lags = _lags(random.uniform(30, 60), random.uniform(5, 12), delay=int(random.integers(1, 6)))
+    return lambda u: 20 + 10 * lags((1.3 + u) ** 2), lambda n: _few_steps(random, n, 6), 900
+
+
+def _building(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    """A few days of the weather, the heating and the sun."""
+    air, walls = _lags(random.uniform(2, 5)), _lags(random.uniform(50, 120))
+
+    def excitation(samples: int) -> np.ndarray:
+        day = np.sin(2 * np.pi * np.arange(samples) / 48)[:, None]
+        weather, clouds = _smooth(random, samples, 0.02), _smooth(random, samples, 0.1)
+        heating = _steps(random, samples, 25) > 0
+        return np.c_[10 + 3 * day + 5 * weather, heating, np.maximum(day, 0) * np.exp(clouds)]
+
+    def plant(u: np.ndarray) -> np.ndarray:
+        return 10 + air(u @ [[0.05], [4], [0.5]] - 0.5) + walls(u @ [[0.95], [14], [3]] - 9.5)
+
+    return plant, excitation, 200
+
+
+def _vehicle(random: Random) -> tuple[Plant, Callable[[int], np.ndarray], int]:
+    """All its states are measured. The engine has a lag and the road a slope, which are not."""
+    drag, grip = random.uniform(2e-4, 4e-4), random.uniform(0.15, 0.3)
+
+    def excitation(samples: int) -> np.ndarray:
+        pedal = _steps(random, samples, 120) * np.linspace(1, 0.6, samples)[:, None] + 0.35
+        pedal = _lags(8)(pedal)
+        return np.c_[0.05 * _smooth(random, samples, 0.015), np.maximum(pedal, 0), np.maximum(-pedal, 0)]
+
+    def plant(u: np.ndarray) -> np.ndarray:
+        push, slope = _lags(6)(u[:, 1] ** 1.2), 0.006 * _smooth(random, len(u), 0.004)[:, 0]
+        x = np.tile([15.0, 0, 0], (len(u), 1))
+        for k, (steering, _, brake) in enumerate(u[:-1]):
+            speed, sideways, yaw = x[k]
+            x[k + 1] = x[k] + [
+                0.15 * push[k] - drag * speed**2 / 2 - 0.2 * brake * np.tanh(speed / 5) + slope[k],
+                0.2 * (yaw * (1.5 - speed**2 / 300) - sideways),
+                grip * (speed * steering / (3 + speed**2 / 800) - yaw),
+            ]
+        return x
+
+    return plant, excitation, 3000
+
+
 # With the noise and the drift, as shares of the output's standard deviation.
 PLANTS = {
     "heater": (_heater, 0.02, 0.1),
@@ -188,7 +250,13 @@ PLANTS = {
     "wing": (_wing, 1e-4, 0.0),
     "ovens": (_ovens, 0.15, 0.2),
     "line": (_line, 0.1, 0.25),
+    "kiln": (_kiln, 0.2, 0.0),
+    "bath": (_bath, 0.03, 0.01),
+    "radiator": (_radiator, 0.05, 0.02),
+    "building": (_building, 0.02, 0.04),
+    "vehicle": (_vehicle, 0.01, 0.01),
 }
+WITH_ALL_STATES = {"vehicle"}
 _DRIFT_TIMES = {"ovens": 500, "line": 100}  # samples, where it is not 30
 
 
