@@ -41,7 +41,7 @@ _SEARCH_OPTIONS = (
 _APPLIES_TO = {
     ("ny", "nu", "delay"): (("narx",), "--outputs"),
     ("decimate",): (("state-space", "narx"), "a discrete model of a recording"),
-    ("horizon",): (("state-space", "narx", "ode"), "a recording, with --states or --outputs"),
+    ("horizon", "validation"): (("state-space", "narx", "ode"), "a recording, with --states or --outputs"),
     ("hidden",): (("state-space", "ode"), "--states and a recording, whose rows follow one another"),
 }
 
@@ -59,7 +59,7 @@ def run(args: Namespace) -> None:
     _check_options(args, "transitions" if tables[0].holds_transitions else roles.kind)
     destination = args.output or "model.json"
     job = Job(["fit", roles.kind, *sorted(roles.outputs)], args.files, args.force)
-    job.check(destination, [*(args.test or []), args.checkpoint])
+    job.check(destination, [*(args.test or []), *(args.validation or []), args.checkpoint])
     if args.plot is not None:
         check_plots(args.plot, destination, args.force, roles, tables[0], with_front=True)
     with advice_as_options():
@@ -67,7 +67,9 @@ def run(args: Namespace) -> None:
     if roles.kind == "model":
         require_one_target(tables, tests)
     samples = collect(tables, roles, args, 0.0 if tests else args.holdout)
-    test_samples = collect(tests, roles, args, unit=Clock.of(each.times for each in samples).unit)
+    unit = Clock.of(each.times for each in samples).unit
+    test_samples = collect(tests, roles, args, unit=unit)
+    validation = collect(open_tables(args.validation or [], args, None), roles, args, unit=unit)
     is_discrete = roles.kind != "ode" and samples[0].places is not None
     period = dataset_of(samples + test_samples, roles).period if is_discrete else args.period
     training = fitted_part(samples)
@@ -78,7 +80,7 @@ def run(args: Namespace) -> None:
         print(_plan(args, roles, tables[0], rows, period), file=sys.stderr)
 
     with advice_as_options():
-        estimator = _fit(_regressor(args, roles, tables[0]), args, roles, training, period)
+        estimator = _fit(_regressor(args, roles, tables[0]), args, roles, training, validation, period)
     roles = replace(roles, hidden=getattr(estimator, "hidden_names_", ()))  # "auto" has chosen by now
     model = estimator
     if roles.kind == "model":
@@ -159,7 +161,12 @@ def _plan(args: Namespace, roles: Roles, table: DataFile, rows: int, period: flo
 
 
 def _fit(
-    regressor: Any, args: Namespace, roles: Roles, training: Sequence[Samples], period: float | None
+    regressor: Any,
+    args: Namespace,
+    roles: Roles,
+    training: Sequence[Samples],
+    validation: Sequence[Samples],
+    period: float | None,
 ) -> Any:
     from srjax.dynamics import NARX, ODE, StateSpace  # slow, and so after the files have been checked
     from srjax.search.runtime.checkpoint import OtherDataError
@@ -177,9 +184,13 @@ def _fit(
     y, u, t = recordings(training).values()
     model = {"ode": ODE, "narx": NARX, "state-space": StateSpace}[roles.kind](**settings)
     try:
-        return model.fit(y, u, t=t)
+        return model.fit(y, u, t=t, validation=tuple(recordings(validation).values()) if validation else None)
     except OtherDataError:
-        if not isinstance(t, list) or any(each is None or each.dtype.kind not in "mM" for each in t):
+        if (
+            validation
+            or not isinstance(t, list)
+            or any(each is None or each.dtype.kind not in "mM" for each in t)
+        ):
             raise
         # A checkpoint of 0.2.0 is of these seconds, which differ in their last digit.
         return model.fit(y, u, t=[(each - each.iloc[0]).dt.total_seconds().to_numpy() for each in t])

@@ -84,6 +84,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--decimate", type=values.count, metavar="N", help="make one step N samples long")
     add("--one-step", action="store_true", help="fit one step ahead, and not by free-run error")
     add("--horizon", type=values.count, metavar="N", help="steps in the fit's free runs (default: chosen)")
+    validation = "recordings by which the equations are chosen, and to which no number is fitted"
+    add("--validation", nargs="+", action="extend", metavar="FILE", help=validation)
 
     group = parser.add_argument_group("scoring")
     either = group.add_mutually_exclusive_group()

@@ -147,17 +147,17 @@ class DynamicModel(Storage, Fitting):
         Args:
             y, u: As for `fit`. A `StateSpace` or an `ODE` takes its measured states for y.
             t: As for `fit`. A discrete model warns of another rate than its own.
-            window: How many samples at the start of each recording are given and not scored. Hidden
-                states are estimated from them.
+            window: How many samples at the start of each recording are given and not scored. The
+                free run's first state is estimated from them.
         """
         data, given = self._scored_recordings(y, u, t, window)
         dynamics = self._fitted
         depth, outputs = dynamics.lags.depth, len(self.output_names_)
-        whole = [
-            replace(each, y=self._fitted.states(each, given))[given - depth :] for each in data.recordings
-        ]
-        one_step = [each[:, :outputs] for each in runs.one_step(self._fitted.advance, depth, whole)]
-        free_run = [each[depth:, :outputs] for each in runs.free_runs(self._fitted.advance, depth, whole)]
+        whole = [replace(each, y=dynamics.states(each, given)) for each in data.recordings]
+        measured = [each[given - depth :] for each in whole]
+        one_step = [each[:, :outputs] for each in runs.one_step(dynamics.advance, depth, measured)]
+        started = [dynamics.started(each, given) for each in whole]
+        free_run = [each[depth:, :outputs] for each in runs.free_runs(dynamics.advance, depth, started)]
         scored = [each[given:] for each in data.recordings]
         names = self.output_names_, self.input_names_
         return compare(
@@ -213,11 +213,7 @@ class DynamicModel(Storage, Fitting):
         self, y: ArrayLike, u: ArrayLike | None, t: TimesLike | None, window: int | None
     ) -> tuple[Dataset, int]:
         self._require_fit()
-        asked = (
-            0
-            if window is None
-            else require_count(window, "window", 1 if self._fitted.observer else self.window_)
-        )
+        asked = 0 if window is None else require_count(window, "window", self._fitted.least_window)
         given = ((asked or self.window_) - 1) // self._fitted.signals.factor + 1
         data = self._read(y, u, t)
         recordings = [each for each in data.recordings if len(each) > given]

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from srjax.counts import require_count
 from srjax.dynamics.diagnoses.wrapping import TURNS
+from srjax.dynamics.noise import MOST_ENTRIES, WINDOW, Noise
 from srjax.dynamics.recordings.lags import PerSignal
 from srjax.dynamics.recordings.recording import Dataset
 from srjax.model.labels import decode_labels
@@ -46,6 +48,27 @@ def decode_lags(details: Details, key: str, count: int, least: int) -> PerSignal
     ):
         raise ValueError(f"its {key} are not one list for each signal.")
     return tuple(tuple(require_count(lag, f"each of its {key}", least) for lag in each) for each in lists)
+
+
+def encode_noise(noise: Noise) -> Details:
+    return {name: np.asarray(value).tolist() for name, value in noise._asdict().items()}
+
+
+def decode_noise(details: Details, outputs: int, lead: int) -> Noise | None:
+    if (data := details.get("noise")) is None:
+        return None
+    sensor, disturbance = (numbers(data, name, (outputs,), "noise") for name in ("sensor", "disturbance"))
+    smoother = numbers(data, "smoother", (outputs, lead, lead), "noise")
+    if sensor.min() <= 0 or outputs * lead > MOST_ENTRIES:
+        raise ValueError("the sensor or the smoother of its noise is out of range.")
+    return Noise(sensor, disturbance, smoother, require_count(data.get("window"), "its window", most=WINDOW))
+
+
+def numbers(data: Any, name: str, shape: tuple[int, ...], owner: str) -> np.ndarray:
+    values = np.array(data.get(name) if isinstance(data, dict) else None, object)
+    if values.shape != shape or not all(type(x) in (int, float) and abs(x) < 1e300 for x in values.flat):
+        raise ValueError(f"the {name} of its {owner} is missing, or is not {shape} finite numbers.")
+    return values.astype(float)
 
 
 def positive(details: Details, key: str) -> float | None:

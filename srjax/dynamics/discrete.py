@@ -81,7 +81,7 @@ class DiscreteModel(DynamicModel):
         )
         bases = choose_bases(increments, spec, *lags.table(recordings), columns(lags), latest, angles)
         task = Task(spec, data, recordings, lags, columns, bases, self.horizon, self.validation_fraction)
-        return replace(task, period=data.period and data.period * data.factor)
+        return replace(task, validation=data.validation, period=data.period and data.period * data.factor)
 
     def _read(self, y: ArrayLike, u: ArrayLike | None, t: TimesLike | None) -> Dataset:
         data = read_recordings(
@@ -186,7 +186,8 @@ class DiscreteModel(DynamicModel):
         batch, (start, u) = broadcast_runs(start, u)
         given, factor = start.shape[1], self._fitted.signals.factor
         first, steps = given - (self._fitted.lags.depth - 1) * factor - 1, u.shape[1] - given
-        past = start[:, first::factor]
+        phase = first % factor
+        past = self._fitted.start(start[:, phase::factor], block_means(u[:, phase:given], factor))
         if factor == 1:
             return start, run_discrete(self._fitted.predictor, self._fitted.lags, past, u[:, first:]), batch
         # The model steps over `factor` samples at once. Those in between are interpolated.

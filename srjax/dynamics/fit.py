@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from srjax.dynamics.hidden.observer import KalmanObserver
-from srjax.dynamics.identification.choice import Contender, Misfit
+from srjax.dynamics.identification.choice import Contender
 from srjax.dynamics.identification.system import Equations
 from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
@@ -28,11 +28,20 @@ _STEP, _MOST_STEPS = 0.7, 12  # of an ODE times its fastest rate, and within a s
 _COLOURED = 1.3  # an error over its noise
 
 
+class Misfit(NamedTuple):
+    """A simulation's errors, relative to each output's spread."""
+
+    error: Float[np.ndarray, " outputs"]
+    noise: Float[np.ndarray, " outputs"]  # what the error before each does not explain
+
+
 class Measures(NamedTuple):
     """Of the model's simulations of its own data."""
 
-    free_run: Misfit  # from the first measurements alone
+    free_run: Misfit  # from starts that are estimated as in a forecast
     misfit: Misfit  # the same, unless the fit's own long runs, which bear a noisy start, do better
+    recording: Recording  # the stretches that it simulated, end to end
+    simulated: Float[np.ndarray, "samples outputs"]  # of `misfit`
     is_chaotic: bool = False
     residuals: Float[np.ndarray, "samples outputs"] | None = None  # for a loss that follows them
 
@@ -56,7 +65,7 @@ class Fit:
     states: list[Float[np.ndarray, "_ states"]] | None = None  # of a model with hidden ones, by recording
     rows: Run | None = None  # of the search one step ahead
     contender: Contender | None = None  # of the search on trajectories
-    equations: Equations | None = None  # the model, if the contender's selector can simulate it
+    equations: Equations | None = None  # the model, if the contender's scorer can simulate it
     error: float = 0.0  # of a calibration, relative to the outputs' spread
     measures: Measures | None = None  # An exact fit needs none, and a hurried one has none.
     diagnoses: tuple[Diagnosis, ...] = ()
@@ -74,11 +83,8 @@ class Fit:
     def remedies(self) -> Hashable:
         """Those that change what its errors mean."""
         task = self.task
-        return task.is_disturbed, task.is_stiff, task.integrators, bool(task.outliers), len(task.lags.inputs)
-
-    @property
-    def validation_error(self) -> float:
-        return self.contender.ranking[0].error if self.contender else self.error
+        left_out = bool(task.outliers), task.left_out
+        return task.is_disturbed, task.is_stiff, task.integrators, left_out, len(task.lags.inputs)
 
     @property
     def score_on_rows(self) -> float:

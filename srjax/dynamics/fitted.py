@@ -1,20 +1,26 @@
 """A fitted system and its simulator. `StateSpace`, `NARX` and `ODE` are fronts to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from srjax.dynamics.filtering import filtered
 from srjax.dynamics.hidden.observer import KalmanObserver
 from srjax.dynamics.integration import run_implicitly, with_time
+from srjax.dynamics.noise import Noise
 from srjax.dynamics.recordings.holds import input_changes
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Dataset, Recording
 from srjax.dynamics.simulation import Predictor, run_continuous, run_discrete
+from srjax.expressions.host import float64_on_host
 from srjax.model.diagnosis import Diagnosis
 from srjax.model.inputs import Numeric, is_traced
 from srjax.model.model import Model
+
+_LONGEST_FILTERED = 200  # steps, at the end of a window
 
 
 class Point(NamedTuple):
@@ -44,6 +50,7 @@ class Dynamics:
     diagnoses: tuple[Diagnosis, ...] = ()
     horizon: int | None = None  # of the runs that it was tuned on, if any
     candidates: Callable[[], Candidates] | None = None
+    noise: Noise | None = None  # of the measurements, where no state is hidden
 
     @property
     def model(self) -> Model | None:
@@ -57,7 +64,44 @@ class Dynamics:
     @property
     def window(self) -> int:
         """The measured samples that a free run starts from."""
-        return ((self.observer.window if self.observer else self.lags.depth) - 1) * self.signals.factor + 1
+        steps = max(self.lags.depth, self.noise.window if self.noise else 1)
+        return ((self.observer.window if self.observer else steps) - 1) * self.signals.factor + 1
+
+    @property
+    def least_window(self) -> int:
+        """Those that it can start from, if they are free of noise."""
+        return (self.lags.depth - 1) * self.signals.factor + 1
+
+    def start(self, y: Numeric, u: Numeric, t: np.ndarray | None = None) -> Any:
+        """The last `depth` of the steps y (runs, steps, n), with the noise filtered out if there are more.
+
+        u and an ODE's t cover the same steps. A value that is missing is NaN.
+        """
+        depth, substeps = self.lags.depth, None
+        if self.noise is None or y.shape[1] == depth:
+            return y[:, -depth:]
+        kept = slice(-depth - _LONGEST_FILTERED, None)
+        y, per_step = y[:, kept], (u[:, kept],)
+        if self.hold and t is not None:
+            (u,), t = per_step, t[:, kept]
+            given, periods = (u[:, :-1], input_changes(u, self.hold)), np.diff(t)
+            per_step = (*(with_time(*given, t[:, :1], periods) if self.time else given), periods)
+            substeps = self.substeps(periods)
+        with nullcontext() if is_traced(y, u) else float64_on_host():
+            start = filtered(self.predictor, self.lags, substeps, self.noise, y, *per_step)
+        start = start if is_traced(start) else np.asarray(start)
+        xp = start.__array_namespace__()  # The window may lie outside the equations' domain.
+        return xp.where(xp.isfinite(start).all((1, 2), keepdims=True), start, y[:, -depth:])
+
+    def started(self, recording: Recording, given: int) -> Recording:
+        """From where a free run begins, `depth` steps before the end of the `given` ones."""
+        depth, window = self.lags.depth, recording[:given]
+        if self.noise is None:
+            return recording[given - depth :]
+        y = np.where(window.present | (np.arange(given) < depth)[:, None], window.y, np.nan)
+        start = self.start(y[None], window.u[None], window.t[None])[0]
+        start = np.where(np.isnan(start), window.y[-depth:], start)
+        return replace(recording[given - depth :], y=np.r_[start, recording.y[given:]])
 
     def advance(self, past: np.ndarray, u: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The states that follow `past` (runs, depth, n). u and t cover the past and those samples."""

@@ -21,6 +21,8 @@ from srjax.search.results import Results
 from srjax.search.runtime.checkpoint import OtherDataError
 from srjax.search.spec import Spec
 
+_FEWEST_VALIDATED = 10  # steps beyond the lags
+
 
 class Sweep(NamedTuple):
     best: Dynamics
@@ -73,6 +75,7 @@ class Fitting(FittedState, BaseEstimator):
         task = self._posed(
             replace(task, is_one_step=self.objective == "one-step" or not is_symbolic(regressor))
         )
+        _check_validation(task)
         if not is_symbolic(regressor):
             predictor = fit_foreign(regressor, *task.all_rows, task.bases)
             dynamics = restorer.of_predictor(predictor, task.lags, next(iter(task.holds), None))
@@ -92,3 +95,16 @@ class Fitting(FittedState, BaseEstimator):
     def _posed(self, task: Task) -> Task:
         """With what only this class knows."""
         return task
+
+
+def _check_validation(task: Task) -> None:
+    if task.data.validation and task.is_one_step:
+        raise ValueError(
+            'validation chooses among equations by their simulation. Use objective="simulation" and a '
+            "SymbolicRegressor, or leave it out."
+        )
+    needed = max(task.lags.depth, task.widest.depth if task.widest else 0) + _FEWEST_VALIDATED
+    if task.data.validation and max(map(len, task.validation), default=0) < needed:
+        raise ValueError(
+            f"The validation recording is too short: it needs {needed} steps in a row, after any dead time."
+        )

@@ -6,9 +6,10 @@ from itertools import zip_longest
 import numpy as np
 from jaxtyping import Float
 
-from srjax.dynamics.fit import POOR, Fit, Measures
-from srjax.dynamics.identification.choice import Misfit
+from srjax.dynamics.fit import POOR, Fit, Measures, Misfit
+from srjax.dynamics.identification.scoring import Scorer
 from srjax.dynamics.identification.shooting import WHOLE, Shooter, Trials
+from srjax.dynamics.identification.system import Equations
 from srjax.dynamics.integration import run_implicitly
 from srjax.dynamics.one_step import predictor_of
 from srjax.dynamics.recordings.holds import input_changes
@@ -27,15 +28,12 @@ def measured(fit: Fit) -> Steps[Fit]:
         return fit
     horizon = fit.horizon or 1
     if fit.contender and fit.equations:  # Its programs are compiled already.
-        selector = fit.contender.selector
-        free_run = misfit = yield from selector.misfit(fit.equations, 0)
-        length = horizon if fit.lags.lead > 1 else len(fit.longest)
-        if length > _SHORT_HORIZON and (fit.task.integrators or free_run.error.max() > POOR):
-            own = yield from selector.misfit(fit.equations, length)
-            misfit = min(free_run, own, key=lambda each: each.error.max())
+        measures = yield from _by_scorer(fit, fit.contender.scorer, fit.equations)
     else:
-        free_run = misfit = _misfit((yield from _of_longest(fit)), fit)
-    measures = Measures(free_run, misfit)
+        residuals = yield from _of_longest(fit)
+        misfit = _misfit(residuals, fit)
+        measures = Measures(misfit, misfit, fit.longest, fit.longest.y - residuals)
+    free_run, misfit = measures.free_run, measures.misfit
     if measures.leave_a_pattern or misfit.error.max() >= LITTLE:
         is_tame = free_run.error.max() <= _BOUNDED and 4 * horizon <= len(fit.longest)
         measures = measures._replace(is_chaotic=is_tame and (yield from _amplifies(fit)))
@@ -45,6 +43,25 @@ def measured(fit: Fit) -> Steps[Fit]:
         parts = yield from together(_residuals(fit, *each, length) for each in pairs)
         measures = measures._replace(residuals=np.vstack(parts))
     return replace(fit, measures=measures)
+
+
+def _by_scorer(fit: Fit, scorer: Scorer, equations: Equations) -> Steps[Measures]:
+    data, outputs, horizon = scorer.data, len(fit.spread), fit.horizon or 1
+    length = (
+        horizon if fit.lags.lead > 1 and horizon > _SHORT_HORIZON else scorer.system.longest_horizon(data)
+    )
+    own = yield from scorer.simulated(equations, data, length)
+    free_run = misfit = Misfit(*np.sqrt((yield from scorer.forecasts(equations, data, own))))
+    if fit.task.integrators or free_run.error.max() > POOR:
+        misfit = min(free_run, Misfit(*np.sqrt(own.squares[:, :outputs])), key=lambda each: each.error.max())
+    rows, signals, states = np.asarray(data.live), np.asarray(data.signals), len(data.adds)
+    recording = Recording(
+        signals[:, :outputs],
+        signals[:, states : states + len(fit.lags.inputs)],
+        np.asarray(data.age),
+        weights=np.square(data.root_weights[:, :outputs]),
+    )
+    return Measures(free_run, misfit, recording[rows], np.asarray(own.path)[rows, :outputs])
 
 
 def _amplifies(fit: Fit) -> Steps[bool]:

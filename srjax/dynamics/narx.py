@@ -15,6 +15,8 @@ from srjax.dynamics.diagnoses.wrapping import unwrapped_window
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.fitted import Dynamics
 from srjax.dynamics.fitting import Sweep
+from srjax.dynamics.held_out import Validation, with_validation
+from srjax.dynamics.linear.dead_times import revised_onsets
 from srjax.dynamics.one_step import Columns
 from srjax.dynamics.recordings.delays import chosen_onsets
 from srjax.dynamics.recordings.given_lags import mentions_zero, names_lags, read_lags
@@ -46,7 +48,7 @@ class NARX(DiscreteModel):
     Attributes:
         model_: The `Model` from lagged signals to outputs; None if the regressor has no equations.
         output_lags_, input_lags_: The lags of each signal.
-        window_: How many samples `y_init` needs.
+        window_: How many measured samples give a good start. Without noise, the longest lag is enough.
         period_, runs_, diagnoses_, interrupted_: As for `StateSpace`.
     """
 
@@ -85,12 +87,13 @@ class NARX(DiscreteModel):
         u: ArrayLike | None = None,
         *,
         t: TimesLike | None = None,
+        validation: Validation | None = None,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
         """Fit to outputs and inputs, each (T,) or (T, signals), or to lists of such recordings.
 
-        `t` is as for `StateSpace.fit`.
+        `t` and `validation` are as for `StateSpace.fit`.
         """
         template = getattr(self.regressor, "template", None)
         names: dict[str, Any] = {"output_names": output_names, "input_names": input_names}
@@ -111,9 +114,14 @@ class NARX(DiscreteModel):
                 number_single=False,
                 **names,
             )
-            data = self._in_steps(data, spec, examines)
+            data = with_validation(self._in_steps(data, spec, examines), validation, t, spec.loss)
             chooses = examines and self.nu is None and self._is_auto and not names_lags(self.regressor)
-            return self._fit_lags(spec, replace(data, onsets=chosen_onsets(data)) if chooses else data)
+            if chooses:
+                onsets = chosen_onsets(data)
+                data = replace(
+                    data, onsets=onsets if data.fed_back else revised_onsets(data.recordings, onsets)
+                )
+            return self._fit_lags(spec, data)
 
         return self._fit_and_warn(fit)
 
@@ -154,6 +162,7 @@ class NARX(DiscreteModel):
             LONGEST_LINEAR, LONGEST_LINEAR, len(data.output_names), spans, outputs, inputs
         )
         task = replace(self._task(spec, data, recordings, lags, columns), widest=widest)
+        task = replace(task, validation=paths.shifted(data.validation)) if paths else task
         return self._swept(task, Restorer(data, chosen_lags=(outputs is None, inputs is None)))
 
     @property
@@ -180,7 +189,8 @@ class NARX(DiscreteModel):
     ) -> Any:
         """A free run that is as long as u and begins with y_init. With no input, `steps` samples are added.
 
-        u starts at the same instant as y_init. The result is (T,) if y_init is a vector, else (T, outputs).
+        u starts at the same instant as y_init. Samples beyond the longest lag filter the noise out of the
+        start. The result is (T,) if y_init is a vector, else (T, outputs).
         Batches have a leading axis: y_init (runs, samples, outputs), u (runs, T, inputs). The result is NumPy
         float64, or under `jit`, `grad` and `vmap` a JAX array. From where a run blows up it is NaN.
         `t` is as for `StateSpace.simulate`.
@@ -202,12 +212,12 @@ class NARX(DiscreteModel):
         return self.simulate(y_init, u, steps=steps, t=t)
 
     def _past_outputs(self, y: ArrayLike, what: str) -> Any:
-        window = self.window_
+        window = self._require_fit().least_window
         past = as_series(y, self.output_names_, what)
         if past.shape[-2] < window:
             raise ValueError(
                 f"{what} has {past.shape[-2]} sample(s), but the longest lag needs at least {window}. "
-                f"Pass the first {window} measured outputs."
+                f"Pass the first {self.window_} measured outputs."
             )
         require_finite(past, self.output_names_, what)
         return unwrapped_window(past, self._fitted.signals.turns)
@@ -249,6 +259,7 @@ class NARX(DiscreteModel):
         """The state for `step` at the last sample of y. u starts at the same instant as y."""
         self._past_outputs(y, "y")
         last = self._read(y, u, None).recordings[-1]
+        last = self._fitted.started(last, len(last))
         signals = np.hstack([last.y, last.u])
         return np.array([signals[-min(lag, len(last)), signal] for signal, lag in self._state])
 

@@ -18,6 +18,7 @@ from srjax.dynamics.diagnoses.screening import examined
 from srjax.dynamics.diagnoses.wrapping import unwrapped
 from srjax.dynamics.fitted import Dynamics
 from srjax.dynamics.fitting import Sweep
+from srjax.dynamics.held_out import Validation, with_validation
 from srjax.dynamics.integration import held_input, on_clock, sampled_input
 from srjax.dynamics.one_step import Columns
 from srjax.dynamics.recordings.derivatives import jumps
@@ -89,13 +90,15 @@ class ODE(StateModel):
         t: TimesLike | None = None,
         *,
         x_dot: ArrayLike | None = None,
+        validation: Validation | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
         """Fit to measured states (T, n) and inputs (T, m), or to lists of such recordings.
 
         `t` is the sampling period or the time of each sample, by default that of the index. `x_dot` holds
-        measured derivatives; without it they are estimated by smoothing splines.
+        measured derivatives; without it they are estimated by smoothing splines. `validation` is as for
+        `StateSpace.fit`.
         """
         if self.input_hold not in ("auto", "zero", "linear"):
             raise ValueError(f'input_hold must be "auto", "zero" or "linear", but got {self.input_hold!r}.')
@@ -105,11 +108,13 @@ class ODE(StateModel):
             data = read_recordings(
                 x, u, letter="x", t=t, y_dot=x_dot, continuous=True, bridges=examines, **names
             )
-            return self._fit(spec, data, examines)
+            return self._fit(spec, data, examines, validation, t)
 
         return self._fit_and_warn(fit)
 
-    def _fit(self, spec: Spec, data: Dataset, examines: bool) -> Sweep:
+    def _fit(
+        self, spec: Spec, data: Dataset, examines: bool, validation: Validation | None, t: TimesLike | None
+    ) -> Sweep:
         recordings = [each for each in data.recordings if len(each) > 1]
         if sum(len(each) - 1 for each in recordings) < 3:
             raise ValueError(
@@ -117,6 +122,7 @@ class ODE(StateModel):
             )
         data = replace(data, recordings=recordings)
         data = examined(data, spec.loss) if examines else data
+        data = with_validation(data, validation, t, spec.loss, continuous=True)
         recordings = [each for each in data.recordings if len(each) > 1]
         names, count = data.output_names + data.input_names, len(data.output_names)
         columns = Columns(names, names, data.output_names, _RATE, True, spellings=_SPELLINGS)
@@ -134,6 +140,7 @@ class ODE(StateModel):
             (None,) * count,
             self.horizon,
             self.validation_fraction,
+            data.validation,
         )
         return self._swept(replace(task, holds=holds), Restorer(replace(data, recordings=recordings)))
 

@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
+from scipy.linalg import expm
 
 from srjax.dynamics.fit import Fit, with_rmse
 from srjax.dynamics.fitted import Candidates, Dynamics, Point
-from srjax.dynamics.identification.choice import Candidate
 from srjax.dynamics.identification.finishing import written
+from srjax.dynamics.identification.scoring import Candidate
+from srjax.dynamics.noise import Noise
 from srjax.dynamics.one_step import predictor_of
 from srjax.dynamics.recasting.recast import Recast, Transitions
 from srjax.dynamics.recordings.holds import without_time
@@ -41,6 +43,7 @@ class Restorer:
         hold = fit.input_hold and without_time(fit.input_hold)
         known = Dynamics(predictor_of(fit.model), self._lags(fit.lags), self._signals, fit.observer, hold)
         dynamics = replace(self.completed(known), is_stiff=fit.task.is_stiff, diagnoses=fit.diagnoses)
+        dynamics = replace(dynamics, noise=None if self.recast.circles else noise_of(fit, dynamics.lags.lead))
         candidates = cache(partial(self._candidates, fit, known)) if fit.horizon else None
         return replace(dynamics, horizon=fit.horizon, candidates=candidates)
 
@@ -61,7 +64,7 @@ class Restorer:
 
     @cached_property
     def _signals(self) -> Dataset:
-        return replace(self.data, recordings=[])
+        return replace(self.data, recordings=[], validation=())
 
     @cached_property
     def _extent(self) -> Extent:
@@ -123,23 +126,39 @@ class Restorer:
         if (contender := fit.contender) is None:
             only = point(fit.model, fit.error)
             return Candidates([only], only, None)
-        system, operators = contender.selector.system, contender.selector.operators
+        system, errors = contender.system, contender.chosen.errors
 
-        def of_candidate(candidate: Candidate) -> Point:
-            model = written(system, candidate.finding.equations, operators, shortens=False)
+        def of_candidate(candidate: Candidate, model: Model | None = None) -> Point:
+            model = model or written(system, candidate.equations, contender.operators, shortens=False)
             return point(
-                with_rmse(model, np.sqrt(candidate.errors) * system.spread[: system.measured]),
-                candidate.error,
+                with_rmse(model, np.sqrt(candidate.errors) * system.spread[: len(errors)]), candidate.error
             )
 
-        points, front = list(map(of_candidate, contender.ranking)), list[Point]()
+        chosen, front = of_candidate(contender.chosen, fit.model), list[Point]()
+        # One that seems to beat the chosen one in both was passed over: as unstable, or as unfinished.
+        others = map(of_candidate, contender.candidates[1:])
+        points = [
+            chosen,
+            *(each for each in others if each.error > chosen.error or each.model.size > chosen.model.size),
+        ]
         for each in sorted(points, key=lambda each: (each.model.size, each.error)):
-            if each.error < (front[-1].error if front else np.inf):
+            if each is chosen or each.error < (front[-1].error if front else np.inf):
                 front.append(each)
-        linear = (
-            point for point, each in zip(points, contender.ranking, strict=True) if each.finding.is_linear
-        )
-        return Candidates(front or points[:1], points[0], next(linear, None))
+        return Candidates(front, chosen, contender.floor and of_candidate(contender.floor))
+
+
+def noise_of(fit: Fit, lead: int) -> Noise | None:
+    """`lead` is the longest lag of an output that is left."""
+    if fit.has_hidden_states or fit.task.is_stiff or fit.is_exact or not any(fit.lags.outputs):
+        return None
+    outputs, jacobian = len(fit.spread), fit.jacobians.mean(0)
+    if fit.input_hold:
+        jacobian = expm(jacobian * np.median(np.diff(fit.longest.t)))
+    feedback = np.zeros((outputs, max(lead, fit.lags.lead)))
+    for k, (signal, lag) in enumerate(fit.lags.columns[: jacobian.shape[1]]):
+        feedback[signal, lag - 1] = jacobian[signal, k]
+    is_finite = np.isfinite(feedback).all()
+    return Noise.of(fit.recordings, fit.ahead, feedback[:, :lead], fit.lags.depth) if is_finite else None
 
 
 def without_unused_lags(

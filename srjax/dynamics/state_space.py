@@ -14,6 +14,7 @@ from srjax.dynamics.details import Details
 from srjax.dynamics.discrete import DiscreteModel
 from srjax.dynamics.fitted import Dynamics
 from srjax.dynamics.fitting import Sweep
+from srjax.dynamics.held_out import Validation, with_validation
 from srjax.dynamics.one_step import (
     Columns,
     choose_bases,
@@ -55,7 +56,8 @@ class StateSpace(StateModel, DiscreteModel):
         objective: "simulation" chooses and tunes the equations by their free-run error. "one-step" is plain
             regression, which is also what a regressor without equations gets.
         horizon: The length in steps of the free runs in the fit. None: the longest that can be predicted.
-        validation_fraction: The share of each recording, at its end, on which the candidates are compared.
+        validation_fraction: The share of each recording, at its end, that the search for the form does not
+            see. Its findings are then tuned and compared on all the data.
         increments: Whether the regressor fits ``x[k+1] - x[k]``. "auto": where a state moves slowly.
         decimate: Make one step of the model this many samples long.
         hidden: The states that are not measured: a count, their names, or "auto", which chooses the count.
@@ -100,13 +102,15 @@ class StateSpace(StateModel, DiscreteModel):
         u: ArrayLike | None = None,
         *,
         t: TimesLike | None = None,
+        validation: Validation | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> Self:
         """Fit to measured states (T, n) and inputs (T, m) or (T - 1, m), or to lists of such recordings.
 
         `t` is the sampling period or the time of each sample, by default that of the index. It sets
-        `period_`, and shows the order of the rows, pauses, and rows that are lost.
+        `period_`, and shows the order of the rows, pauses, and rows that are lost. `validation` is a tuple
+        (x, u) or (x, u, t) of other recordings. They choose among the models, and are not fitted.
         """
 
         def fit(spec: Spec, examines: bool) -> Sweep:
@@ -114,6 +118,7 @@ class StateSpace(StateModel, DiscreteModel):
             given = self._in_steps(
                 read_recordings(x, u, letter="x", t=t, bridges=examines, **names), spec, examines
             )
+            given = with_validation(given, validation, t, spec.loss)
             restorer = self._restorer(spec, given, _transitions(given), examines)
             spec, data, lags, columns = _recast(spec, given, restorer.recast)
             task = self._task(spec, data, data.recordings, lags, lambda _: columns, restorer.recast.angles)

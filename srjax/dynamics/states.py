@@ -42,7 +42,7 @@ class StateModel(DynamicModel):
     def initial_state(
         self, y: ArrayLike, u: ArrayLike | None = None, *, t: TimesLike | None = None
     ) -> np.ndarray:
-        """The whole state at the last sample of y. With hidden states it is an estimate, from all of y.
+        """The whole state at the last sample of y. It is estimated from all of y, if the fit saw noise.
 
         y holds the measured states, and `window_` samples are enough. u and t start at the same instant as y,
         and may go on beyond it.
@@ -50,7 +50,8 @@ class StateModel(DynamicModel):
         past, t = self._window(y, "y"), given_times(t, y)
         if np.ndim(t):
             forward_timeline(t := read_times(t, None, self._running_clock))
-        if self._fitted.observer is None:
+        can_filter = (u is not None or not self.input_names_) and (t is not None or not self._continuous)
+        if self._fitted.observer is None and not (self._fitted.noise and can_filter and len(past) > 1):
             return past[-1].copy()
         rows = slice(
             (len(past) - 1) % self._fitted.signals.factor, len(past)
@@ -59,9 +60,10 @@ class StateModel(DynamicModel):
             u = as_series(u, self.input_names_, "u")
             require_finite(u[: len(past) - 1], self.input_names_, "u")
             u = u[rows]
-        return self._fitted.states(
-            self._read(past[rows], u, t[rows] if np.ndim(t) else t).recordings[-1], None
-        )[-1]
+        window = self._read(past[rows], u, t[rows] if np.ndim(t) else t).recordings[-1]
+        if self._fitted.observer:
+            return self._fitted.states(window, None)[-1]
+        return self._fitted.started(window, len(window)).y[-1]
 
     def _whole_state(self, x0: ArrayLike) -> Any:
         if self._fitted.observer and np.shape(x0)[-1:] in ((), (len(self.output_names_),)):

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-from srjax.dynamics.details import Details, decode_signals, encode_clock
+from srjax.dynamics.details import Details, decode_noise, decode_signals, encode_clock, encode_noise
 from srjax.dynamics.fitted import Candidates, Dynamics, Point
 from srjax.dynamics.front import FittedState
 from srjax.dynamics.hidden.observer import KalmanObserver
@@ -47,6 +47,7 @@ class Storage(FittedState, PickledEstimator, ABC):
         }
         details |= {"output_labels": encode_labels(self.output_names_), **encode_clock(signals.clock)}
         details |= {"turns": list(signals.turns)} if any(signals.turns) else {}
+        details |= {"noise": encode_noise(self._fitted.noise)} if self._fitted.noise else {}
         return details | ({"diagnoses": encode_diagnoses(diagnoses)} if diagnoses else {})
 
     def _open(self, model: Model, details: Details) -> Self:
@@ -63,7 +64,8 @@ class Storage(FittedState, PickledEstimator, ABC):
         dynamics, columns = self._opened(Dynamics(predictor, lags, signals, observer), details)
         if dynamics.model and columns != dynamics.model.input_names:
             raise ValueError("its equations do not read the signals that it lists.")
-        return replace(dynamics, diagnoses=decode_diagnoses(details.get("diagnoses", [])))
+        noise = None if observer else decode_noise(details, len(states), dynamics.lags.lead)
+        return replace(dynamics, noise=noise, diagnoses=decode_diagnoses(details.get("diagnoses", [])))
 
     def _saved_observer(self, details: Details, states: int) -> KalmanObserver | None:
         if "hidden" in details:

@@ -36,6 +36,7 @@ class Task:
     bases: Bases
     horizon: int | None
     validation_fraction: float
+    validation: Sequence[Recording] = ()  # the user's, by which models are chosen. It is shifted likewise
     is_one_step: bool = False
     widest: Lags | None = None  # the lags that a linear model may turn out to need
     holds: tuple[str, ...] = ()  # the ways in which an ODE's input may be held
@@ -48,6 +49,7 @@ class Task:
     is_stiff: bool = False  # then it is fitted to the derivatives alone
     integrators: tuple[int, ...] = ()  # the outputs whose level no equation may read
     outliers: frozenset[tuple[int, int, int]] = frozenset()  # as in `data`, but shown by a model
+    left_out: tuple[Diagnosis, ...] = ()  # what else a model showed not to belong to the law
     causes: tuple[Diagnosis, ...] = ()  # which explain all else that is wrong with its model
 
     @cached_property
@@ -79,7 +81,7 @@ class Task:
 
     def split(self, lags: Lags) -> tuple[list[Recording], list[Recording]]:
         usable = [each for each in self.recordings if len(each) > lags.depth]
-        return hold_out(usable, self.validation_fraction, lags.depth)
+        return hold_out(usable, 0 if self.validation else self.validation_fraction, lags.depth)
 
     def rows(self, recordings: Sequence[Recording], lags: Lags) -> Rows:
         return rates_table(recordings) if self.holds else lags.table(recordings)
@@ -111,7 +113,11 @@ class Task:
 
     @property
     def digests(self) -> Digests:
-        arrays = [each for own in self.recordings for each in (own.y, own.u, own.t, own.root_weights)]
+        arrays = [
+            each
+            for own in (*self.recordings, *self.validation)
+            for each in (own.y, own.u, own.t, own.root_weights)
+        ]
         arrays += [each.y_dot for each in self.recordings if each.y_dot is not None]
         return Digests(lambda: digest_of(arrays), self._former_digests)
 

@@ -63,7 +63,9 @@ NARX = equations(
 def system_of(lags, X, suggested=(), **fields):
     states, prior = len(lags.outputs), Prior(frozenset(range(X.shape[1])), (), suggested)
     space = SearchSpace(Table.of(X, X[:, :states], np.ones(len(X))), [prior] * states, 10, 7, float)
-    return System(lags, None, space, spread=np.array([1.0, 2.0]), samples=10**6, **fields)
+    return System(
+        lags, None, space, spread=np.array([1.0, 2.0]), resolution=np.zeros(2), samples=10**6, **fields
+    )
 
 
 DISCRETE = system_of(LAGS, LAGS.table(RECORDINGS)[0], (GIVEN,), bases=(0, None))

@@ -301,6 +301,94 @@ def one_step(random: Random, draw: int) -> Log:
     return _logged(random, kind, plant, lambda _: next(inputs), random.choice([0.005, 0.02]))
 
 
+def _step_test(random: Random, poles: np.ndarray, noise: float) -> Log:
+    denominator, delay = np.poly(np.exp(-1 / poles)), int(random.integers(1, 6))
+
+    def few_steps(samples: int) -> np.ndarray:
+        edges = np.linspace(0, samples, 5)[:-1] + random.uniform(25, 50, 4)
+        levels = np.r_[0, random.permutation([-1, -0.3, 0.4, 1]) + random.uniform(-0.2, 0.2, 4)]
+        return levels[np.searchsorted(edges, np.arange(samples)), None]
+
+    def plant(u: np.ndarray) -> np.ndarray:
+        return signal.lfilter([*[0] * delay, denominator.sum()], denominator, u, axis=0)
+
+    return _logged(random, "NARX", plant, few_steps, noise, random.uniform(0, 10))
+
+
+def slow_and_noisy(random: Random, _: int) -> Log:
+    return _step_test(random, random.uniform(30, 80, 1), random.uniform(0.1, 0.25))
+
+
+def quantised(random: Random, _: int) -> Log:
+    log = _step_test(random, random.uniform([70, 8], [150, 25]), random.uniform(0, 0.01))
+    step = log.y.std() * random.uniform(0.03, 0.1)
+    return replace(log, y=step * np.round(log.y / step))
+
+
+def _stepped(random: Random, draw: int) -> Log:
+    return _ordinary(random, draw, excite=lambda samples: steps(random, samples, 18))
+
+
+def held(random: Random, draw: int) -> Log:
+    """In every fourth, the updates come at uneven intervals."""
+    log = _stepped(random, draw)
+    intervals = random.integers(2, 6, len(log.y) if draw % 4 == 3 else 1)
+    updates = np.r_[0, np.cumsum(np.resize(intervals, len(log.y)))]
+    return replace(log, y=log.y[updates[np.searchsorted(updates, np.arange(len(log.y)), "right") - 1]])
+
+
+def frozen(random: Random, draw: int) -> Log:
+    log = _stepped(random, draw)
+    y, count = log.y.copy(), int(random.integers(1, 4))
+    for start in (len(y) * (np.arange(count) + random.uniform(0.2, 0.5, count)) / count).astype(int):
+        y[start : start + random.integers(15, 60)] = y[start - 1]
+    return replace(log, y=y)
+
+
+def clipped(random: Random, draw: int) -> Log:
+    """The test is of the plant, beyond the sensor's range too."""
+    log = _stepped(random, draw)
+    y, side = log.y.copy(), random.choice([-1, 1])
+    y[:, 0] = side * np.minimum(side * y[:, 0], np.quantile(side * y[:, 0], random.uniform(0.75, 0.93)))
+    return replace(log, y=y)
+
+
+def lone_event(random: Random, draw: int) -> Log:
+    """A pendulum is struck once."""
+    k, c, kind = random.uniform(2, 6), random.uniform(0.4, 1), CLASSES[1 + draw % 2]
+
+    def swing(start: Any, u: np.ndarray) -> np.ndarray:
+        return _integrated(lambda x, v, u: (v, k * (0.6 * u - np.sin(x)) - c * v), start)(u)
+
+    u, test_u = (steps(random, 500, 15) for _ in range(2))
+    first = swing((0, 0), u[: random.integers(50, 450)])
+    kick = np.array([0, random.choice([-1, 1]) * random.uniform(0.7, 1.5)])
+    y = np.r_[first[:-1], swing(first[-1] + kick, u[len(first) - 1 :])]
+    y += random.choice([0, 0.003, 0.01]) * y.std(0) * random.normal(size=y.shape)
+    return Log(kind, y, u, _PERIOD, swing((0, 0), test_u), test_u)
+
+
+def growing_noise(random: Random, draw: int) -> Log:
+    """Growth to a capacity, or decay, over decades. The test has another start."""
+    rate, size, start = random.uniform(0.3, 2), 10 ** random.uniform(1, 9), 10 ** random.uniform(-5, -3)
+    laws: list[Any] = [lambda _, x: rate * x * (1 - x), lambda _, x: -rate * x / 2 * (1 + 3 * x)]
+    t = np.linspace(0, 18 / rate, 500)
+    log = _solved(random, laws[draw % 2], [[1], [0.6]] if draw % 2 else [[start], [3 * start]], t, 0)
+    y = log.y * (1 + random.uniform(0.01, 0.04) * random.normal(size=log.y.shape))
+    return replace(log, y=size * y, test_y=size * log.test_y)
+
+
+def slow_sampling(random: Random, draw: int) -> Log:
+    """An oscillator, with one to four samples in a period. The test is at the same rate."""
+    mu = random.uniform(0.7, 1.5)
+    laws: list[Any] = [
+        lambda _, x: [x[1], mu * (1 - x[0] ** 2) * x[1] - x[0]],
+        lambda _, x: [1 + x[0] ** 2 * x[1] - (3 + mu / 2) * x[0], (2 + mu / 2) * x[0] - x[0] ** 2 * x[1]],
+    ]
+    t = np.arange(250) * random.uniform(1.6, 6)
+    return _solved(random, laws[draw % 2], [[2, 0.5], [0.5, 1]], t, random.choice([0, 0.01]))
+
+
 # Each kind, and the cause that a warning must name. None: any warning is a false alarm.
 TROUBLES: dict[str, tuple[Callable[[Random, int], Log], str | None]] = {
     "dead time": (dead_time, "dead-time"),
@@ -318,6 +406,14 @@ TROUBLES: dict[str, tuple[Callable[[Random, int], Log], str | None]] = {
     "forced": (forced, "forcing"),
     "stiff": (stiff, "stiffness"),
     "one step": (one_step, "poor-input"),
+    "slow and noisy": (slow_and_noisy, None),
+    "quantised": (quantised, None),
+    "held": (held, "held-values"),
+    "frozen": (frozen, "frozen-values"),
+    "clipped": (clipped, "clipped-values"),
+    "lone event": (lone_event, "lone-event"),
+    "growing noise": (growing_noise, None),
+    "slow sampling": (slow_sampling, "slow-sampling"),
 }
 
 

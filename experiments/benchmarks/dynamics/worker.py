@@ -19,10 +19,7 @@ def fit(case: dict[str, Any], seed: int) -> dict[str, Any]:
     started = time.perf_counter(), time.process_time()
     model.fit(*zip(*case["training"], strict=True))
     seconds, cpu_seconds = time.perf_counter() - started[0], time.process_time() - started[1]
-    if case["kind"] == "NARX":
-        runs = [model.simulate(y[: case["window"]], u) for y, u in case["tests"]]
-    else:
-        runs = [model.simulate(y[0], u[:-1]) for y, u in case["tests"]]
+    runs = [model.forecast(y[: case["window"]], u) for y, u in case["tests"]]
     measures = {"seconds": seconds, "cpu_seconds": cpu_seconds, "size": model.model_.size}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {"runs": list(map(np.asarray, runs)), "text": str(model), "peak_bytes": peak, **measures}

@@ -6,7 +6,16 @@ None lets the next check run. A `Remedy` is a changed task to try. A list of dia
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from srjax.dynamics.diagnoses import drift, forcing, integrator, outliers, stiffness, wrapping
+from srjax.dynamics.diagnoses import (
+    clipping,
+    drift,
+    forcing,
+    integrator,
+    lone_event,
+    outliers,
+    stiffness,
+    wrapping,
+)
 from srjax.dynamics.diagnoses.explains_little import explains_little
 from srjax.dynamics.diagnoses.feedback import feedback
 from srjax.dynamics.diagnoses.instability import instability
@@ -15,6 +24,8 @@ from srjax.dynamics.diagnoses.loses_to_linear import loses_to_linear
 from srjax.dynamics.diagnoses.poor_input import poor_input
 from srjax.dynamics.diagnoses.remedy import Remedy, Verdict
 from srjax.dynamics.diagnoses.reweighting import follow_the_loss
+from srjax.dynamics.diagnoses.slow_sampling import slow_sampling
+from srjax.dynamics.diagnoses.unexplained import unexplained_response
 from srjax.dynamics.fit import Fit
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.task import Task
@@ -41,11 +52,14 @@ def _closed_loop(fit: Fit) -> Verdict:
 
 CHECKS: Sequence[Callable[[Fit], Verdict]] = (
     drift.resist_feedback,
+    clipping.take_as_bounds,
     outliers.leave_out,
+    lone_event.cut_out,
     *[follow_the_loss] * _REWEIGHTINGS,
     stiffness.fit_the_derivatives,
     _known_cause,
     stiffness.stiffness,
+    slow_sampling,
     _chaos,
     wrapping.offer_waves,
     late_input,
@@ -58,6 +72,7 @@ CHECKS: Sequence[Callable[[Fit], Verdict]] = (
     _closed_loop,
     loses_to_linear,
     explains_little,
+    unexplained_response,
     drift.drift,
     integrator.noisy_start,
 )
@@ -69,6 +84,7 @@ def of_the_data(task: Task, lags: Lags, is_exact: bool) -> list[Diagnosis]:
     found = outliers.diagnosed(
         data.outliers | task.outliers, data.output_names + data.input_names, data.count
     )
+    found += task.left_out
     if data.fed_back and not is_exact:  # With nothing left to explain, there is nothing to bias.
         return [*found, feedback([data.input_names[k] for k in data.fed_back])]
     has_memory = task.widest is not None or bool(task.unseen or task.hidden)

@@ -35,7 +35,7 @@ def _is_better(by_prediction: Fit, by_simulation: Fit) -> bool:
 
     Under feedback the plant itself does that, so there it counts only beside more terms.
     """
-    if by_prediction.misfit.error.mean() <= _MORE * by_simulation.misfit.error.mean():
+    if (by_prediction.simulations.free_run.error <= _MORE * by_simulation.simulations.free_run.error).all():
         return True
     return (
         bool(by_prediction.task.data.fed_back)
@@ -52,7 +52,7 @@ def drift(fit: Fit) -> list[Diagnosis] | None:
     name = fit.output_names[slow.argmax()]
     evidence = (
         f"The errors of {name!r} in a simulation drift slowly, by {slow.max():.0%} of its standard "
-        "deviation, so a disturbance or an effect that the model lacks acts on it."
+        "deviation, so a disturbance or an effect that is slower than the model acts on it."
     )
     advice = (
         "Trust the model's slow response only as far as that, and record the disturbance as an input, record "

@@ -20,14 +20,17 @@ _CHANCE = 1e-4  # that something else in the recording agrees so well with leaps
 _NEAR_LAGS = 4
 
 
-def excursions(values: Float[np.ndarray, " samples"]) -> Bool[np.ndarray, " samples"]:
+def excursions(
+    values: Float[np.ndarray, " samples"], root_weights: Float[np.ndarray, " samples"] | None = None
+) -> Bool[np.ndarray, " samples"]:
     """Brief ones to any value, and those of any length to exactly 0."""
     found = np.zeros(len(values), bool)
     if len(values) < _FEWEST_SAMPLES:
         return found
     changes = np.diff(values)
     changes -= median_filter(changes, 9, mode="mirror")
-    is_far = np.abs(changes) > _FAR * usual_size(changes)
+    weighted = changes * (1 if root_weights is None else np.minimum(root_weights[1:], root_weights[:-1]))
+    is_far = np.abs(weighted) > _FAR * usual_size(weighted)
     zeros = [(start, stop) for start, stop in runs_of(values == 0).tolist() if stop - start < len(values)]
     zeros = [each for each in zeros if is_far[_leaps(*each, len(values))].all()]
     spans = [*zeros, *_spikes(changes, is_far)]

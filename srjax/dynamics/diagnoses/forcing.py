@@ -68,6 +68,7 @@ def add_the_time(fit: Fit) -> Verdict:
     timed = replace(
         task,
         recordings=[replace(each, u=np.c_[each.u, each.t]) for each in task.recordings],
+        validation=[replace(each, u=np.c_[each.u, each.t]) for each in task.validation],
         lags=Lags.of_state_space(len(old.outputs), len(names) - len(old.outputs)),
         columns=lambda _: columns,
         holds=tuple(map(beside_time, task.holds)),

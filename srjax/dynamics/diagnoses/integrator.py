@@ -18,7 +18,6 @@ _WEAK = 0.25  # the share of an output's changes that its level may cause
 _UNREAD = 1e-7  # the same share, where the differences that give the Jacobian cannot tell it from 0
 ORDERS = (2, 3)  # lags of an integrator's output
 _POINTS = 15  # at most of which the pole must be slow
-_TOLERATED = 1.3  # growth of the errors
 
 
 def integrate(fit: Fit, order: int) -> Verdict:
@@ -95,8 +94,9 @@ def noisy_start(fit: Fit) -> Verdict:
 
 
 def _agrees(integrating: Fit, free: Fit) -> bool:
-    """A leak can follow any slow error of the data that it was tuned on, so it has to gain on others too."""
-    fitted = integrating.misfit.error.mean() / (free.misfit.error.mean() + 1e-300)
-    checked = integrating.validation_error / (free.validation_error + 1e-300)
-    is_sound = not instability(integrating) or bool(instability(free))
-    return bool(min(fitted, checked) < _TOLERATED and fitted < _TOLERATED**4) and is_sound
+    """By the score that chose each. A leak is one more number, so it has to earn its place."""
+    if not (integrating.contender and free.contender):
+        return False
+    count = min(integrating.contender.count, free.contender.count)
+    own, other = (each.chosen.score(count) for each in (integrating.contender, free.contender))
+    return own < other and (not instability(integrating) or bool(instability(free)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence, Set
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -36,7 +37,7 @@ def without_markers(recordings: Sequence[Recording]) -> tuple[list[Recording], O
         np.split(marked, np.cumsum([len(each) for each in recordings])[:-1]),
         recordings[0].y.shape[1],
     )
-    kept, _ = _without(recordings, [each[:, :outputs] for each in masks])
+    kept, _ = without(recordings, [each[:, :outputs] for each in masks])
     for_inputs = (
         replace(each, u=np.where(mask[:, outputs:], np.nan, each.u))
         for each, mask in zip(kept, masks, strict=True)
@@ -48,8 +49,8 @@ def without_excursions(recordings: Sequence[Recording]) -> tuple[list[Recording]
     masks = [np.zeros(each.y.shape, bool) for each in recordings]
     for each, mask in zip(recordings, masks, strict=True):
         for k, present in enumerate(each.present.T):
-            mask[present, k] = excursions(each.y[present, k])
-    return _without(recordings, _faults(recordings, masks))
+            mask[present, k] = excursions(each.y[present, k], each.root_weights[present, k])
+    return without(recordings, _faults(recordings, masks))
 
 
 def leave_out(fit: Fit) -> Verdict:
@@ -70,7 +71,9 @@ def without_mispredicted(
     A real jolt stays in the system, so the samples after it agree with it. They disagree with an outlier.
     """
     depth = lags.depth
-    errors = [np.where(_is_judged(each, lags), (each.y - ahead(each))[depth:], np.nan) for each in recordings]
+    errors = [
+        np.where(_is_judged(each, lags), _weighted(each, ahead(each))[depth:], np.nan) for each in recordings
+    ]
     judged = (each[np.isfinite(each)] for each in np.vstack(errors).T)
     usual = np.array([usual_size(each) if len(each) else np.inf for each in judged])
     bar = np.maximum(_FAR * usual, _MATERIAL * spread_of(recordings))
@@ -80,25 +83,47 @@ def without_mispredicted(
         healed = replace(each, y=each.y.copy())
         for row in rows.tolist() if sum(map(len, suspects)) <= _MOST_SUSPECTS else ():
             mask[row] = _heal(healed[row - depth : row + lags.lead + 1], ahead, depth, bar)
-    return _without(recordings, _faults(recordings, masks))
+    return without(recordings, _faults(recordings, masks))
+
+
+class Places(NamedTuple):
+    """Of some values, as a message names them."""
+
+    signals: str
+    where: str
+    rows: tuple[int, ...]
+
+    @classmethod
+    def of(cls, values: Set[tuple[int, int, int]], names: Sequence[str], recordings: int) -> "Places":
+        """`recordings` counts those that the user gave."""
+        rows = {
+            k: sorted({row for own, row, _ in values if own == k})
+            for k in sorted({each[0] for each in values})
+        }
+        places = [named_rows(own) + f" of recording {k}" * (recordings > 1) for k, own in rows.items()]
+        places[_RECORDINGS_NAMED:] = ["and others"] * (len(places) > _RECORDINGS_NAMED)
+        signals = listed([repr(names[k]) for k in sorted({each[2] for each in values})])
+        return cls(signals, "; ".join(places), tuple(row for own in rows.values() for row in own))
+
+
+def named_places(recordings: Sequence[Recording], masks: Masks, names: Sequence[str], count: int) -> Places:
+    return Places.of(_places(recordings, masks), names, count)
 
 
 def diagnosed(outliers: Set[tuple[int, int, int]], names: Sequence[str], recordings: int) -> list[Diagnosis]:
-    """`recordings` counts those that the user gave."""
     if not outliers:
         return []
-    rows = {
-        k: sorted({row for own, row, _ in outliers if own == k})
-        for k in sorted({each[0] for each in outliers})
-    }
-    places = [named_rows(own) + f" of recording {k}" * (recordings > 1) for k, own in rows.items()]
-    places[_RECORDINGS_NAMED:] = ["and others"] * (len(places) > _RECORDINGS_NAMED)
-    signals = listed([repr(names[k]) for k in sorted({each[2] for each in outliers})])
-    evidence = (
-        f"{len(outliers)} value(s) of {signals} are outliers among their neighbours: {'; '.join(places)}."
-    )
+    signals, where, rows = Places.of(outliers, names, recordings)
+    evidence = f"{len(outliers)} value(s) of {signals} are outliers among their neighbours: {where}."
     advice = 'They were left out, so check the sensor there, or set loss="squared" if they are real.'
-    return [Diagnosis("wild-rows", evidence, advice, tuple(row for own in rows.values() for row in own))]
+    return [Diagnosis("wild-rows", evidence, advice, rows)]
+
+
+def _weighted(recording: Recording, predicted: np.ndarray) -> Float[np.ndarray, "samples outputs"]:
+    """An error of one step has the noise of the sample before it too."""
+    weights = recording.root_weights
+    before = np.where(recording.present, weights, np.inf)[np.maximum(np.arange(len(weights)) - 1, 0)]
+    return np.where(recording.present, recording.y - predicted, 0) * np.minimum(weights, before)
 
 
 def _is_judged(recording: Recording, lags: Lags) -> Bool[np.ndarray, "predicted outputs"]:
@@ -110,10 +135,10 @@ def _is_judged(recording: Recording, lags: Lags) -> Bool[np.ndarray, "predicted 
 def _heal(window: Recording, ahead: Ahead, at: int, bar: Float[np.ndarray, " outputs"]) -> np.ndarray:
     """Which outputs are outliers at one sample. Those take their predicted values, in place."""
     predicted, logged = ahead(window), window.y[at].copy()
-    before = np.where(window.present, window.y - predicted, 0) / bar
+    before = _weighted(window, predicted) / bar
     is_outlier = np.abs(before[at]) > 1
     window.y[at, is_outlier] = predicted[at, is_outlier]
-    after = np.square(np.where(window.present, window.y - ahead(window), 0) / bar)[at + 1 :].sum()
+    after = np.square(_weighted(window, ahead(window)) / bar)[at + 1 :].sum()
     least = np.square(before[at + 1 :]).sum() + (3 / _FAR) ** 2
     is_outlier &= window.present[at + 1 :].any() and after < min(
         least, _HEALS**2 * (len(window) - at - 1) * np.square(before[at]).sum()
@@ -132,7 +157,7 @@ def _faults(recordings: Sequence[Recording], masks: Masks) -> Masks:
     return [each & are_faults for each in masks]
 
 
-def _without(recordings: Sequence[Recording], masks: Masks) -> tuple[list[Recording], Outliers]:
+def without(recordings: Sequence[Recording], masks: Masks) -> tuple[list[Recording], Outliers]:
     pairs = zip(recordings, masks, strict=True)
     kept = [
         filled(replace(each, weights=each.root_weights**2 * ~mask)) if mask.any() else each

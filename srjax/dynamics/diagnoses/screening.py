@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from srjax.dynamics.diagnoses.feedback import fed_back
-from srjax.dynamics.diagnoses.outliers import without_excursions, without_markers
+from srjax.dynamics.diagnoses.growing_noise import weighted_by_noise
+from srjax.dynamics.diagnoses.outliers import Outliers, without_excursions, without_markers
+from srjax.dynamics.diagnoses.repeats import without_repeats
 from srjax.dynamics.diagnoses.wrapping import turns_of, unwrapped, wrapping
 from srjax.dynamics.recordings.recording import Dataset, thinned
 from srjax.fitting.losses import Loss
@@ -24,7 +26,13 @@ def screened(data: Dataset, loss: Loss) -> Dataset:
     turns = turns_of(recordings)
     report(wrapping(recordings, turns, data.output_names))
     recordings = [unwrapped(each, turns) for each in recordings]
-    recordings, leaping = without_excursions(recordings) if loss.drops_outliers else (recordings, set())
+    leaping: Outliers = set()
+    if loss.drops_outliers:
+        recordings, repeated = without_repeats(recordings, data.output_names, data.count)
+        report(repeated)
+        recordings, leaping = without_excursions(
+            recordings if loss.reweights else weighted_by_noise(recordings)
+        )
     if loss.by_measurement:
         ends = np.cumsum([len(each) for each in recordings])[:-1]
         weights = np.split(loss.first_weights(np.vstack([each.y for each in recordings])), ends)

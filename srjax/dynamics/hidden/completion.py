@@ -9,7 +9,7 @@ from srjax.dynamics.hidden.observer import KalmanObserver
 from srjax.dynamics.hidden.search import calibration_of, is_bound
 from srjax.dynamics.hidden.standard_basis import Transformed, in_standard_basis
 from srjax.dynamics.identification.calibration import tuned, with_simple_numbers_fixed
-from srjax.dynamics.identification.choice import Contender, forecasts_as_well
+from srjax.dynamics.identification.choice import Contender
 from srjax.dynamics.identification.finishing import readable
 from srjax.dynamics.task import Task
 from srjax.expressions.tree import Variable
@@ -22,14 +22,15 @@ from srjax.search.time_shares import MOST
 
 _INTEGRATOR_DIGITS = 7  # that mean anything
 _NO_DRIFT = 0.01  # a relative error
+# A start that is solved with hindsight can hide an unstable mode, so the run from a guess must not suffer.
+_AS_WELL, _GUESS = 1.25, 0.1
 
 
 def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
     """`task` is without the hidden states."""
-    chosen, horizon = contender.chosen.equations, contender.horizon
-    selector, system = contender.selector, contender.selector.system
-    finished = yield from within(MOST, selector.finished(chosen, horizon))
-    model = readable(system, finished, selector.operators, shortens=True)
+    contender = yield from within(MOST, contender.finished())
+    system, horizon = contender.system, contender.horizon
+    model = readable(system, contender.chosen.equations, contender.operators, shortens=True)
     standard = Transformed(model, np.eye(len(model), len(model) + 1), len(model))
     if not is_bound(system):
         step = None if system.hold else task.period or 1.0
@@ -44,12 +45,11 @@ def completed_with_hidden(task: Task, contender: Contender) -> Steps[Fit]:
         evidence = f"The data show no effect of the hidden state(s) {list(idle)}, which therefore stay 0."
         diagnoses.append(Diagnosis("idle-state", evidence, 'Ask for fewer, or for hidden="auto".'))
         model[acting:], basis[acting:] = [Equation(0.0, (), ())] * len(idle), 0
-    form, found = yield from calibration_of(selector, model, basis, horizon)
-    # A calibration is exact and sees all the data, but unlike the search it makes no allowance for drift.
-    if not system.most_drift or found.error < _NO_DRIFT:
+    form, found = yield from calibration_of(contender.scorer, model, basis, horizon)
+    if found.error < _NO_DRIFT or not system.most_drift:  # There it has more digits, or sees more data.
         tried = yield from tuned(*found[:3], with_simple_numbers_fixed(form, found.best.values[0]))
         free, before = (yield from tried.free_error()), (yield from found.free_error())
-        if tried.error < found.error and forecasts_as_well(tried.error, free, before):
+        if tried.error < found.error and free <= _AS_WELL * before + _GUESS:
             digits = _INTEGRATOR_DIGITS if system.hold else 17
             values = np.array([float(f"{each:.{digits}g}") for each in tried.best.values[0]])
             found, model = tried, list(form.holes(values))

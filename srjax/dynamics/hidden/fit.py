@@ -31,14 +31,14 @@ def fit_hidden_states(task: Task, seed: Seed) -> Steps[Fit]:
     warm = _warm_count(task)
     steps = _of_best_count(task, seed, warm) if task.chooses else _of_count(task, len(task.unseen), seed)
     best = yield from within(FIRST_SEARCH, steps)
-    return (yield from (completed_with_hidden if best.selector.system.hidden else completed)(task, best))
+    return (yield from (completed_with_hidden if best.system.hidden else completed)(task, best))
 
 
 def _of_best_count(task: Task, seed: Seed, first: int) -> Steps[Contender]:
     """Beyond two, only the count of the best linear model is searched."""
     best = yield from within(START, _of_count(task, first, seed))
     for count in (*(each for each in _ALWAYS_TRIED if first < each <= _most_hidden(task)), None):
-        if (yield from _leaves_noise(best)):
+        if _leaves_noise(best):
             break
         steps = _of_count(task, count, seed) if count else _of_a_larger_count(task, seed, best)
         if tried := (yield from optional(within(ONE_OF_SEVERAL, steps))):
@@ -53,7 +53,7 @@ def _of_a_larger_count(task: Task, seed: Seed, best: Contender) -> Steps[Contend
         checking = linear.error(task.split(task.lags)[0], task.recordings)
         errors[count] = yield from once((task, "linear error", count), checking)
     smallest = next((count for count, error in errors.items() if error <= _CLOSE * min(errors.values())), 0)
-    if smallest <= _ALWAYS_TRIED[-1] or min(errors.values()) >= _OUT_OF_REACH * best.ranking[0].error:
+    if smallest <= _ALWAYS_TRIED[-1] or min(errors.values()) >= _OUT_OF_REACH * best.chosen.error:
         return None
     return (yield from _of_count(task, smallest, seed))
 
@@ -67,7 +67,7 @@ def _of_count(task: Task, count: int, seed: Seed) -> Steps[Contender]:
 
 def _improved(start: Start, best: Contender, seed: Seed) -> Steps[Contender]:
     """One more search goes on from it, in a shorter basis if there is one."""
-    system = best.selector.system
+    system = best.system
     shorter = None if is_bound(system) else in_shorter_basis(rates_of(best), system.measured)
     following = yield from optional(start.continued(best, shorter))
     if following is None:
@@ -94,9 +94,9 @@ def _linear(task: Task, count: int) -> Steps[LinearModel]:
     return (yield from once((task, "linear", count), models.fitted(count, fewer)))
 
 
-def _leaves_noise(contender: Contender) -> Steps[bool]:
-    is_exact = contender.ranking[0].error < NEGLIGIBLE[contender.selector.system.flow.continuous]
-    return is_exact or (yield from contender.independence()) >= CLEARLY_WHITE
+def _leaves_noise(contender: Contender) -> bool:
+    is_exact = contender.chosen.error < NEGLIGIBLE[contender.system.flow.continuous]
+    return is_exact or contender.chosen.independence >= CLEARLY_WHITE
 
 
 def _warm_count(task: Task) -> int:

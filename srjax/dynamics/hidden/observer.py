@@ -1,6 +1,7 @@
 """Estimating the whole state from measurements: an observer with a constant gain, and its first state."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from scipy.linalg import LinAlgError, solve_discrete_are
 
 from srjax.dynamics.identification.shooting import WHOLE, Shooter, Trials
+from srjax.dynamics.noise import PRIOR_WIDTH
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.calibration.descent import Iterate, Limits, Normal, descend
@@ -24,10 +26,10 @@ from srjax.search.runtime import scheduler
 _DISTURBANCES = np.geomspace(1e-7, 1e3, 16)  # variances in a step, relative to the sensors'
 _FORECAST, _ONE_STEP_WEIGHT = 128, 0.1  # samples by which a gain is judged, and what one step adds to that
 _TOLERATED = 1.03  # growth of the error, for a gain that forgets a wrong start sooner
+_BETTER_THAN_LAST = 0.7  # the share of that error, which leaves a margin for other data
 _LONGEST_WINDOW, _SAMPLES_PER_WINDOW = 50, 16
 _MOST_FITTED = 192  # samples that a first state is fitted to
 _STARTS, _DIFFERENCE = 16, 1e-6
-_PRIOR_WIDTH = 2.0  # standard deviations of the states in training
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,9 @@ class KalmanObserver:
             estimates, max(min(_FORECAST, samples // 4), shooter.shortest), 0 * gains
         )
         losses = np.log(ahead * noise**_ONE_STEP_WEIGHT).mean(1)
+        # It must predict one step as well as the last sample does, or else as well as it can.
+        lapse = (noise / _persistence(shooter.recordings)).max(1)
+        losses[lapse > max(_TOLERATED * lapse.min(), _BETTER_THAN_LAST)] = np.inf
         # Without noise any gain does well, and the largest would not with a real sensor.
         sizes = np.trace(gains[:, :outputs], axis1=1, axis2=2) / outputs
         allowed = (losses <= losses.min() + np.log(_TOLERATED)) & (sizes <= max(0.5, sizes[losses.argmin()]))
@@ -126,7 +131,7 @@ class KalmanObserver:
 
     def _first_state(self, shooter: Shooter) -> Steps[Float[np.ndarray, " states"]]:
         """The most probable one. Its Jacobian is from differences, so only the simulation compiles."""
-        root, count = _PRIOR_WIDTH * np.linalg.cholesky(self.covariance), len(self.mean)
+        root, count = PRIOR_WIDTH * np.linalg.cholesky(self.covariance), len(self.mean)
         nudges, outputs = _DIFFERENCE * np.eye(1 + count, count, -1), len(self.noise)
 
         def linearise(point: Iterate, _: object) -> Steps[Normal]:
@@ -153,6 +158,20 @@ class KalmanObserver:
         point = Iterate(starts, np.zeros((_STARTS, 0, 0)))
         ends, loss = yield from descend(linearise, point, Limits(-free, free, 40, 1e-4))
         return self.mean + root @ ends.values[loss.argmin()]
+
+
+def _persistence(recordings: Sequence[Recording]) -> Float[np.ndarray, " outputs"]:
+    """The weighted RMSE of repeating the last reading."""
+    parts = [
+        [
+            np.diff(y[own]) * weights[own][1:]
+            for y, weights, own in zip(each.y.T, each.root_weights.T, each.present.T, strict=True)
+        ]
+        for each in recordings
+    ]
+    return np.array(
+        [np.sqrt(np.mean(np.square(np.concatenate(own)))) + 1e-300 for own in zip(*parts, strict=True)]
+    )
 
 
 def _kalman_gains(

@@ -11,8 +11,9 @@ from srjax.dynamics.hidden.bending import bent
 from srjax.dynamics.hidden.forms import Basis, sparse_forms, transformed
 from srjax.dynamics.hidden.subspace import Block, LinearModel
 from srjax.dynamics.identification.calibration import SETTLING, Calibration, carried_over, shooter_for
-from srjax.dynamics.identification.choice import Contender, Selector
+from srjax.dynamics.identification.choice import Contender
 from srjax.dynamics.identification.finishing import readable
+from srjax.dynamics.identification.scoring import Scorer
 from srjax.dynamics.identification.search import Setup
 from srjax.dynamics.identification.shooting import WHOLE, Shooter
 from srjax.dynamics.identification.system import System
@@ -98,9 +99,9 @@ class Start:
 
         The hidden states are guessed anew, by that model.
         """
-        selector, rates = contender.selector, rates_of(contender)
-        model, same = list(map(with_base, rates, selector.system.bases)), np.eye(len(rates), len(rates) + 1)
-        _, found = yield from calibration_of(selector, model, same, contender.horizon)
+        scorer, rates = contender.scorer, rates_of(contender)
+        model, same = list(map(with_base, rates, scorer.system.bases)), np.eye(len(rates), len(rates) + 1)
+        _, found = yield from calibration_of(scorer, model, same, contender.horizon)
         rates, basis = shorter or (rates, same)
         return replace(self._in_basis(basis, found.states), model=rates, horizon=contender.horizon)
 
@@ -127,9 +128,8 @@ class Start:
 
 def rates_of(contender: Contender) -> list[Equation]:
     """The chosen model's derivatives, or its changes in a step, in the user's units."""
-    selector = contender.selector
-    system = replace(selector.system, bases=(None,) * len(selector.system.bases))
-    return readable(system, contender.chosen.equations, selector.operators, shortens=False)
+    system = replace(contender.system, bases=(None,) * len(contender.system.bases))
+    return readable(system, contender.chosen.equations, contender.operators, shortens=False)
 
 
 def is_bound(system: System) -> bool:
@@ -140,14 +140,14 @@ def is_bound(system: System) -> bool:
 
 
 def calibration_of(
-    selector: Selector, model: Sequence[Equation], basis: Basis, horizon: int
+    scorer: Scorer, model: Sequence[Equation], basis: Basis, horizon: int
 ) -> Steps[tuple[Form, Calibration]]:
-    """Its numbers as they are, and the states that they give. `basis` leads from the selector's to those."""
-    system, lags = selector.system, Lags.of_state_space(len(model), len(selector.system.lags.inputs))
+    """Its numbers as they are, and the states that they give. `basis` leads from the scorer's to those."""
+    system, lags = scorer.system, Lags.of_state_space(len(model), len(scorer.system.lags.inputs))
     template = Template.of_holes(len(model), len(lags.columns))
     form = Form.of(template, model, [each.required for each in system.space.priors])
-    recordings = [replace(each, y=each.y[:, : system.measured], y_dot=None) for each in selector.recordings]
-    guesses = np.vstack([_mapped(each.y[:-1], basis)[:, system.measured :] for each in selector.recordings])
+    recordings = [replace(each, y=each.y[:, : system.measured], y_dot=None) for each in scorer.recordings]
+    guesses = np.vstack([_mapped(each.y[:-1], basis)[:, system.measured :] for each in scorer.recordings])
     shooter = shooter_for(form, recordings, lags, system.hold, system.machine)
     return form, (yield from carried_over(shooter, form.values(np.zeros((1, 0)))[0], guesses, horizon))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from srjax.counts import require_count
+from srjax.dynamics.details import numbers
 from srjax.dynamics.hidden.observer import KalmanObserver
 from srjax.expressions.tree import Constant, Expression, Variable, call, substitute
 from srjax.fitting.runge_kutta import STAGES
@@ -22,10 +23,7 @@ def encode_observer(observer: KalmanObserver) -> dict[str, Any]:
 
 def decode_observer(data: Any, states: int, continuous: bool) -> KalmanObserver:
     def array(name: str, *shape: int) -> np.ndarray:
-        values = np.array(data.get(name) if isinstance(data, dict) else None, object)
-        if values.shape != shape or not all(type(x) in (int, float) and abs(x) < 1e300 for x in values.flat):
-            raise ValueError(f"the {name} of its hidden states is missing, or is not {shape} finite numbers.")
-        return values.astype(float)
+        return numbers(data, name, shape, "hidden states")
 
     noise = data.get("noise") if isinstance(data, dict) else None
     outputs = len(noise) if isinstance(noise, list) and 0 < len(noise) < states else states - 1

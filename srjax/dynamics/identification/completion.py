@@ -8,9 +8,9 @@ from srjax.fitting.steps import Steps
 
 
 def completed(task: Task, contender: Contender) -> Steps[Fit]:
-    selector, system = contender.selector, contender.selector.system
-    equations = yield from selector.finished(contender.chosen.equations, contender.horizon)
-    model = written(system, equations, selector.operators, shortens=True)
+    contender, system = (yield from contender.finished()), contender.system
+    equations = contender.chosen.equations
+    model = written(system, equations, contender.operators, shortens=True)
     rows = task.all_rows if system.lags == task.lags else task.rows(task.recordings, system.lags)
     model = with_rmse(model, one_step_errors(model, rows))
     return Fit(

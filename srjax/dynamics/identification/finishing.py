@@ -24,13 +24,11 @@ from srjax.fitting.parameters import Kind
 from srjax.fitting.residuals import NEGLIGIBLE
 from srjax.fitting.steps import Steps, within
 from srjax.fitting.trajectory.data import Trajectory
-from srjax.fitting.trajectory.error import INDEPENDENT_ERRORS
 from srjax.model.equation import Equation
 from srjax.model.model import Model
 from srjax.search.time_shares import MOST
 
 _FEWEST_ERRORS = 30
-MOST_ERRORS_OF_AN_ODE = 200  # Its starts are estimates, and a spare number gains by making up for them.
 _NEEDLESS = 0.5  # of what a number may cost, so that snapping has the rest
 _HIDDEN_REACH = 30.0  # times the range of its guesses, which a hidden state may take
 
@@ -42,6 +40,7 @@ class SystemFinisher:
     operators: Operators
     data: Trajectory
     horizon: int
+    count: float  # of independent errors
 
     def versions(self, equations: Equations) -> Steps[list[Equations]]:
         """Tuned, then simplified, then with simple numbers, as far as each succeeds and the time allows."""
@@ -50,11 +49,8 @@ class SystemFinisher:
         if not math.isfinite(solution.score):
             return []
         versions = [solution.sketch.equations]
-        continuous = self.system.flow.continuous
-        count = float(np.clip(values * solution.independence, *np.minimum(values, INDEPENDENT_ERRORS)))
-        count = min(count, MOST_ERRORS_OF_AN_ODE) if continuous or self.system.flow.pieces else count
-        limit = min(values * NEGLIGIBLE[continuous] ** 2 / solution.triangle[-1, -1] ** 2, 1)
-        count = max(count * (1 - limit) ** 2, min(count, _FEWEST_ERRORS))
+        limit = min(values * NEGLIGIBLE[self.system.flow.continuous] ** 2 / solution.triangle[-1, -1] ** 2, 1)
+        count = max(self.count * (1 - limit) ** 2, min(self.count, _FEWEST_ERRORS))
         (solution,) = yield from self._tuned([solution.sketch], solution.sketch, count)
         if not math.isfinite(solution.score):
             return versions

@@ -10,6 +10,7 @@ from srjax.dynamics.one_step import changes_of
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, spread_of
 from srjax.dynamics.recordings.regression import affine_fit
+from srjax.dynamics.recordings.resolution import resolution_of
 from srjax.dynamics.task import Task
 from srjax.expressions.machine import Machine
 from srjax.expressions.tree import Expression, Variable, call, substitute
@@ -38,6 +39,7 @@ def system_of(task: Task, lags: Lags) -> System:
         SearchSpace(table, priors, spec.max_features, spec.max_depth, np.float64),
         bases,
         spread_of(recordings),
+        resolution_of(recordings)[: len(lags.outputs) - task.hidden],
         samples=sum(map(len, recordings)),
         hidden=task.hidden,
         may_hide=task.chooses,

@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from srjax.dynamics.identification.choice import Contender, Selector, SystemFinding
-from srjax.dynamics.identification.finishing import MOST_ERRORS_OF_AN_ODE
+from srjax.dynamics.identification.choice import Contender
 from srjax.dynamics.identification.posing import moved, system_of
+from srjax.dynamics.identification.scoring import Scorer
 from srjax.dynamics.identification.simulator import Simulator, Sketch
 from srjax.dynamics.identification.starts import least_squares, linear_models, searched_models
-from srjax.dynamics.identification.system import SEARCH_SHAPES, Equations, decoded, encoded
+from srjax.dynamics.identification.system import SEARCH_SHAPES, Equations, decoded, encoded, most_drift
+from srjax.dynamics.linear.floor import changes_by, lags_of, output_error_models
 from srjax.dynamics.recordings.orders import AMPLE, linear_orders
 from srjax.dynamics.task import Task
 from srjax.expressions.prefix import Prefix
-from srjax.fitting.criterion import LINEAR_COST
 from srjax.fitting.steps import Steps, on_host, once, together
 from srjax.model.equation import Equation
 from srjax.search.algorithm import Lane, Request
@@ -30,7 +30,6 @@ from srjax.search.runtime.search_order import Search
 from srjax.search.spec import Seed
 from srjax.search.workload import SEARCH_STEPS
 
-_FEWEST_ERRORS = 100
 _MOST_VALUES = 4096  # that a CPU's search sees
 
 
@@ -38,13 +37,19 @@ class Setup:
     """With no one-step search before it, the `linear` start is given: in the user's units, without bases."""
 
     def __init__(self, task: Task, linear: Sequence[Equation] | None = None) -> None:
-        spec, lags, orders = task.spec, task.lags, [(1, 1)]
+        spec, lags, orders, transfers = task.spec, task.lags, [(1, 1)], []
         if not task.holds and linear is None:
             lags, orders = linear_orders(*task.split(lags), lags, task.widest or lags)
+            if not task.integrators:
+                widest = lags.joined(task.widest or lags)
+                drift = most_drift(sum(map(len, task.recordings)), task.is_disturbed)
+                transfers = output_error_models(task.recordings, widest, drift)
+                lags = lags.joined(lags_of(transfers, widest))
         self.task, self.follows_rows, self.batched = task, linear is None, spec.hardware.batched
         self.system = system = system_of(task, lags)
         self.linear = linear_models(system, orders) if linear is None else [system.in_search_units(linear)]
-        training, validation = task.split(lags)
+        self.floor = [system.in_search_units(changes_by(each, lags, system.bases)) for each in transfers]
+        training = task.split(lags)[0]
         most = (
             SEARCH_STEPS[True] if self.batched else min(SEARCH_STEPS[False], _MOST_VALUES // system.measured)
         )
@@ -69,13 +74,12 @@ class Setup:
             request, system.flow, states, terms, has_ample_data=system.samples >= AMPLE
         )
         self.simulator = Simulator(system, self.algorithm, spec.operators)
-        parts = training, validation, task.recordings
-        self.selectors = [
-            Selector(replace(system, hold=hold), self.simulator, spec.operators, *parts, room, task.horizon)
+        self.scorers = [
+            Scorer(replace(system, hold=hold), self.simulator, task.recordings, task.validation, room)
             for hold in task.holds or [None]
         ]
         self._problems = {
-            each: system.problem(each.system.trajectory(training, room)) for each in self.selectors
+            each: system.problem(each.system.trajectory(training, room)) for each in self.scorers
         }
 
     @classmethod
@@ -97,19 +101,19 @@ class Setup:
         self, seed: Seed, models: Sequence[Equations], first: int = LENGTHENING.first, stream: int = 1
     ) -> Steps[Contender]:
         """From `models` and the linear ones, on runs of `first` samples. Each `stream` has its own draws."""
-        task, selector = self.task, self.selectors[0]
-        if len(self.selectors) > 1:
-            scores = yield from together(self._first_score(each, models) for each in self.selectors)
-            selector = self.selectors[int(np.argmin(scores))]
-        system, problem = selector.system, self._problems[selector]
+        task, scorer = self.task, self.scorers[0]
+        if len(self.scorers) > 1:
+            scores = yield from together(self._first_score(each, models) for each in self.scorers)
+            scorer = self.scorers[int(np.argmin(scores))]
+        system, problem = scorer.system, self._problems[scorer]
         longest = task.horizon or system.longest_horizon(problem.trajectory)
-        if system.flow.depth > 1 and not system.has_noisy_starts:  # Shorter runs would have them.
+        if system.flow.depth > 1 and system.is_slow:  # Shorter runs would have noisy starts.
             first = longest
         bare = least_squares(system, [()] * len(system.spread)) if self.follows_rows else self.linear[0]
         state = self.algorithm.first_state(
             problem,
             self._encoded([bare])[0],
-            self._encoded(self.linear),
+            self._encoded([*self.floor[:1], *self.linear]),
             self._encoded(models),
             longest,
             first=first,
@@ -125,40 +129,27 @@ class Setup:
         }
         settings |= {"validation_fraction": task.validation_fraction}
         settings |= {"steps": steps} if steps > SEARCH_STEPS[False] else {}  # Another device saw other data.
-        upcoming = partial(self.simulator.upcoming, selector.parts[0])
+        upcoming = partial(self.simulator.upcoming, scorer.data)
         yield Search(self.algorithm, [lane], seed.run, "simulating", self.batched, upcoming, settings)
-        return (yield from self._contender(selector, lane.state, longest))
+        return (yield from self._contender(scorer, lane.state, longest))
 
-    def _contender(self, selector: Selector, state: SystemState, longest: int) -> Steps[Contender]:
-        horizon, count, _, kept = state.stage
-        system, operators = selector.system, self.algorithm.climber.grammar.operators
-        models: list[tuple[Equations, Any]] = [
-            (decoded(tightened(Prefix(*(field[k] for field in kept.models))), operators), kept.costs[k])
+    def _contender(self, scorer: Scorer, state: SystemState, longest: int) -> Steps[Contender]:
+        horizon, _, _, kept = state.stage
+        operators = self.algorithm.climber.grammar.operators
+        found = [
+            decoded(tightened(Prefix(*(field[k] for field in kept.models))), operators)
             for k in np.argsort(kept.scores)[: np.isfinite(kept.scores).sum()].tolist()
         ]
-        # Fitted one step ahead, a long linear model resists a drifting disturbance that misleads a free run.
-        models += [
-            (each, LINEAR_COST * sum(len(equation.features) for equation in each))
-            for each in self.linear[:1]
-            if self.simulator.holds(each)
-        ]
-        findings = [SystemFinding(each, float(cost), system.is_linear(each)) for each, cost in models]
+        linear = [each for each in (*self.linear[:1], *self.floor) if self.simulator.holds(each)]
         # Where only the amount of data kept the horizon from growing, the final fit has more.
-        grown = system.longest_horizon(selector.parts[2]) if horizon == longest else 0
+        grown = scorer.system.longest_horizon(scorer.data) if horizon == longest else 0
         reached = self.task.horizon or max(int(horizon), grown)
-        most = MOST_ERRORS_OF_AN_ODE if system.flow.continuous else np.inf
-        if system.flow.pieces:  # Such models can mimic a disturbance, so only independent errors count.
-            independence = yield from selector.independence(findings[0].equations, reached)
-            most = min(most, max(float(self._problems[selector].row_count * independence), _FEWEST_ERRORS))
-        independent = min(float(count), most)
-        return Contender(
-            selector, (yield from selector.ranked(findings, reached, independent)), reached, independent
-        )
+        return Contender.of(scorer, self.task.spec.operators, reached, found, linear)
 
-    def _first_score(self, selector: Selector, models: Sequence[Equations]) -> Steps[float]:
+    def _first_score(self, scorer: Scorer, models: Sequence[Equations]) -> Steps[float]:
         """That of the first models, tuned on short runs."""
         data, sketches = (
-            selector.parts[0],
+            scorer.data,
             [Sketch.of(each) for each in models if self.simulator.holds(each)][:2],
         )
         tunings = (

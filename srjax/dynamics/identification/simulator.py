@@ -13,7 +13,7 @@ from srjax.fitting.final.fitter import final_grammar
 from srjax.fitting.parameters import Kind
 from srjax.fitting.steps import Call, Steps, called
 from srjax.fitting.trajectory.data import Trajectory
-from srjax.fitting.trajectory.program import EncodedSystem, SystemTuner, TunedSystem
+from srjax.fitting.trajectory.program import EncodedSystem, Simulated, SystemTuner, TunedSystem
 from srjax.model.equation import Equation
 from srjax.search.exchange.systems import SystemExchange
 
@@ -39,7 +39,7 @@ class Solution:
     places: np.ndarray  # (3, parameters): kinds, nodes and roots
     triangle: np.ndarray
     score: float
-    independence: float
+    optimism: np.ndarray  # of each state, by cross-validation
 
 
 class Simulator:
@@ -48,7 +48,9 @@ class Simulator:
         self.equations = system.flow.equations(system.measured + system.flow.hidden)
         self.grammar, self.nodes = final_grammar(operators, True), search.nodes + 16
         interpreter = Sequential(self.grammar.operators, True)
-        self.program = SystemTuner(self.grammar, interpreter, search.climber.parameters, system.flow)
+        self.program = SystemTuner(
+            self.grammar, interpreter, search.climber.parameters, system.flow, search.climber.grammar.caution
+        )
 
     def upcoming(self, data: Trajectory) -> list[Call]:
         blank = Sketch.of((Equation(0.0, (), ()),))
@@ -60,7 +62,11 @@ class Simulator:
         A model that diverges has infinite ones.
         """
         results = yield from called(self._simulation(each, data, horizon) for each in models)
-        return np.array(results)[..., : self.measured]
+        return np.array([each.squares for each in results])[..., : self.measured]
+
+    def simulated(self, equations: Equations, data: Trajectory, horizon: int) -> Steps[Simulated]:
+        (result,) = yield from called([self._simulation(equations, data, horizon)])
+        return Simulated._make(result)
 
     def tuned(
         self, sketches: Sequence[Sketch], anchor: Sketch, data: Trajectory, horizon: int, count: float
@@ -75,7 +81,11 @@ class Simulator:
         return len(prefix.code) <= self.nodes and int(numbers + plain_terms) < self.program.parameters
 
     def _simulation(self, equations: Equations, data: Trajectory, horizon: int) -> Call:
-        return Call(self.program, "errors", (self._encoded(Sketch.of(equations)), data, np.int32(horizon)))
+        return Call(
+            self.program,
+            "simulated",
+            (self._encoded(Sketch.of(equations)), data, np.int32(horizon), self.plain),
+        )
 
     def _tuning(self, sketch: Sketch, anchor: Sketch, data: Trajectory, horizon: int, count: float) -> Call:
         models = self._encoded(sketch), self._encoded(anchor)
@@ -94,9 +104,9 @@ class Simulator:
         return EncodedSystem._make([prefix.code, constants, mask, has_intercept])
 
     def _solution(self, sketch: Sketch, tuned: TunedSystem) -> Solution:
-        constants, places, triangle, scores = map(np.asarray, tuned)
+        constants, places, triangle, score, optimism = map(np.asarray, tuned)
         code = encoded(sketch.equations, self.grammar.operators, None).code
         prefix = Prefix(code, *constants[:, : len(code)])
         used = np.flatnonzero(places[0] != Kind.ABSENT)[1:]
         sketch = sketch._replace(equations=decoded(prefix, self.grammar.operators))
-        return Solution(sketch, prefix, places[:, used], triangle[:, [*used, -1]], *scores.tolist())
+        return Solution(sketch, prefix, places[:, used], triangle[:, [*used, -1]], float(score), optimism)

@@ -43,9 +43,11 @@ _PIECES = (2, 8, 32)
 _HIDDEN, _HOLES, _PARAMETERS = (2, 4, 7), (2, 4), (8, 16, 32)
 _MOST_SUBSTEPS = 12
 
-_FEWEST_STARTS, _STARTS_PER_LAG = 5, 2
-_SHORTEST_RUN = 16  # samples, whatever the starts
 _EXCERPTS, _SHORTEST_EXCERPT = 8, 256  # of recordings that are too long: how many, and their steps at least
+# The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
+# makes them drift too. And with very many, every patch would pay.
+_INDEPENDENT_ERRORS = 400, 1000
+_INDEPENDENT_IF_SLOW = 100, 300  # where patches pay more easily
 _MOST_DRIFT = 0.995  # Below 1, so that the level of the outputs still counts.
 
 
@@ -56,6 +58,7 @@ class System:
     space: SearchSpace
     bases: tuple[int | None, ...]
     spread: np.ndarray  # of each state
+    resolution: np.ndarray  # of each measured one
     samples: int
     hold: str | None = None  # of an ODE's inputs; None in discrete time
     max_step: float = np.inf
@@ -75,8 +78,8 @@ class System:
         flow = Flow(
             _room(least, _DEPTHS), self.hold is not None, tuple(self.space.sources[variables:]), hidden
         )
-        # An integrator never forgets the noise at its start, and spare lags would gain by averaging that.
-        if hidden or (self.integrators and flow.depth > 1):
+        # Runs from noisy lags would reward spare ones, which average that noise.
+        if hidden or flow.depth > 1:
             needed = self.recordings if self.samples <= SEARCH_SHAPES[2] else self.recordings + _EXCERPTS - 1
             flow = replace(flow, pieces=min(_room(needed, _PIECES), _PIECES[-1]))
         if self.template is None:
@@ -104,9 +107,9 @@ class System:
         )
 
     @property
-    def has_noisy_starts(self) -> bool:
-        """Whether runs start from lags as they were measured."""
-        return self.flow.depth > 1 and not self.flow.pieces
+    def is_slow(self) -> bool:
+        """Whether its models can mimic a drifting disturbance, by a hidden state or by an integrator."""
+        return bool(self.flow.hidden or (self.integrators and self.flow.depth > 1))
 
     @property
     def measured(self) -> int:
@@ -119,10 +122,7 @@ class System:
 
     @property
     def most_drift(self) -> float:
-        """Few samples are easily misled by a drifting disturbance. With many, slow errors are the model's."""
-        if self.is_disturbed:
-            return _MOST_DRIFT
-        return float(np.clip(1 - self.samples / AMPLE, 0, 0.9))
+        return most_drift(self.samples, self.is_disturbed)
 
     @cached_property
     def width(self) -> int:
@@ -165,25 +165,14 @@ class System:
             np.pad([base is not None and self.template is None for base in self.bases], spare),
             np.pad(self.spread, spare, constant_values=1),
             np.float64(self.most_drift),
+            np.pad(np.square(self.resolution / self.spread[: self.measured]) / 12, (0, self.flow.hidden)),
+            np.array(_INDEPENDENT_IF_SLOW if self.is_slow else _INDEPENDENT_ERRORS, float),
             self.template and self._code(self.template),
         ]
         return Trajectory(*fields)
 
     def longest_horizon(self, data: Trajectory) -> int:
-        """Lags start from measurements, and a model could fit the noise of a few such starts."""
-        longest = int(data.age.max()) + 1
-        if not self.has_noisy_starts:
-            return longest
-        return min(longest, max(_SHORTEST_RUN, int(data.values) // len(self.spread) // _FEWEST_STARTS))
-
-    def final_horizons(self, equations: Equations, data: Trajectory, longest: int) -> list[int]:
-        """To try in turn. Many lags of the outputs need still more starts, and then one step may do best."""
-        fed_back = {Variable(k) for k, (signal, _) in enumerate(self.lags.columns) if signal < len(equations)}
-        starts = _STARTS_PER_LAG * max(1, *(len(fed_back.intersection(each.features)) for each in equations))
-        short = max(_SHORTEST_RUN, int(data.values) // len(equations) // starts)
-        if not self.has_noisy_starts or short >= longest:
-            return [longest]
-        return [longest, *[round((longest * short) ** 0.5)] * (longest > 4 * short), short, 1]
+        return int(data.age.max()) + 1
 
     def problem(self, data: Trajectory) -> Problem:
         space, equations = self.space, range(len(self.space.priors))
@@ -218,14 +207,55 @@ class System:
     def plain_columns(self) -> np.ndarray:
         return self.padded(np.array([False, *self.is_plain]))
 
-    def is_linear(self, equations: Equations) -> bool:
+    def are_nonlinear(self, equations: Equations) -> list[bool]:
         """Apart from the terms that are required."""
-        return all(
-            isinstance(each, Variable)
-            and (self.is_plain[each.column] or self.space.sources[each.column] in prior.required)
+        return [
+            not all(
+                isinstance(each, Variable)
+                and (self.is_plain[each.column] or self.space.sources[each.column] in prior.required)
+                for each in equation.features
+            )
             for equation, prior in zip(equations, self.space.priors, strict=True)
-            for each in equation.features
+        ]
+
+    def gaps_in(self, equations: Equations) -> int:
+        """The breaks in the lags that each equation reads of a signal. An output's own begin at 1."""
+        gaps = 0
+        for output, equation in enumerate(equations if self.flow.depth > 1 and not self.template else ()):
+            read = {
+                self.lags.columns[k]
+                for k in variables_of(substitute(equation.expression(), self.space.sources))
+            }
+            read |= {(output, 1)} if self.bases[output] is not None else {(output, 0)}
+            ranks = {(signal, self._rank(signal, lag)) for signal, lag in read}
+            gaps += sum((signal, rank - 1) not in ranks for signal, rank in ranks) - len(dict(ranks))
+        return gaps
+
+    def _rank(self, signal: int, lag: int) -> int:
+        """Among the lags that are offered, which the user may have given with breaks."""
+        return sum(each <= lag for each in (self.lags.outputs + self.lags.inputs)[signal])
+
+    def inputs_of(self, equations: Equations) -> set[int]:
+        return {k for each in equations for feature in each.features for k in self._inputs_in(feature)}
+
+    def without(self, equations: Equations, k: int) -> Equations:
+        """The terms that read input k, unless they are required."""
+        sources = self.space.sources
+        return tuple(
+            equation_of(
+                each.intercept,
+                [
+                    (coefficient, feature)
+                    for coefficient, feature in terms_of(each)
+                    if k not in self._inputs_in(feature) or substitute(feature, sources) in prior.required
+                ],
+            )
+            for each, prior in zip(equations, self.space.priors, strict=True)
         )
+
+    def _inputs_in(self, feature: Expression) -> set[int]:
+        columns = variables_of(substitute(feature, self.space.sources))
+        return {k for each in columns if (k := self.lags.columns[each][0] - len(self.spread)) >= 0}
 
     def has_a_clock(self, equations: Equations) -> bool:
         """Whether a hidden state acts that no signal acts on. With no input, only one that counts time."""
@@ -344,6 +374,11 @@ class System:
             *[Constant(0.0)] * self._spare,
         ]
         return self.machine.assembled(states, self.width + self.flow.holes + self.flow.parameters)
+
+
+def most_drift(samples: int, is_disturbed: bool) -> float:
+    """Few samples are easily misled by a drifting disturbance. With many, slow errors are the model's."""
+    return _MOST_DRIFT if is_disturbed else float(np.clip(1 - samples / AMPLE, 0, 0.9))
 
 
 def _room(needed: int, choices: Sequence[int]) -> int:

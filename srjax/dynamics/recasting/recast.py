@@ -1,5 +1,6 @@
 """Which of these the data call for, and the user's settings allow."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,12 @@ class Recast(NamedTuple):
         return len(self.circles.pairs) if self.circles else 0
 
     def dataset(self, data: Dataset) -> Dataset:
-        data = cut_at(self.stops, data)
-        return self.circles.dataset(data) if self.circles else data
+        def recast(data: Dataset) -> Dataset:
+            data = cut_at(self.stops, data)
+            return self.circles.dataset(data) if self.circles else data
+
+        validation = data.validation and recast(replace(data, recordings=list(data.validation))).recordings
+        return replace(recast(data), validation=validation)
 
     def restored(self, model: Model) -> Model:
         """A model of the recast data, as one of the user's."""

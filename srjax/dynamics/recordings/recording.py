@@ -61,6 +61,7 @@ class Dataset:
     outliers: frozenset[tuple[int, int, int]] = frozenset()  # the user's recording and row, and the signal
     fed_back: tuple[int, ...] = ()  # the inputs that follow the outputs
     onsets: tuple[tuple[int, ...], ...] | None = None  # the first lags of each input, if the data chose them
+    validation: Sequence[Recording] = ()  # the user's, by which models are chosen
     factor: int = 1  # samples in one step of the model
 
 

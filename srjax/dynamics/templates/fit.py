@@ -80,16 +80,14 @@ def _posed(
 
 
 def _filled(task: Task, template: Template, contender: Contender, guide: Calibration) -> Steps[Fit]:
-    selector, holes = contender.selector, len(template.owners)
-    finished = yield from within(
-        ONE_OF_SEVERAL, selector.finished(contender.chosen.equations, contender.horizon)
-    )
-    equations = readable(selector.system, finished, selector.operators, shortens=True)
-    form = Form.of(template, equations[:holes], [each.required for each in selector.system.space.priors])
+    contender = yield from within(ONE_OF_SEVERAL, contender.finished())
+    system, holes = contender.system, len(template.owners)
+    equations = readable(system, contender.chosen.equations, contender.operators, shortens=True)
+    form = Form.of(template, equations[:holes], [each.required for each in system.space.priors])
     (values,) = form.values(
         np.clip([[each.intercept for each in equations[holes:]]], template.lower, template.upper)
     )
-    shooter = shooter_for(form, task.recordings, task.lags, guide.shooter.hold, selector.system.machine)
+    shooter = shooter_for(form, task.recordings, task.lags, guide.shooter.hold, system.machine)
     hidden = guide.trials.paths[0, :, shooter.entries - task.hidden :]
     found = yield from carried_over(shooter, values, hidden, min(contender.horizon, MOST_STEPS // 4))
     steps = lengthened(*found[:3], with_simple_numbers_fixed(form, values), task.horizon)

@@ -58,6 +58,8 @@ class Trajectory(NamedTuple):
     adds: Bool[Array, " states"]  # whether an equation gives the change since the last sample
     spread: Float[Array, " states"]  # by which each state's error is divided
     most_drift: Float[Array, ""]  # the largest share of an error that may be put down to the one before
+    rounding: Float[Array, " states"]  # the relative mean square that the sensor's steps leave to any model
+    independent: Float[Array, " 2"]  # the fewest and the most errors that count as such
     template: Code | None = None
 
     @property

@@ -31,11 +31,6 @@ _TETHER = 0.05
 _DIVERGED = 1e12  # a relative squared error
 _NEAR = 0.2  # of the spread: how far from its guess a path may be for the Jacobians there to hold
 _OVERSHOOT = 5.0  # spreads: a larger correction is no better than none
-# The fewest and the most that are counted. Errors that drift hold few independent values, but a missing term
-# makes them drift too. And with very many, every patch would pay.
-INDEPENDENT_ERRORS = 400, 1000
-# A hidden state can mimic a disturbance, and an integrator sums it up, so patches pay more easily.
-INDEPENDENT_IF_SLOW = 100, 300
 _ACCURACY_IN_FLOAT32 = 1e-4
 
 ByStep = Float[Array, "steps states"]
@@ -332,7 +327,7 @@ class TrajectoryError:
     ) -> tuple[Float[Array, " rows"], Weighting, Float[Array, ""], Float[Array, ""]]:
         """The residual and its weighting, the objective, and the mean square with the drift."""
         counts = self.scored.sum(0)
-        shares, floor = counts / counts.sum(), accuracy(self.flow, errors.dtype) ** 2
+        shares, floor = counts / counts.sum(), accuracy(self.flow, errors.dtype) ** 2 + self.data.rounding
 
         def variances_of(errors: ByStep) -> Float[Array, " states"]:
             squares = self._mean_squares(errors)

@@ -6,7 +6,7 @@ every change to the equations: variable projection, which is exact where the equ
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from srjax.fitting.least_squares import product, whitener
 from srjax.fitting.trajectory.data import Flow, Trajectory
@@ -23,15 +23,51 @@ def transients(
     batched: bool,
 ) -> Float[Array, "transients errors"]:
     """An orthonormal basis of what the pieces' initial states can do to the measured states' errors."""
-    measured, first = len(data.adds) - flow.hidden, data.live & jnp.append(True, ~data.live[:-1])
+    _, by_piece = _responses(feedback, scored, data, flow, batched)
+    basis = jax.vmap(lambda each: product(_whitener(each), each))(by_piece)
+    return basis.reshape(-1, basis.shape[-1])
+
+
+def correction(
+    errors: Float[Array, "steps states"],
+    feedback: Float[Array, "steps states entries"],
+    scored: Float[Array, "steps states"],
+    data: Trajectory,
+    flow: Flow,
+) -> Float[Array, "steps states"]:
+    """What the best initial states add to a path, whose relative errors these are."""
+    motion, by_piece = _responses(feedback, scored, data, flow, False)
+    whiteners = jax.vmap(_whitener)(by_piece)
+    overlaps = product(by_piece, errors[:, : len(data.adds) - flow.hidden].ravel())
+    starts = ((whiteners * overlaps[:, None]).sum(2, keepdims=True) * whiteners).sum(1)
+    return (motion * jnp.take(starts, _pieces(data)[1], 0, mode="fill", fill_value=0)[:, None]).sum(2)
+
+
+def _responses(
+    feedback: Float[Array, "steps states entries"],
+    scored: Float[Array, "steps states"],
+    data: Trajectory,
+    flow: Flow,
+    batched: bool,
+) -> tuple[Float[Array, "steps states free"], Float[Array, "pieces free errors"]]:
+    """Those of the path to each free value, and those of each piece's errors."""
+    measured, (first, piece) = len(data.adds) - flow.hidden, _pieces(data)
     free_steps = [first, *(data.age == step for step in range(1, flow.free_steps))]
     impulses = jnp.concatenate([each[:, None, None] * jnp.diag(data.spread) for each in free_steps], -1)
-    motion = propagate(feedback, impulses, data.length, batched)[:, :measured]
-    motion = jnp.moveaxis(motion * (scored / data.spread)[:, :measured, None], -1, 0)
-    is_own = jnp.cumsum(first)[:, None] - 1 == jnp.arange(flow.pieces)[:, None, None, None]
-    by_piece = jnp.where(is_own, motion, 0).reshape(flow.pieces, len(motion), -1)
-    basis = jax.vmap(lambda each: product(whitener(product(each, each.T), _RIDGE), each))(by_piece)
-    return basis.reshape(flow.pieces * len(motion), -1)
+    motion = propagate(feedback, impulses, data.length, batched)
+    seen = jnp.moveaxis(motion[:, :measured] * (scored / data.spread)[:, :measured, None], -1, 0)
+    is_own = piece[:, None] == jnp.arange(flow.pieces)[:, None, None, None]
+    return motion, jnp.where(is_own, seen, 0).reshape(flow.pieces, len(seen), -1)
+
+
+def _pieces(data: Trajectory) -> tuple[Bool[Array, " steps"], Int[Array, " steps"]]:
+    """Whether each step is the first of its piece, and that piece."""
+    first = data.live & jnp.append(True, ~data.live[:-1])
+    return first, jnp.cumsum(first) - 1
+
+
+def _whitener(responses: Float[Array, "free errors"]) -> Float[Array, "free free"]:
+    return whitener(product(responses, responses.T), _RIDGE)
 
 
 def without_transients(

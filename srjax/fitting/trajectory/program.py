@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -25,9 +26,15 @@ from srjax.fitting.parameters import Free, Kind, Structure, structure_of
 from srjax.fitting.residuals import ACCURACY
 from srjax.fitting.trajectory.data import Flow, Path, Trajectory
 from srjax.fitting.trajectory.error import TrajectoryError, normalised
+from srjax.fitting.trajectory.initial_states import correction
 from srjax.fitting.trajectory.linearisation import Linearisation, Predictor
 from srjax.fitting.trajectory.simulation import simulate
 
+_FOLDS, _BLOCKS, _RIDGE = (
+    8,
+    128,
+    1e-11,
+)  # A fold is made of blocks, since the data fill only a part of the steps.
 _HOPELESS = 150.0  # a rise of the loss that no simpler form makes up for
 TUNING = LevenbergMarquardt(
     16, tolerance=1e-4, retries=6, first_damping=1e-12, leap=(0.0, 0.0), stiffening=3.0
@@ -45,7 +52,19 @@ class TunedSystem(NamedTuple):
     constants: Float[Array, "3 nodes"]
     places: Int[Array, "3 parameters"]  # each parameter's kind, node, and the root of its tree
     triangle: Float[Array, "vectors vectors"]  # R of the weighted Jacobian, beside a target that it fits
-    scores: Float[Array, " 2"]  # the criterion, and the share of errors that are independent
+    score: Float[Array, ""]
+    optimism: Float[
+        Array, " states"
+    ]  # the squared error of each stretch that tuning leaves out, over that now
+
+
+class Simulated(NamedTuple):
+    squares: Float[
+        Array, "2 states"
+    ]  # relative mean squares, with the drift and without; infinite if it diverges
+    cost: Float[Array, ""]
+    path: Path
+    feedback: Float[Array, "steps states entries"] | None  # where initial states are solved for
 
 
 class ExactError(TrajectoryError):
@@ -66,25 +85,34 @@ class SystemTuner:
     interpreter: Sequential
     parameters: int
     flow: Flow
+    caution: float = 0.0  # that of the search's grammar
 
-    def errors(
-        self, model: EncodedSystem, data: Trajectory, horizon: Int[Array, ""]
-    ) -> Float[Array, "2 states"]:
-        """The relative mean squares, with the drift and without."""
+    def simulated(
+        self, model: EncodedSystem, data: Trajectory, horizon: Int[Array, ""], plain: Bool[Array, " columns"]
+    ) -> Simulated:
         objective = ExactError.of(data, horizon, jnp.ones(()), self.flow, False)
-        predictor = objective.predictor(*self._parsed(model, data), self.interpreter)
-        path = simulate(predictor)
-        as_started = objective.errors(path, None)[0]
-        if not self.flow.pieces:
-            return objective.mean_squares(as_started)
+        prefix, structure = self._parsed(model, data)
+        predictor = objective.predictor(prefix, structure, self.interpreter)
+        path, feedback = simulate(predictor), None
 
-        def solved() -> Float[Array, "steps states"]:
-            linear, _ = predictor.linearised(path, self._workspace(predictor.prefix, objective))
-            return objective.errors(path, linear.feedback)[0]
+        def solved() -> tuple[Path, Float[Array, "steps states entries"]]:
+            feedback = predictor.linearised(path, self._workspace(prefix, objective))[0].feedback
+            scored = objective.scored * data.root_weights
+            return path + correction(
+                objective.errors(path, None)[0], feedback, scored, data, self.flow
+            ), feedback
 
-        # A free run keeps its guessed start, since a solved one would cancel an unstable mode.
-        is_solved = (horizon > 0) & jnp.isfinite(objective.mean_squares(as_started)).all()
-        return objective.mean_squares(lax.cond(is_solved, solved, lambda: as_started))
+        if (
+            self.flow.pieces
+        ):  # A free run keeps its guessed start, since a solved one would cancel an unstable mode.
+            is_solved = (horizon > 0) & jnp.isfinite(
+                objective.mean_squares(objective.errors(path, None)[0])
+            ).all()
+            blank = jnp.zeros((*path.shape, self.flow.depth * path.shape[1]))
+            path, feedback = lax.cond(is_solved, solved, lambda: (path, blank))
+        grammar = replace(self.grammar, caution=self.caution)
+        cost = criterion.cost(prefix, structure.shape, plain, grammar, structure.equation)
+        return Simulated(objective.mean_squares(objective.errors(path, None)[0]), cost, path, feedback)
 
     def tuned(
         self,
@@ -119,7 +147,7 @@ class SystemTuner:
         )
         fit = descent.best._replace(inverse_factor=whitener(descent.best.run.gram, damping))
         summary = partial(self._summary, model, fit, structure, workspace, objective, plain)
-        return lax.cond(fit.squared_error < limit, summary, lambda: self._failed(model))
+        return lax.cond(fit.squared_error < limit, summary, lambda: self._failed(model, len(data.adds)))
 
     def _workspace(self, prefix: Prefix, objective: TrajectoryError) -> Workspace:
         columns = objective.unfitted(prefix, self.parameters).run.linear.columns
@@ -151,12 +179,15 @@ class SystemTuner:
             jnp.stack(prefix[1:]),
             jnp.stack([structure.kind, structure.node, pick(shape.root, structure.node)]),
             triangle.at[-1, -1].set(jnp.sqrt(fit.squared_error)),
-            jnp.stack([loss + cost, objective.independence(fit)]),
+            loss + cost,
+            _optimism(fit, objective),
         )
 
-    def _failed(self, model: EncodedSystem) -> TunedSystem:
+    def _failed(self, model: EncodedSystem, states: int) -> TunedSystem:
         places, room = jnp.full((3, self.parameters), Kind.ABSENT, jnp.int32), self.parameters + 1
-        return TunedSystem(model.constants, places, jnp.zeros((room, room)), jnp.array([jnp.inf, 1]))
+        return TunedSystem(
+            model.constants, places, jnp.zeros((room, room)), jnp.asarray(jnp.inf, float), jnp.ones(states)
+        )
 
     def _parsed(self, model: EncodedSystem, data: Trajectory) -> tuple[Prefix, Structure]:
         prefix, shape = Prefix(model.code, *model.constants), shape_of(model.code, self.grammar.operators)
@@ -165,3 +196,19 @@ class SystemTuner:
             model.code, shape, free, self.interpreter, len(data.entry), self.parameters, is_system=True
         )
         return normalised(prefix, structure), structure
+
+
+def _optimism(fit: Fit, objective: TrajectoryError) -> Float[Array, " states"]:
+    """Cross-validation in blocks of time. Each fold's numbers are one step of Gauss and Newton away."""
+    (steps, states), motion = objective.gains.shape, fit.run.motion
+    pieces = motion.at[0].set(fit.residual).reshape(len(motion), _BLOCKS, -1).swapaxes(0, 1)
+    fold = jnp.minimum(jnp.arange(_BLOCKS) * (steps // _BLOCKS) * _FOLDS // objective.data.length, _FOLDS - 1)
+    is_own = (fold == jnp.arange(_FOLDS)[:, None]).astype(motion.dtype)
+    grams = jnp.tensordot(is_own, pieces @ pieces.mT, 1)
+
+    def step(gram: Float[Array, "parameters parameters"]) -> Float[Array, " parameters"]:
+        factor = whitener(gram.at[0].set(0).at[:, 0].set(0), jnp.asarray(_RIDGE))
+        return (-product(product(factor, gram[0]), factor)).at[0].set(1)
+
+    residual = (pieces * jax.vmap(step)(grams.sum(0) - grams)[fold, :, None]).sum(1).reshape(steps, states)
+    return jnp.square(residual).sum(0) / jnp.square(fit.residual.reshape(steps, states)).sum(0)

@@ -22,8 +22,6 @@ from srjax.fitting.problem import Problem
 from srjax.fitting.residuals import WHITE
 from srjax.fitting.trajectory.data import Flow, Path
 from srjax.fitting.trajectory.error import (
-    INDEPENDENT_ERRORS,
-    INDEPENDENT_IF_SLOW,
     TrajectoryError,
     accuracy,
 )
@@ -132,7 +130,7 @@ class SystemExchange(Exchange):
         kept = Archive._make(
             [firsts, scores, NODE_COST * np.count_nonzero(firsts.code, 1), np.full(BINS, one_step_error)]
         )
-        count = np.minimum(problem.row_count, self._independent[0])
+        count = np.minimum(problem.row_count, problem.trajectory.independent[0])
         zero, one, no, yes = np.int32(0), np.float64(1), np.False_, np.True_
         price, plain = (
             top_price(np.asarray(count * LENGTHENING.top_price)),
@@ -145,10 +143,6 @@ class SystemExchange(Exchange):
         common = Status(one, no), Progress._make([zero, no, yes]), stacked(members[: self.members]), starts
         guess = problem.trajectory.signals[:, : len(problem.trajectory.adds)]
         return SystemState._make([*common, stage, below, yes, np.int32(longest), np.bool_(insists), guess])
-
-    @property
-    def _independent(self) -> tuple[int, int]:
-        return INDEPENDENT_IF_SLOW if self.flow.pieces else INDEPENDENT_ERRORS
 
     @property
     def chunk(self) -> int:
@@ -248,9 +242,7 @@ class SystemExchange(Exchange):
         is_noise = (residual.independence > WHITE) | is_exact
         finished = idle >= jnp.where(is_noise, self.effort.patience_with_noise, self.effort.patience)
 
-        count = jnp.clip(
-            values * residual.independence, *(jnp.minimum(values, each) for each in self._independent)
-        )
+        count = jnp.clip(values * residual.independence, *jnp.minimum(values, problem.trajectory.independent))
         found = found._replace(scores=(found.scores - found.costs) * count / now.independent + found.costs)
         reached = Stage(now.horizon, count, residual.amplification, found)
         allowed = (

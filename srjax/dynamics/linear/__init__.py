@@ -1,0 +1,1 @@
+"""The linear models that every fit must match. They are fitted on the host, before anything compiles."""
