@@ -56,8 +56,8 @@ def filtered(
 
     def of_run(y: Array, *per_step: Array) -> Array:
         first = y[depth - lead : depth] / unit
-        first = _product(smoother, (first - first[-1]).ravel()) + jnp.tile(first[-1], lead), smoother
-        (x, _), _ = jax.lax.scan(step, first, (y[depth:], *(each[rows] for each in per_step)))
+        x = _product(smoother, (first - first[-1]).ravel()) + jnp.tile(first[-1], lead)
+        (x, _), _ = jax.lax.scan(step, (x, smoother), (y[depth:], *(each[rows] for each in per_step)))
         return jnp.concatenate([y[-depth:-lead], x.reshape(lead, outputs) * unit])
 
     return jax.vmap(of_run)(y, *per_step)

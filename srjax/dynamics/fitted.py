@@ -81,9 +81,10 @@ class Dynamics:
         if self.noise is None or y.shape[1] == depth:
             return y[:, -depth:]
         kept = slice(-depth - _LONGEST_FILTERED, None)
-        y, per_step = y[:, kept], (u[:, kept],)
+        y, u = y[:, kept], u[:, kept]
+        per_step: tuple[Numeric, ...] = (u,)
         if self.hold and t is not None:
-            (u,), t = per_step, t[:, kept]
+            t = t[:, kept]
             given, periods = (u[:, :-1], input_changes(u, self.hold)), np.diff(t)
             per_step = (*(with_time(*given, t[:, :1], periods) if self.time else given), periods)
             substeps = self.substeps(periods)

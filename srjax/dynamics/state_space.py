@@ -205,7 +205,7 @@ class StateSpace(StateModel, DiscreteModel):
         """Where the rows show an angle or a hard limit, the fit is spared that."""
         if not examines or self.hidden not in (0, None, [], ()):
             return Restorer(data)
-        return Restorer(data, Recast.of(rows[0], rows[2], data.output_names, spec), rows)
+        return Restorer(data, Recast.of(rows, data.output_names, spec), rows)
 
     def predict(self, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
         """The next state for each row of x and u, in NumPy float64."""

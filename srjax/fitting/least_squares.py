@@ -54,6 +54,11 @@ def whitener(
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True) * unit
 
 
+def for_each_matrix(function: Callable[[Array], Array], matrices: Array, *, batched: bool) -> Array:
+    """A CPU takes them in turn. Its batched factorisations wait for other threads, and two can deadlock."""
+    return jax.vmap(function)(matrices) if batched else jax.lax.map(function, matrices)
+
+
 def solve(
     vectors: Float[Array, "vectors rows"],
     inverse_factor: Float[Array, "vectors vectors"],

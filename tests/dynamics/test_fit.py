@@ -173,8 +173,8 @@ def test_a_required_term_may_read_a_lag():
 
 
 def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch, ctrl_c):
-    finished = choice.Selector.finished
-    monkeypatch.setattr(choice.Selector, "finished", lambda *given: ctrl_c() or finished(*given))
+    finished = choice.Contender.finished
+    monkeypatch.setattr(choice.Contender, "finished", lambda *given: ctrl_c() or finished(*given))
     monkeypatch.setattr("srjax.search.runtime.clock._GRACE", 0)
     with pytest.warns(UserWarning, match="interrupted"):
         model = NARX(2, 1, regressor()).fit(lagging(U) + 0.05 * NOISE[1:, 0], U)
@@ -377,7 +377,8 @@ def test_a_sweep_takes_a_dynamic_model(noisy_narx, tmp_path):
 
     cells = grid("lag", n_samples=250)
     (row,) = sweep(cells, load, lambda _: clone(noisy_narx), tmp_path, runs=1, verbose=False).itertuples()
-    errors = noisy_narx.simulate([0, 0], U_TEST)[2:] - lagging(U_TEST)[2:]
+    window = noisy_narx.window_
+    errors = (noisy_narx.simulate(lagging(U_TEST)[:window], U_TEST) - lagging(U_TEST))[window:]
     assert row.rmse == pytest.approx(np.sqrt(np.mean(errors**2)))
 
 

@@ -47,13 +47,17 @@ def test_a_noisy_resolver_is_fitted_through_its_free_run(swing):
     assert model.model_.size < 50 and len(model.front_[0].rmse) == 3 and model.plot_front()
 
 
+def stops_in(x):
+    return stops_of(x[:-1], x[1:, :0], x[1:])
+
+
 def test_only_a_true_pair_is_taken_for_an_angle():
     random, angle = np.random.default_rng(0), np.linspace(0, 4, 200)
     pair, noise = np.column_stack([np.cos(angle), np.sin(angle)]), random.normal(0, 0.01, (200, 2))
 
     def pairs(x, **settings):
         circles = Recast.of(
-            x[:-1], x[1:], tuple("abcde"[: x.shape[1]]), search(**settings)._spec(None)
+            (x[:-1], x[1:, :0], x[1:]), tuple("abcde"[: x.shape[1]]), search(**settings)._spec(None)
         ).circles
         return circles and circles.pairs
 
@@ -80,7 +84,7 @@ def test_a_limit_that_is_seldom_reached_leaves_the_law_whole(rows):
 
 def test_rest_a_coarse_sensor_and_a_tie_by_chance_are_no_limit():
     rising = np.r_[np.zeros(5), np.random.default_rng(0).uniform(1, 2, 200)][:, None]
-    assert stops_of(rising[:-1], rising[1:]) == stops_of(rising[5:-1].round(2), rising[6:].round(2)) == ()
+    assert stops_in(rising) == stops_in(rising[5:].round(2)) == ()
     rising[[50, 90]] = 2
-    (stop,) = stops_of(rising[:-1], rising[1:])
+    (stop,) = stops_in(rising)
     assert (stop.side, stop.level) == (1, 2) and confirmed((stop,), rising + 0.01, rising) == ()

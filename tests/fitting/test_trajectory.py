@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import islice, pairwise
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -156,7 +157,10 @@ def test_a_run_too_far_off_to_follow_counts_as_no_better_than_it_is():
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("horizon", [1, 7, 1000])
 def test_the_derivatives_are_those_of_finite_differences(horizon, schedule):
-    model = partial(run, DISCRETE, NARX, DISCRETE.trajectory(RECORDINGS, 128), horizon, schedule=schedule)
+    as_started = SimpleNamespace(
+        flow=replace(DISCRETE.flow, pieces=0)
+    )  # A solved start takes its share away.
+    model = partial(run, as_started, NARX, DISCRETE.trajectory(RECORDINGS, 128), horizon, schedule=schedule)
     derivatives = model()[1]
     assert derivatives.any(1).sum() == 10  # two intercepts, six coefficients and two inner constants
     for step, slope in zip(1e-6 * np.eye(24), derivatives, strict=True):
@@ -191,7 +195,7 @@ def test_each_recordings_hidden_start_is_solved_for():
         recordings.append(Recording(np.array(states) * [1, 0], each.u, each.t))  # The guess is 0.
     system = system_of(STATES, STATES.table(recordings)[0], bases=(None, None), hidden=1)
     data, interpreter = system.trajectory(recordings, 128), SCHEDULES["exact"][1]
-    program = jax.jit(SystemTuner(GRAMMAR, interpreter, 24, system.flow).errors)
+    program = jax.jit(SystemTuner(GRAMMAR, interpreter, 24, system.flow).simulated)
     models = [equations(["a", "b", "u"], {"a": 0.9, "b": 1}, {"b": pole, "u": 1}) for pole in (0.8, 0.7)]
     with jax.enable_x64(True):
         arrays = (encoded(each, GRAMMAR.operators, 64) for each in models)
@@ -200,7 +204,8 @@ def test_each_recordings_hidden_start_is_solved_for():
             for each in arrays
         ]
         as_guessed, solved = (
-            [program(each, data, horizon)[0, 0] for each in systems] for horizon in (0, 1000)
+            [program(each, data, horizon, system.plain_columns).squares[0, 0] for each in systems]
+            for horizon in (0, 1000)
         )
     assert solved[0] < 1e-12 and min(as_guessed[0], solved[1]) > 0.1
 

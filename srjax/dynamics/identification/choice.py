@@ -1,7 +1,7 @@
 """Choosing among a search's findings and the linear models, and finishing the chosen one."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from srjax.dynamics.identification.system import Equations, System
 from srjax.expressions.prefix import Operators
 from srjax.fitting.steps import Steps, optional, together
 
-_TUNED = 6  # findings, on all the data
+_TUNED, _MIXED = 6, 2  # findings that are tuned on all the data, and mixtures of them for each output
 _ALIKE = 1.1  # a ratio of errors
 _TIDY = 0.06  # of the loss, which simple numbers and forms may cost: 3% of the error
-_NEEDED = 10.0  # in the score: what an input must be worth to the linear model
+_NEEDED = 20.0  # in the score of one output: what an input must be worth to the linear model
 _WITHOUT_NEED = 0.7  # of the linear model's error, with which another may do without such an input
 _CLOSE = 3.0  # a model that is at most so many times worse is preferred to one that diverges under stress
 _CLOSE_WITH_HIDDEN = 1.25  # since that stress is so hard that a true law may fail it
@@ -30,7 +30,9 @@ class Contender:
     horizon: int
     candidates: Sequence[Candidate]  # the chosen one first
     floor: Candidate | None = None  # the best linear one
-    needed: frozenset[int] = frozenset()  # the inputs that it cannot do without
+    needed: Mapping[int, int] = field(
+        default_factory=dict
+    )  # inputs that it needs, and the output that does most
 
     @property
     def system(self) -> System:
@@ -64,10 +66,12 @@ class Contender:
         following = sorted(contender.candidates, key=lambda each: each.score(contender.count))[:_TUNED]
         contender = yield from contender._with(each.equations for each in following if not each.is_checked)
         contender = yield from contender._with_floor()
-        contender = yield from contender._decided()
-        if mixtures := contender._mixtures():
-            contender = yield from (yield from contender._with(mixtures))._decided()
-        return contender
+        system = scorer.system
+        for output in range(
+            system.measured if system.measured > 1 and not (system.hidden or system.template) else 0
+        ):
+            contender = (yield from optional(contender._with_other_equations(output))) or contender
+        return (yield from contender._decided())
 
     def finished(self) -> Steps["Contender"]:
         """With the chosen model simplified, as far as that costs neither stability nor accuracy."""
@@ -78,7 +82,10 @@ class Contender:
         least = yield from scorer.stress.of(chosen.equations)
         for equations in reversed((yield from optional(finisher.versions(chosen.equations))) or []):
             each = (yield from scorer.checked(equations, self.horizon))[0]
-            is_accurate = each.score(count) <= chosen.score(count) + _TIDY * count and self._meets_floor(each)
+            is_accurate = (
+                each.score(count) <= chosen.score(count) + _TIDY * count or each.error < _ALIKE * chosen.error
+            )
+            is_accurate &= self._meets_floor(each)
             if is_accurate and (yield from scorer.stress.of(equations)) >= least:
                 return replace(self, candidates=[each, *self.candidates])
         return self
@@ -115,22 +122,24 @@ class Contender:
             optional(self.scorer.checked(system.without(floor.equations, k), self.horizon)) for k in inputs
         )
         fewer = [own[-1] if own else None for own in (yield from together(checks))]
-        needed = (
-            k
-            for k, each in zip(inputs, fewer, strict=True)
-            if each and each.score(count) > floor.score(count) + _NEEDED
-        )
-        return replace(
-            self, candidates=[*self.candidates, *filter(None, fewer)], floor=floor, needed=frozenset(needed)
-        )
+        needed: dict[int, int] = {}
+        for k, each in zip(inputs, fewer, strict=True):
+            rises = (
+                np.log((each.errors + self.scorer.negligible) / (floor.errors + self.scorer.negligible))
+                if each
+                else [0]
+            )
+            needed |= {k: int(np.argmax(rises))} if count * np.max(rises) > _NEEDED else {}
+        return replace(self, candidates=[*self.candidates, *filter(None, fewer)], floor=floor, needed=needed)
 
     def _meets_floor(self, candidate: Candidate) -> bool:
         if self.floor is None:
             return True
         negligible = self.scorer.negligible
         loses = (candidate.errors + negligible > _ALIKE**2 * (self.floor.errors + negligible)).any()
-        lacks = self.needed - self.system.inputs_of(candidate.equations)
-        return not loses and (not lacks or candidate.error < _WITHOUT_NEED * self.floor.error)
+        read = self.system.inputs_of(candidate.equations)
+        outputs = [output for k, output in self.needed.items() if k not in read]
+        return not loses and bool((candidate.errors < _WITHOUT_NEED**2 * self.floor.errors)[outputs].all())
 
     def _decided(self) -> Steps["Contender"]:
         ranking = self._ranked(self.candidates)
@@ -149,20 +158,22 @@ class Contender:
                 best, most = each, stability
         return best
 
-    def _mixtures(self) -> list[Equations]:
-        """So that each output's equation stands on its own merit, and is not carried by the others."""
-        system, chosen = self.system, self.chosen.equations
-        if len(chosen) == 1 or system.hidden or system.template:
-            return []
-        own = [min(self.candidates, key=lambda each: each.errors[k]).equations[k] for k in range(len(chosen))]
-        mixtures = [tuple(own)]
-        for others in (own, *([self.floor.equations] if self.floor else [])):
-            mixtures += [(*chosen[:k], others[k], *chosen[k + 1 :]) for k in range(len(chosen))]
-        if self.floor:  # The best of all may have lost to it in one output alone.
-            best, linear = min(self.candidates, key=lambda each: each.loss), self.floor
-            pairs = zip(best.equations, linear.equations, best.errors <= linear.errors, strict=True)
-            mixtures.append(tuple(ours if wins else theirs for ours, theirs, wins in pairs))
-        return [each for each in mixtures if each != chosen]
+    def _with_other_equations(self, output: int) -> Steps["Contender"]:
+        """The best model with the others' equations for one output, so that each stands on its own merit."""
+        count = self.count
+        best = min(self.candidates, key=lambda each: (not each.is_checked, each.score(count))).equations
+
+        def with_that_of(other: Candidate) -> Equations:
+            return (*best[:output], other.equations[output], *best[output + 1 :])
+
+        models = {each.equations[output].features: with_that_of(each) for each in reversed(self.candidates)}
+        mixtures = yield from together(
+            self.scorer.scored(each, self.horizon)
+            for each in models.values()
+            if each[output].features != best[output].features and self.scorer.simulator.holds(each)
+        )
+        promising = [each.equations for each in sorted(mixtures, key=lambda each: each.score(count))[:_MIXED]]
+        return (yield from self._with([*promising, *([with_that_of(self.floor)] if self.floor else [])]))
 
 
 def best_of(contenders: Sequence[Contender], margin: float = 0.0) -> Steps[int]:

@@ -21,28 +21,26 @@ _MOST_STATES = 1024  # that the prior is made from
 
 
 def restarted(data: Trajectory, run: Simulated, cuts: Sequence[float]) -> Trajectory:
-    """For `run`'s model to simulate freely. What precedes a start is given, and so not scored."""
-    age, signals, present = np.array(data.age), np.array(data.signals), np.asarray(data.present)
-    pieces, states = runs_of(np.asarray(data.live)), len(data.adds)
-    lead = window = 0
+    """For `run`'s model to simulate freely. What precedes a start is given, and so not scored.
+
+    With lags or hidden states `run` has its start solved for. Otherwise it is a filter's, and the estimate.
+    """
+    age, signals, live = np.array(data.age), np.array(data.signals), np.asarray(data.live)
+    pieces, states, lead = runs_of(live), len(data.adds), 1
     if run.feedback is not None:
-        is_read = run.feedback[age >= 0].any((0, 1)).reshape(-1, states).any(1)
+        is_read = run.feedback[live].any((0, 1)).reshape(-1, states).any(1)
         lead = len(is_read) - int(is_read.argmax()) if is_read.any() else 1
-        steps = (age >= 0).sum() / present[age >= 0].any(1).sum()  # from one sample to the next
-        window = min(round(WINDOW * steps), int(np.diff(pieces).max()) // (2 * _WINDOWS_PER_RUN))
-        pieces = pieces[np.diff(pieces)[:, 0] >= max(2 * _WINDOWS_PER_RUN * window, 4 * (lead + 1))]
-    if not len(pieces) or (run.feedback is not None and not window):
+    steps = live.sum() / max(data.present[live].any(1).sum(), 1)  # from one sample to the next
+    window = min(round(WINDOW * steps), int(np.diff(pieces).max()) // (2 * _WINDOWS_PER_RUN))
+    pieces = pieces[np.diff(pieces)[:, 0] >= max(2 * _WINDOWS_PER_RUN * window, 4 * (lead + 1))]
+    if not (len(pieces) and window):
         return data
     firsts = (pieces[:, :1] + lead + (np.diff(pieces) - lead - window) * np.array(cuts)).astype(int)
-    if run.feedback is None:  # All states are measured, and a run starts from a sample.
-        whole = np.flatnonzero(present.all(1) | (age < 0))
-        firsts = whole[np.searchsorted(whole, firsts - 1, "right") - 1] + 1
     for (start, _), first in zip(pieces, firsts[:, 0], strict=True):
         age[start:first] = -1
-    rows = firsts.reshape(-1, 1) + np.arange(-max(lead, 1), window)
+    rows = firsts.reshape(-1, 1) + np.arange(-lead, window)
     age[rows] = -1
-    if run.feedback is not None:
-        signals[rows, :states] = _estimated(data, run, rows, lead)
+    signals[rows, :states] = run.path[rows] if run.feedback is None else _estimated(data, run, rows, lead)
     return data._replace(age=age, signals=signals)  # type: ignore[arg-type]
 
 
@@ -55,7 +53,7 @@ def _estimated(
     ends = np.flatnonzero(live & np.roll(live, lead - 1))
     usual = path[ends[:: -(-len(ends) // _MOST_STATES), None] + np.arange(1 - lead, 1)]
     mean = usual.mean(0)
-    root = np.linalg.qr((usual - mean).reshape(len(usual), -1), mode="r").T * PRIOR_WIDTH / len(usual) ** 0.5
+    root = _triangle((usual - mean).reshape(len(usual), -1)).T * PRIOR_WIDTH / len(usual) ** 0.5
 
     # The last column is the path's change if it began at the mean, and the others those around that.
     motion = np.zeros((*rows.shape, states, root.shape[1] + 1))
@@ -70,8 +68,10 @@ def _estimated(
     prior = np.broadcast_to(
         np.eye(root.shape[1], root.shape[1] + 1), (len(rows), root.shape[1], root.shape[1] + 1)
     )
-    triangle = np.linalg.qr(
-        np.concatenate([table.reshape(len(rows), -1, table.shape[-1]), prior], 1), mode="r"
-    )
+    triangle = _triangle(np.concatenate([table.reshape(len(rows), -1, table.shape[-1]), prior], 1))
     solution = np.linalg.solve(triangle[:, :-1, :-1], triangle[:, :-1, -1:])
     return np.asarray(path[rows] + motion[..., -1] + (motion[..., :-1] @ solution[:, None])[..., 0])
+
+
+def _triangle(table: Float[np.ndarray, "... rows columns"]) -> Float[np.ndarray, "... _ columns"]:
+    return np.asarray(np.linalg.qr(table, mode="r"))

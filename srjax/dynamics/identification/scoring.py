@@ -12,6 +12,7 @@ from srjax.dynamics.identification.forecasts import CUTS, restarted
 from srjax.dynamics.identification.simulator import Simulator, Sketch
 from srjax.dynamics.identification.stability import StressTest
 from srjax.dynamics.identification.system import FINAL_SHAPES, Equations, System
+from srjax.dynamics.noise import WINDOW
 from srjax.dynamics.recordings.levels import ONE_STEP, steps_between_two_levels
 from srjax.dynamics.recordings.recording import Recording
 from srjax.fitting.residuals import NEGLIGIBLE
@@ -128,6 +129,8 @@ class Scorer:
         self, equations: Equations, data: Trajectory, run: Simulated
     ) -> Steps[Float[np.ndarray, "2 outputs"]]:
         """The squares of free runs whose starts are estimated around `run`."""
+        if run.feedback is None:
+            run = yield from self.simulated(equations, data, WINDOW // 2)
         with np.errstate(all="ignore"):
             tests = (
                 [restarted(data, run, each) for each in CUTS] if np.isfinite(run.squares).all() else [data]
@@ -148,15 +151,16 @@ class Scorer:
         errors = noise if system.is_disturbed else plain
         if is_whole and system.lags.inputs and not system.is_disturbed and np.isfinite(errors).all():
             errors = (yield from self.forecasts(equations, data, run))[0]
-        loss = np.log(errors + self.negligible).mean() + self._handicap * np.mean(
-            system.are_nonlinear(equations)
-        )
         with np.errstate(all="ignore"):
             correlation = np.sqrt(1 - np.nan_to_num(noise / plain, nan=0).clip(0, 1))
-        independence = np.mean((1 - correlation) / (1 + correlation)) if not system.is_disturbed else 1.0
+        independence = (1 - correlation) / (1 + correlation)
+        handicaps = self._handicaps(independence) * np.resize(system.are_nonlinear(equations), len(errors))
+        loss = np.mean(np.log(errors + self.negligible) + handicaps)
         cost = float(run.cost) + _GAP_COST * system.gaps_in(equations)
         cost += _TERM_COST * sum(len(each.features) for each in equations)
-        return Candidate(equations, errors, float(loss), cost, float(independence))
+        return Candidate(
+            equations, errors, float(loss), cost, 1.0 if system.is_disturbed else float(independence.mean())
+        )
 
     @cached_property
     def _test(self) -> Trajectory:
@@ -168,10 +172,22 @@ class Scorer:
             [replace(each, y=np.c_[each.y, np.tile(hidden, (len(each), 1))]) for each in self.validation]
         )
 
+    def _handicaps(self, independence: Float[np.ndarray, " outputs"]) -> Float[np.ndarray, " outputs"]:
+        """For a nonlinear equation. With no lags it is only as suspect as its errors are unlike noise."""
+        system = self.system
+        if system.template or system.hidden or not system.lags.inputs:
+            return np.full(len(independence), -2 * np.log(_NONLINEAR_SHARE) * (system.flow.depth > 1))
+        if self._has_one_step and not self.validation:
+            return np.full(len(independence), -2 * np.log(_NONLINEAR_SHARE_AFTER_ONE_STEP))
+        if system.flow.depth > 1:
+            return np.full(len(independence), -2 * np.log(_NONLINEAR_SHARE))
+        return (
+            -2
+            * np.log(_NONLINEAR_SHARE_IF_DISTURBED if system.is_disturbed else _NONLINEAR_SHARE)
+            * (1 - independence)
+        )
+
     @cached_property
-    def _handicap(self) -> float:
-        if self.system.flow.depth == 1:
-            return -2 * float(np.log(_NONLINEAR_SHARE_IF_DISTURBED)) * self.system.is_disturbed
-        steps = [steps_between_two_levels(self.recordings, k) for k in range(len(self.system.lags.inputs))]
-        is_one_step = steps and max(steps) <= ONE_STEP and not self.validation
-        return -2 * float(np.log(_NONLINEAR_SHARE_AFTER_ONE_STEP if is_one_step else _NONLINEAR_SHARE))
+    def _has_one_step(self) -> bool:
+        inputs = range(len(self.system.lags.inputs))
+        return max(steps_between_two_levels(self.recordings, k) for k in inputs) <= ONE_STEP

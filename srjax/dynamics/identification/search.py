@@ -131,15 +131,18 @@ class Setup:
         settings |= {"steps": steps} if steps > SEARCH_STEPS[False] else {}  # Another device saw other data.
         upcoming = partial(self.simulator.upcoming, scorer.data)
         yield Search(self.algorithm, [lane], seed.run, "simulating", self.batched, upcoming, settings)
-        return (yield from self._contender(scorer, lane.state, longest))
+        return (yield from self._contender(scorer, lane.state, longest, models))
 
-    def _contender(self, scorer: Scorer, state: SystemState, longest: int) -> Steps[Contender]:
+    def _contender(
+        self, scorer: Scorer, state: SystemState, longest: int, starts: Sequence[Equations]
+    ) -> Steps[Contender]:
         horizon, _, _, kept = state.stage
         operators = self.algorithm.climber.grammar.operators
         found = [
             decoded(tightened(Prefix(*(field[k] for field in kept.models))), operators)
             for k in np.argsort(kept.scores)[: np.isfinite(kept.scores).sum()].tolist()
         ]
+        found += filter(self.simulator.holds, starts if self.follows_rows else ())
         linear = [each for each in (*self.linear[:1], *self.floor) if self.simulator.holds(each)]
         # Where only the amount of data kept the horizon from growing, the final fit has more.
         grown = scorer.system.longest_horizon(scorer.data) if horizon == longest else 0

@@ -17,12 +17,13 @@ from srjax.dynamics.recordings.recording import Recording
 from srjax.dynamics.recordings.regression import Column
 from srjax.fitting.residuals import EXACT, independence
 
-HIGHEST_ORDER = 6
+_HIGHEST_ORDER = 6
 _STEPS, _TOLERANCE = 12, 1e-3  # of Gauss and Newton, and the share of the error that one must gain
+_SAMPLES_PER_ORDER = 16
 _PATIENCE = 2  # orders that gain nothing
 _NUMBER_COST = 6.0  # in units of -2 log likelihood
 _RIDGE = 1e-12
-FEWEST_ERRORS = 30  # that count as independent, however slowly they drift
+_FEWEST_ERRORS = 30  # that count as independent, however slowly they drift
 
 Polynomial = Float[np.ndarray, " order+1"]  # 1, -a1, -a2, ...
 Windows = tuple[tuple[int, ...], ...]  # the lags of each input
@@ -74,8 +75,10 @@ class OutputError:
     def models(self) -> list[Transfer]:
         """One of each order, for as long as the order pays. The best comes first."""
         own, found = self.lags.outputs[self.output], list[_Trial]()
-        highest = next((k for k in range(HIGHEST_ORDER) if k + 1 not in own), HIGHEST_ORDER)
-        for order in range(1, 1 + min(highest, np.count_nonzero(self.root_weights) // 16)):
+        highest = next((k for k in range(_HIGHEST_ORDER) if k + 1 not in own), _HIGHEST_ORDER)
+        for order in range(
+            1, 1 + min(highest, int(np.count_nonzero(self.root_weights)) // _SAMPLES_PER_ORDER)
+        ):
             starts = sorted(self._starts(order, found), key=lambda each: each.error)
             tuned = [self._tuned(each) for each in starts[:2]]
             count = self._count(min(tuned, key=lambda each: each.error))
@@ -230,7 +233,7 @@ class OutputError:
         errors = trial.errors[self.root_weights.ravel() > 0]
         with np.errstate(all="ignore"):
             share = float(independence(errors[1:], errors[:-1]))
-        return max(share * len(errors), min(FEWEST_ERRORS, len(errors)))
+        return max(share * len(errors), min(_FEWEST_ERRORS, len(errors)))
 
     def _score(self, trial: _Trial, count: float) -> float:
         numbers = len(trial.denominator) + sum(map(len, trial.windows))

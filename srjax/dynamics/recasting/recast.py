@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srjax.dynamics.recasting.circles import Circles
-from srjax.dynamics.recasting.stops import States, Stop, bounded, confirmed, cut_at, stops_of
+from srjax.dynamics.recasting.stops import Stop, bounded, confirmed, cut_at, stops_of
 from srjax.dynamics.recordings.recording import Dataset
 from srjax.model.model import Model
 from srjax.search.algorithm import declares
@@ -20,13 +20,14 @@ class Recast(NamedTuple):
     stops: tuple[Stop, ...] = ()
 
     @classmethod
-    def of(cls, x: States, x_next: States, names: tuple[str, ...], spec: Spec) -> "Recast":
+    def of(cls, transitions: Transitions, names: tuple[str, ...], spec: Spec) -> "Recast":
         """Nothing, where the user has said what the equations are made of."""
+        x, u, x_next = transitions
         if not len(x) or spec.has_knowledge or not declares(spec.algorithm, "RESHAPES", False):
             return cls()
         return cls(
             Circles.of(x, x_next, names) if spec.has("*", "sin", "cos") else None,
-            stops_of(x, x_next) if spec.has("min", "max") else (),
+            stops_of(x, u, x_next) if spec.has("min", "max") else (),
         )
 
     def confirmed_by(self, model: Model, transitions: Transitions) -> "Recast":

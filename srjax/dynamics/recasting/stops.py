@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from srjax.dynamics.recordings.recording import Dataset
+from srjax.dynamics.recordings.regression import affine_fit, standardised
 from srjax.expressions.tree import Constant, call
 from srjax.model.equation import Equation
 from srjax.model.model import Model
@@ -20,6 +21,7 @@ States = Float[np.ndarray, "rows states"]
 _MOST_ROWS = 0.1  # the share at a limit, beyond which the search sees it well enough
 _MOST_TIES = 0.01  # among the other values. A coarse sensor repeats its extremes by chance.
 _ABRUPT = 0.01  # of the state's spread: a last step, which an approach to rest does not have
+_ALTERNATING, _NOISELESS = -0.25, 1e-6  # a correlation, and a share of the spread
 _CLEAR = 5.0  # the model's errors, by which it must pass a limit
 
 
@@ -33,8 +35,11 @@ class Stop:
         return x[:, self.state] == self.level
 
 
-def stops_of(x: States, x_next: States) -> tuple[Stop, ...]:
-    """The extremes that are reached abruptly, and more than once to the last digit."""
+def stops_of(x: States, u: Float[np.ndarray, "rows inputs"], x_next: States) -> tuple[Stop, ...]:
+    """The extremes that are reached abruptly, and more than once to the last digit.
+
+    A sensor's noise would show at a stop too, so where there is such noise it is the sensor that clips.
+    """
     stops = []
     for state, (before, values) in enumerate(zip(x.T, x_next.T, strict=True)):
         inner = values[(values > values.min()) & (values < values.max())]
@@ -46,7 +51,20 @@ def stops_of(x: States, x_next: States) -> tuple[Stop, ...]:
             arrivals = np.abs(before[values == level] - level)
             if len(arrivals) > 1 and arrivals.max() > _ABRUPT * values.std():
                 stops.append(Stop(state, side, float(level)))
-    return tuple(stops)
+    return tuple(each for each in stops if not _is_noisy(np.c_[x, u], x_next, each))
+
+
+def _is_noisy(X: Float[np.ndarray, "rows columns"], x_next: States, stop: Stop) -> bool:
+    """Noise in a sample makes one step too long and the next too short."""
+    kept = ~(stop.is_hit(X) | stop.is_hit(x_next))
+    X, target = standardised(X[kept]), x_next[kept, stop.state]
+    X = np.c_[X, X**2, X**3]
+    coefficients = affine_fit(X, target[:, None])[:, 0]
+    errors = target - X @ coefficients[:-1] - coefficients[-1]
+    return bool(
+        errors[1:] @ errors[:-1] < _ALTERNATING * (errors @ errors)
+        and errors.std() > _NOISELESS * target.std()
+    )
 
 
 def are_free(stops: tuple[Stop, ...], x: States) -> Bool[np.ndarray, " rows"]:

@@ -4,11 +4,10 @@ A run begins at a guess. What a change of that would do to the errors is project
 every change to the equations: variable projection, which is exact where the equations are linear.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from srjax.fitting.least_squares import product, whitener
+from srjax.fitting.least_squares import for_each_matrix, product, whitener
 from srjax.fitting.trajectory.data import Flow, Trajectory
 from srjax.fitting.trajectory.recurrence import propagate
 
@@ -24,7 +23,7 @@ def transients(
 ) -> Float[Array, "transients errors"]:
     """An orthonormal basis of what the pieces' initial states can do to the measured states' errors."""
     _, by_piece = _responses(feedback, scored, data, flow, batched)
-    basis = jax.vmap(lambda each: product(_whitener(each), each))(by_piece)
+    basis = for_each_matrix(lambda each: product(_whitener(each), each), by_piece, batched=batched)
     return basis.reshape(-1, basis.shape[-1])
 
 
@@ -37,7 +36,7 @@ def correction(
 ) -> Float[Array, "steps states"]:
     """What the best initial states add to a path, whose relative errors these are."""
     motion, by_piece = _responses(feedback, scored, data, flow, False)
-    whiteners = jax.vmap(_whitener)(by_piece)
+    whiteners = for_each_matrix(_whitener, by_piece, batched=False)
     overlaps = product(by_piece, errors[:, : len(data.adds) - flow.hidden].ravel())
     starts = ((whiteners * overlaps[:, None]).sum(2, keepdims=True) * whiteners).sum(1)
     return (motion * jnp.take(starts, _pieces(data)[1], 0, mode="fill", fill_value=0)[:, None]).sum(2)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -19,7 +18,7 @@ from srjax.expressions.kernels import select
 from srjax.expressions.prefix import Prefix, pick, shape_of
 from srjax.fitting import criterion
 from srjax.fitting.assessment import assess
-from srjax.fitting.least_squares import product, whitener
+from srjax.fitting.least_squares import for_each_matrix, product, whitener
 from srjax.fitting.levenberg_marquardt import LevenbergMarquardt
 from srjax.fitting.objective import Fit, Point
 from srjax.fitting.parameters import Free, Kind, Structure, structure_of
@@ -210,5 +209,6 @@ def _optimism(fit: Fit, objective: TrajectoryError) -> Float[Array, " states"]:
         factor = whitener(gram.at[0].set(0).at[:, 0].set(0), jnp.asarray(_RIDGE))
         return (-product(product(factor, gram[0]), factor)).at[0].set(1)
 
-    residual = (pieces * jax.vmap(step)(grams.sum(0) - grams)[fold, :, None]).sum(1).reshape(steps, states)
+    folds = for_each_matrix(step, grams.sum(0) - grams, batched=False)
+    residual = (pieces * folds[fold, :, None]).sum(1).reshape(steps, states)
     return jnp.square(residual).sum(0) / jnp.square(fit.residual.reshape(steps, states)).sum(0)

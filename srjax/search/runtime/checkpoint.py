@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from srjax.files import cause_of, require_writable, write_atomically
+from srjax.fitting.problem import Problem
 from srjax.search.algorithm import Lane
 from srjax.search.runtime.old_checkpoints import Fields, OldCheckpoint, OldCheckpoints, was_default
 from srjax.search.runtime.search_order import Search
@@ -78,7 +79,7 @@ class Checkpoint:
             raise self._refusal("is damaged: its models cannot be read") from error
         for place, lane in enumerate(order.lanes):
             # In float32, since a fit may resume on a machine that rounds otherwise.
-            problem = digest_of(np.asarray(each, np.float32) for each in jax.tree.leaves(lane.problem))
+            problem = digest_of(np.asarray(each, np.float32) for each in _defining(lane.problem))
             texts = lane.seed, order.settings, problem
             key = "lane-" + hashlib.sha256(json.dumps(texts).encode()).hexdigest()[:16]
             if key in self._lanes:  # An earlier search of this fit was the same.
@@ -182,6 +183,12 @@ def _fields(lane: Lane) -> Fields:
     }
     fields = {"seed": np.int64(lane.seed), "generation": np.int64(lane.generation), **state}
     return {name: np.asarray(each) for name, each in fields.items()}
+
+
+def _defining(problem: Problem) -> list[Any]:
+    """Its arrays, without those that follow from the others."""
+    data = problem.trajectory and problem.trajectory._replace(rounding=None, independent=None)  # type: ignore[arg-type]
+    return jax.tree.leaves(problem._replace(trajectory=data))
 
 
 def _record(lane: Lane) -> np.ndarray:
