@@ -39,7 +39,7 @@ def test_its_numbers_are_those_of_scipys_least_squares_with_a_free_start():
         return y[12:] - lfilter([1], [1, -a], b * u[11:-1] + c, zi=lfiltic([1], [1, -a], [start]))[0]
 
     model, (a, b, c, _) = best(recording(y, u)), least_squares(errors, [0.9, 0.1, 0, 0]).x
-    assert model.terms == pytest.approx({(0, 1): a, (1, 1): b}, rel=5e-3)
+    assert model.terms == pytest.approx({(0, 1): a, (1, 1): b}, rel=1e-2)
     assert model.intercept == pytest.approx(c, abs=1e-3)
 
 

@@ -39,10 +39,10 @@ def test_updates_may_come_at_uneven_intervals():
     assert left_out(held) == (["held-values"], np.setdiff1d(ROWS, updates).tolist())
 
 
-@pytest.mark.parametrize("y", [CLEAN, NOISY], ids=["clean", "noisy"])
-def test_a_frozen_stretch_is_missing(y):
-    frozen = np.where((ROWS >= 110) & (ROWS < 155), y[109], y)
-    assert left_out(frozen) == (["frozen-values"], list(range(110, 155)))
+@pytest.mark.parametrize(("y", "stop"), [(CLEAN, 152), (NOISY, 155)], ids=["by its leap", "by its silence"])
+def test_a_frozen_stretch_is_missing(y, stop):
+    frozen = np.where((ROWS >= 110) & (stop > ROWS), y[109], y)
+    assert left_out(frozen) == (["frozen-values"], list(range(110, stop)))
 
 
 @pytest.mark.parametrize(

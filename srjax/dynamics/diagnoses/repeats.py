@@ -83,6 +83,8 @@ def _frozen(
     frozen, starts = np.zeros(len(y), bool), np.flatnonzero(np.diff(y, prepend=np.nan))
     levels, lengths = y[starts], np.diff(starts, append=len(y))
     is_long = lengths >= _SHORTEST_FREEZE
+    if len(starts) < 2 or _follow_an_input(starts[1:], u):
+        return frozen
     # A system that sticks does so briefly more often than for long.
     sticks = np.sum((lengths > 1) & ~is_long) > is_long.sum()
     for run in np.flatnonzero(is_long & ~np.isin(levels, rests)).tolist():

@@ -16,7 +16,7 @@ from srjax.fitting.trajectory.data import Trajectory
 from srjax.fitting.trajectory.program import Simulated
 
 CUTS = (0.0, 0.5), (0.25, 0.75)  # where the runs of each test begin, as shares of a recording
-_WINDOWS_PER_RUN = 4  # at least
+_WINDOWS_PER_RUN = 3  # at least
 _MOST_STATES = 1024  # that the prior is made from
 
 
@@ -31,14 +31,15 @@ def restarted(data: Trajectory, run: Simulated, cuts: Sequence[float]) -> Trajec
         is_read = run.feedback[live].any((0, 1)).reshape(-1, states).any(1)
         lead = len(is_read) - int(is_read.argmax()) if is_read.any() else 1
     steps = live.sum() / max(data.present[live].any(1).sum(), 1)  # from one sample to the next
-    window = min(round(WINDOW * steps), int(np.diff(pieces).max()) // (2 * _WINDOWS_PER_RUN))
-    pieces = pieces[np.diff(pieces)[:, 0] >= max(2 * _WINDOWS_PER_RUN * window, 4 * (lead + 1))]
-    if not (len(pieces) and window):
+    window = min(round(WINDOW * steps), int(np.diff(pieces).max()) // (3 * _WINDOWS_PER_RUN))
+    window += int(data.lead)  # the same for all models, whatever their own lags
+    pieces = pieces[np.diff(pieces)[:, 0] >= _WINDOWS_PER_RUN * window]
+    if not len(pieces) or window == data.lead:
         return data
-    firsts = (pieces[:, :1] + lead + (np.diff(pieces) - lead - window) * np.array(cuts)).astype(int)
+    firsts = (pieces[:, :1] + (np.diff(pieces) - window) * np.array(cuts)).astype(int)
     for (start, _), first in zip(pieces, firsts[:, 0], strict=True):
         age[start:first] = -1
-    rows = firsts.reshape(-1, 1) + np.arange(-lead, window)
+    rows = firsts.reshape(-1, 1) + np.arange(window)
     age[rows] = -1
     signals[rows, :states] = run.path[rows] if run.feedback is None else _estimated(data, run, rows, lead)
     return data._replace(age=age, signals=signals)  # type: ignore[arg-type]

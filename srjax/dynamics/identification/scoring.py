@@ -26,6 +26,7 @@ _FINAL_VALUES = 2**14  # that the final fit sees at most, unless the search saw 
 _NONLINEAR_SHARE = 0.86
 _NONLINEAR_SHARE_IF_DISTURBED = 0.98  # likewise with no lags, of errors that are mostly the disturbance's
 _NONLINEAR_SHARE_AFTER_ONE_STEP = 0.4  # where any bend might as well be a further lag, or a disturbance
+_LUCK = 1.15  # the growth of an error that the noise in a few starts can give to any model
 _OPTIMISM_WEIGHT, _MOST_OPTIMISM = 0.4, 100.0
 _TERM_COST = 2.0  # beyond that in the search, since a choice among many findings is optimistic too
 _GAP_COST = 6.0  # of a break in the lags that an equation reads: the search had to find where they go on
@@ -150,7 +151,7 @@ class Scorer:
         plain, noise = run.squares[:, : system.measured]
         errors = noise if system.is_disturbed else plain
         if is_whole and system.lags.inputs and not system.is_disturbed and np.isfinite(errors).all():
-            errors = (yield from self.forecasts(equations, data, run))[0]
+            errors = np.maximum(errors, (yield from self.forecasts(equations, data, run))[0] / _LUCK**2)
         with np.errstate(all="ignore"):
             correlation = np.sqrt(1 - np.nan_to_num(noise / plain, nan=0).clip(0, 1))
         independence = (1 - correlation) / (1 + correlation)

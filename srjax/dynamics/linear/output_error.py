@@ -35,6 +35,7 @@ class Transfer(NamedTuple):
     terms: dict[Column, float]
     intercept: float
     error: float  # relative to the output's spread, with what is put down to drift taken out
+    correlation: float  # of each such error with the one before
 
 
 class _Trial(NamedTuple):
@@ -246,8 +247,9 @@ class OutputError:
         signals, unit = [signal for signal, _ in columns], np.nan_to_num(self.spread[self.output], posinf=0)
         coefficients = np.r_[-trial.denominator[1:], trial.coefficients[:-1]] * unit / self.spread[signals]
         intercept = self.mean[self.output] + unit * trial.coefficients[-1] - coefficients @ self.mean[signals]
+        correlation = trial.errors[1:] @ trial.errors[:-1] / (trial.errors @ trial.errors + 1e-300)
         terms = dict(zip(columns, coefficients.tolist(), strict=True))
-        return Transfer(terms, float(intercept), trial.error**0.5)
+        return Transfer(terms, float(intercept), trial.error**0.5, float(correlation))
 
 
 def stable(denominator: Polynomial) -> Polynomial:
