@@ -44,7 +44,7 @@ class Restorer:
         known = Dynamics(predictor_of(fit.model), self._lags(fit.lags), self._signals, fit.observer, hold)
         dynamics = replace(self.completed(known), is_stiff=fit.task.is_stiff, diagnoses=fit.diagnoses)
         dynamics = replace(dynamics, noise=None if self.recast.circles else noise_of(fit, dynamics.lags.lead))
-        candidates = cache(partial(self._candidates, fit, known)) if fit.horizon else None
+        candidates = cache(partial(self._candidates, fit, known, dynamics.model)) if fit.horizon else None
         return replace(dynamics, horizon=fit.horizon, candidates=candidates)
 
     def of_predictor(self, predictor: Predictor, lags: Lags, hold: str | None) -> Dynamics:
@@ -119,22 +119,24 @@ class Restorer:
         least = observer.substeps if observer else _STEPS_IF_FORCED if dynamics.time else 1
         return period / float(np.clip(np.ceil(period * rate / _STEP), least, _MOST_STEPS))
 
-    def _candidates(self, fit: Fit, dynamics: Dynamics) -> Candidates:
+    def _candidates(self, fit: Fit, dynamics: Dynamics, final: Model) -> Candidates:
         def point(model: Model, error: float) -> Point:
             return Point(self._printable(self._restored(model, dynamics), dynamics), error)
 
         if (contender := fit.contender) is None:
-            only = point(fit.model, fit.error)
+            only = Point(final, fit.error)
             return Candidates([only], only, None)
         system, errors = contender.system, contender.chosen.errors
 
-        def of_candidate(candidate: Candidate, model: Model | None = None) -> Point:
-            model = model or written(system, candidate.equations, contender.operators, shortens=False)
-            return point(
-                with_rmse(model, np.sqrt(candidate.errors) * system.spread[: len(errors)]), candidate.error
-            )
+        def with_errors(model: Model, candidate: Candidate) -> Model:
+            return with_rmse(model, np.sqrt(candidate.errors) * system.spread[: len(errors)])
 
-        chosen, front = of_candidate(contender.chosen, fit.model), list[Point]()
+        def of_candidate(candidate: Candidate) -> Point:
+            model = written(system, candidate.equations, contender.operators, shortens=False)
+            return point(with_errors(model, candidate), candidate.error)
+
+        own = with_errors(final, contender.chosen)._with(_accuracy=final._accuracy)
+        chosen, front = Point(own, contender.chosen.error), list[Point]()
         # One that seems to beat the chosen one in both was passed over: as unstable, or as unfinished.
         others = map(of_candidate, contender.candidates[1:])
         points = [

@@ -24,6 +24,7 @@ def _giving(value: Any) -> Callable[..., Any]:
 # The keys are paths below `srjax.dynamics`.
 RULES: dict[str, dict[str, Any]] = {
     "output-error models": {"identification.search.output_error_models": _giving([])},
+    "a knee in a filtered input": {"identification.search.bent_models": _giving([])},
     "dead times by a free run": {"narx.revised_onsets": lambda recordings, onsets: onsets},
     "forecasts from several starts": {"identification.scoring.CUTS": ((0.0,),)},
     "cross-validation": {"identification.scoring._OPTIMISM_WEIGHT": 0.0},

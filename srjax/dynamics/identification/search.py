@@ -14,13 +14,13 @@ from srjax.dynamics.identification.choice import Contender
 from srjax.dynamics.identification.posing import moved, system_of
 from srjax.dynamics.identification.scoring import Scorer
 from srjax.dynamics.identification.simulator import Simulator, Sketch
-from srjax.dynamics.identification.starts import least_squares, linear_models, searched_models
+from srjax.dynamics.identification.starts import bent_models, least_squares, linear_models, searched_models
 from srjax.dynamics.identification.system import SEARCH_SHAPES, Equations, decoded, encoded, most_drift
 from srjax.dynamics.linear.floor import changes_by, lags_of, output_error_models
 from srjax.dynamics.recordings.orders import AMPLE, linear_orders
 from srjax.dynamics.task import Task
 from srjax.expressions.prefix import Prefix
-from srjax.fitting.steps import Steps, on_host, once, together
+from srjax.fitting.steps import Steps, on_host, once, optional, together
 from srjax.model.equation import Equation
 from srjax.search.algorithm import Lane, Request
 from srjax.search.exchange.normal_form import tightened
@@ -49,6 +49,7 @@ class Setup:
         self.system = system = system_of(task, lags)
         self.linear = linear_models(system, orders) if linear is None else [system.in_search_units(linear)]
         self.floor = [system.in_search_units(changes_by(each, lags, system.bases)) for each in transfers]
+        self.bent = bent_models(task, system, transfers[0]) if transfers else []
         training = task.split(lags)[0]
         most = (
             SEARCH_STEPS[True] if self.batched else min(SEARCH_STEPS[False], _MOST_VALUES // system.measured)
@@ -109,6 +110,10 @@ class Setup:
         longest = task.horizon or system.longest_horizon(problem.trajectory)
         if system.flow.depth > 1 and system.is_slow:  # Shorter runs would have noisy starts.
             first = longest
+        checks = yield from together(
+            optional(scorer.checked(each, system.longest_horizon(scorer.data))) for each in self.bent
+        )
+        models = [*models[:1], *(each[-1].equations for each in checks if each), *models[1:]]
         bare = least_squares(system, [()] * len(system.spread)) if self.follows_rows else self.linear[0]
         state = self.algorithm.first_state(
             problem,

@@ -36,7 +36,7 @@ Equations = tuple[Equation, ...]  # one for each state, in the search's units, a
 
 # Padding to a few shapes lets most data sets share compiled code.
 SEARCH_SHAPES = (256, 512, *(size << doublings for doublings in range(6) for size in (768, 1024)))
-FINAL_SHAPES = (1024, 4096, 8192, 16384)
+FINAL_SHAPES = (1024, 4096, 8192, 16384, 32768)
 _DEPTHS = (1, 5, 10, 20)
 _COLUMNS = (8, 24, 48)
 _PIECES = (2, 8, 32)
