@@ -98,7 +98,7 @@ def _run_on_recording(
         )
     given = None if args.initial is None else _given_start(model, roles, args.initial)
     outputs = np.full((len(inputs), len(roles.states)), np.nan)
-    needed = 1 if roles.hidden else model.window_
+    needed = model._fitted.least_window if not roles.hidden else 1
     for rows, own_times in stretches:
         start = _leading(measured[rows[: model.window_]]) if given is None else given
         run = f"A run from row {table.first_row + rows[0]}"
@@ -175,7 +175,7 @@ def _leading(measured: np.ndarray) -> np.ndarray:
 
 
 def _given_start(model: Any, roles: Roles, values: list[float]) -> np.ndarray:
-    width, window = len(roles.states), 1 if roles.hidden else model.window_
+    width, window = len(roles.states), 1 if roles.hidden else model._fitted.least_window
     if len(values) != width * window:
         order = ", ".join(roles.states) + (
             f" for each of {window} samples, the oldest first" if window > 1 else ""

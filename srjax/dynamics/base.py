@@ -87,7 +87,7 @@ class DynamicModel(Storage, Fitting):
 
     @cached_property
     def front_(self) -> Front:
-        """The candidates that no other beats in both size and validation error, which is their `rmse`."""
+        """The chosen model, and those that no other beats in both size and error, which is their `rmse`."""
         candidates = self._require_fit().candidates
         return Front(self._named(each.model) for each in (candidates().front if candidates else ()))
 
@@ -199,7 +199,7 @@ class DynamicModel(Storage, Fitting):
         return result[:, 0] if np.ndim(y) == 1 else result
 
     def plot_front(self) -> "Figure":
-        """Validation error against size for the candidates; training error after a one-step fit."""
+        """Free-run error against size for the candidates; training error after a one-step fit."""
         from srjax.dynamics.validation.plots import plot_free_run_front, plot_one_step_fronts
 
         self._equations()
@@ -214,8 +214,9 @@ class DynamicModel(Storage, Fitting):
     ) -> tuple[Dataset, int]:
         self._require_fit()
         asked = 0 if window is None else require_count(window, "window", self._fitted.least_window)
-        given = ((asked or self.window_) - 1) // self._fitted.signals.factor + 1
-        data = self._read(y, u, t)
+        data, given = self._read(y, u, t), ((asked or self.window_) - 1) // self._fitted.signals.factor + 1
+        if self._fitted.noise and not asked:  # A short recording can do with its lags.
+            given = max(min(given, max(map(len, data.recordings)) // 2), self._fitted.lags.depth)
         recordings = [each for each in data.recordings if len(each) > given]
         if not recordings:
             raise ValueError(

@@ -24,14 +24,14 @@ _LONGEST_FILTERED = 200  # steps, at the end of a window
 
 
 class Point(NamedTuple):
-    """A model whose `rmse` is its validation error, and that error over the outputs' standard deviation."""
+    """A model whose `rmse` is the error that it was judged by, and that error over the outputs' standard deviation."""
 
     model: Model
     error: float
 
 
 class Candidates(NamedTuple):
-    """Those of the search on trajectories, before the final fit."""
+    """Those of the search on trajectories. Only the chosen one is finished."""
 
     front: list[Point]
     chosen: Point

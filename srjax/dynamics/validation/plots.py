@@ -54,7 +54,7 @@ def plot_free_run_front(candidates: "Candidates", horizon: int | None) -> Figure
     for candidate, marker, label in ((candidates.linear, "s", "linear"), (candidates.chosen, "*", "chosen")):
         if candidate and np.isfinite(candidate.error):
             axis.plot(candidate.model.size, candidate.error, marker, markersize=12, label=label)
-    _label_front(axis, "validation RMSE / standard deviation", f"Free runs of up to {horizon} steps")
+    _label_front(axis, "RMSE / standard deviation", f"Free runs of up to {horizon} steps")
     axis.legend()
     return figure
 
