@@ -24,7 +24,7 @@ _LONGEST_FILTERED = 200  # steps, at the end of a window
 
 
 class Point(NamedTuple):
-    """A model whose `rmse` is the error that it was judged by, and that error over the outputs' standard deviation."""
+    """A model whose `rmse` is the error that it was judged by, and that over the outputs' spread."""
 
     model: Model
     error: float

@@ -119,7 +119,9 @@ class Restorer:
         least = observer.substeps if observer else _STEPS_IF_FORCED if dynamics.time else 1
         return period / float(np.clip(np.ceil(period * rate / _STEP), least, _MOST_STEPS))
 
-    def _candidates(self, fit: Fit, dynamics: Dynamics, final: Model) -> Candidates:
+    def _candidates(self, fit: Fit, dynamics: Dynamics, final: Model | None) -> Candidates:
+        assert final is not None
+
         def point(model: Model, error: float) -> Point:
             return Point(self._printable(self._restored(model, dynamics), dynamics), error)
 
