@@ -26,7 +26,9 @@ _FINAL_VALUES = 2**14  # that the final fit sees at most, unless the search saw 
 _NONLINEAR_SHARE = 0.86
 _NONLINEAR_SHARE_IF_DISTURBED = 0.98  # likewise with no lags, of errors that are mostly the disturbance's
 _NONLINEAR_SHARE_AFTER_ONE_STEP = 0.4  # where any bend might as well be a further lag, or a disturbance
-_LUCK = 1.15  # the growth of an error that the noise in a few starts can give to any model
+# The growth of an error that the noise in a few starts can give to any model: where its errors are its own,
+# and where they are that noise.
+_WHITENESS, _LUCK = (0.2, 0.5), (1.15, 2.0)
 _OPTIMISM_WEIGHT, _MOST_OPTIMISM = 0.4, 100.0
 _TERM_COST = 2.0  # beyond that in the search, since a choice among many findings is optimistic too
 _GAP_COST = 6.0  # of a break in the lags that an equation reads: the search had to find where they go on
@@ -150,12 +152,12 @@ class Scorer:
         horizon = max(horizon, system.longest_horizon(data)) if is_whole else horizon
         run = yield from self.simulated(equations, data, horizon)
         plain, noise = run.squares[:, : system.measured]
-        errors = noise if system.is_disturbed else plain
-        if is_whole and system.lags.inputs and not system.is_disturbed and np.isfinite(errors).all():
-            errors = np.maximum(errors, (yield from self.forecasts(equations, data, run))[0] / _LUCK**2)
         with np.errstate(all="ignore"):
             correlation = np.sqrt(1 - np.nan_to_num(noise / plain, nan=0).clip(0, 1))
-        independence = (1 - correlation) / (1 + correlation)
+        independence, errors = (1 - correlation) / (1 + correlation), noise if system.is_disturbed else plain
+        if is_whole and system.lags.inputs and not system.is_disturbed and np.isfinite(errors).all():
+            luck = np.interp(independence, _WHITENESS, _LUCK)
+            errors = np.maximum(errors, (yield from self.forecasts(equations, data, run))[0] / luck**2)
         handicaps = self._handicaps(independence) * np.resize(system.are_nonlinear(equations), len(errors))
         loss = np.mean(np.log(errors + self.negligible) + handicaps)
         cost = float(run.cost) + _GAP_COST * system.gaps_in(equations)
