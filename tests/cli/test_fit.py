@@ -86,6 +86,16 @@ def test_narx_reports_both_errors(cli, log):
     assert (model.output_lags_, model.input_lags_) == (((1, 2),), ((2,),))
 
 
+def test_a_validation_file_is_read_as_the_others_and_never_overwritten(cli, log, record):
+    record(seed=1).to_csv("other.csv", index=False)
+    line = "fit log.csv --states position,speed --inputs force --validation other.csv"
+    assert worst(cli(f"{line} --json").json) < 1e-7
+    assert cli(f"{line} --output other.csv --force").code == 1 and pd.read_csv("other.csv").shape == log.shape
+    record(seed=1).drop(columns="force").to_csv("other.csv", index=False)
+    code, _, err = cli(f"{line} --output second.json")
+    assert code == 1 and "other.csv" in err and "'force'" in err
+
+
 def test_continuous_time_with_uneven_timestamps(cli):
     seconds = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.06, 60)).round(3)
     stamps = pd.Timestamp(2024, 3, 1) + pd.to_timedelta(seconds, unit="s")
@@ -177,6 +187,7 @@ def test_transitions_are_never_taken_for_something_else(cli, transitions, line, 
         ("log.csv", "Say what to fit"),
         ("log.csv --states position,sped", "Did you mean 'speed'"),
         ("log.csv --states speed --inputs 2", "'speed' is named twice"),
+        ("log.csv --target speed --validation log.csv", "--validation does not apply"),
         ("log.csv --target speed --continuous", "--continuous needs --states"),
         ("log.csv --states speed --ny 2", "--ny does not apply"),
         ("log.csv --target speed --operators +,sinus", "Unknown operator 'sinus'"),

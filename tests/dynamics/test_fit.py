@@ -405,4 +405,4 @@ def test_lags_of_a_smooth_input_take_no_huge_weights_that_cancel(shared_data):
     model = NARX(regressor=SymbolicRegressor(random_state=0, verbose=False)).fit(y, u)
     ripple = 0.01 * u.std() * np.random.default_rng(1).normal(size=len(u))
     calm, shaken = (model.simulate(y[:30], each) for each in (u, u + ripple))
-    assert np.std(shaken - calm) < y.std()
+    assert np.std(shaken - calm) < 0.1 * y.std()

@@ -7,8 +7,10 @@ from scipy.signal import lfilter, lfiltic
 
 from srjax.dynamics.linear.dead_times import revised_onsets
 from srjax.dynamics.linear.floor import output_error_models
+from srjax.dynamics.linear.ridges import bends_of
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording
+from srjax.expressions.tree import evaluate_numpy
 
 U = np.random.default_rng(0).uniform(-1, 1, (24, 2)).repeat(25, 0)
 NOISE = np.random.default_rng(1).normal(size=600)
@@ -60,3 +62,14 @@ def test_a_plant_that_grows_gets_a_model_that_does_not():
 def test_a_free_run_revises_a_dead_time(delay, seemed, onsets):
     y = lfilter([0] * delay + [0.01], TWO_LAGS, U[:, 0]) + 0.002 * NOISE
     assert revised_onsets([recording(y, U[:, 0])], ((seemed,),)) == (onsets,)
+
+
+@pytest.mark.parametrize("bend", [0, 0.5])
+def test_a_knee_between_two_filters_is_a_start_that_is_far_better_than_the_linear_model(bend):
+    u, lags = np.random.default_rng(0).normal(size=3000), Lags(((1,),), ((1, 2, 3, 4, 5),))
+    x = lfilter([0, 0.6, 0.7, -0.4], 1, u)
+    log = recording(lfilter([0.2], [1, -0.8], x - bend * np.abs(x - 0.7)) + 0.001 * NOISE.repeat(5), u)
+    linear, (X, y) = output_error_models([log], lags, 0.0)[0][0], lags.table([log])
+    misses = y[:, 0] - X @ [linear.terms.get(each, 0) for each in lags.columns] - linear.intercept
+    left = [np.std(misses - evaluate_numpy(each.expression(), X)) for each in bends_of(linear, log, lags)]
+    assert min(left) < 0.2 * misses.std() if bend else not left

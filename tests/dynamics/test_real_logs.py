@@ -97,6 +97,19 @@ def test_a_validation_recording_chooses_and_is_not_fitted():
     assert error(fits[1].simulate([0, 0], U), bent(U)) < 0.2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "hidden"), [(StateSpace, 0), (ODE, 0), (StateSpace, 1)])
+def test_a_validation_recording_chooses_among_models_of_states_too(kind, hidden):
+    def plant(u, bend):
+        return lfilter([0, 0.3], [1, -0.7], lfilter([0] * hidden + [1], 1, u + bend * u * u))
+
+    y, wide = plant(U, 0.25) + 0.01 * NOISE, 3 * U_TEST
+    for bend in (0.25, 0):
+        truth = plant(wide, bend)
+        model = kind(regressor(), hidden=hidden).fit(y, U, t=0.1, validation=(truth, wide))
+        assert error(np.ravel(model.forecast(truth[:20], wide, t=0.1))[:250], truth) < 0.2, model
+
+
 @pytest.mark.parametrize(
     ("settings", "validation", "message"),
     [
@@ -132,10 +145,13 @@ def test_an_ode_that_is_sampled_too_slowly_says_so():
 
 
 @pytest.mark.slow
-def test_a_lag_that_the_model_lacks_is_not_called_drift():
+@pytest.mark.parametrize("hidden", [0, 1])
+def test_a_lag_that_the_model_lacks_is_not_called_drift(hidden):
     u = np.random.default_rng(2).uniform(-1, 1, 50).repeat(10)
     y = lfilter([0, 0.1], [1, -1.7, 0.8], u) + 0.01 * np.r_[NOISE, OTHER_NOISE]
-    assert [each.cause for each in StateSpace(regressor()).fit(y, u).diagnoses_] == ["unexplained-response"]
+    y += hidden * lfilter([0, 0.3], [1, -1.2, 0.8], u)
+    (diagnosis,) = StateSpace(regressor(), hidden=hidden).fit(y, u).diagnoses_
+    assert diagnosis.cause == "unexplained-response" and "'u0'" in diagnosis.evidence
 
 
 @pytest.mark.slow

@@ -36,7 +36,7 @@ RULES: dict[str, dict[str, Any]] = {
     "no loss to the linear model": {"identification.choice.Contender._meets_floor": _giving(True)},
     "needed inputs stay": {"identification.choice._NEEDED": inf},
     "equations of other candidates": {"identification.choice._MIXED": 0},
-    "ripple on the inputs": {"identification.stability._RIPPLE": 0.0},
+    "ripple on the inputs": {"identification.scoring._INPUT_ERROR": 0.0},
     "stable under larger inputs": {"identification.stability.StressTest._harder_inputs": _giving([])},
     "far off counts as unstable": {"identification.stability._FAR_OFF": inf},
     "an ODE has few independent errors": {"identification.scoring._MOST_ERRORS_OF_AN_ODE": inf},

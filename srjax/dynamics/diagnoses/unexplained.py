@@ -40,13 +40,9 @@ def unexplained_response(fit: Fit) -> Verdict:
             regression.gain((0, 0), own, added) - 2 * len(added) / regression.rows if is_affordable else 0.0
         )
 
-    names = fit.task.columns(fit.lags).signals[sum(map(len, fit.lags.outputs)) :]
-    by_input = np.repeat(np.arange(len(fit.lags.inputs)), [len(each) for each in fit.lags.inputs]).tolist()
-    causes = [
-        (gain(each), f"the input {names[by_input.index(k)]!r}")
-        for k, each in enumerate(late)
-        if k in by_input
-    ]
+    by_column = [k for k, own in enumerate(fit.lags.inputs) for _ in own]  # The inputs' columns come last.
+    names = dict(zip(by_column[::-1], fit.task.columns(fit.lags).signals[::-1], strict=False))
+    causes = [(gain(late[k]), f"the input {name!r}") for k, name in names.items()]
     most, cause = max([*causes, (gain(bent), "the state of the system")])
     if most < _EXPLAINED[0] or most * regression.rows < _EXPLAINED[1]:
         return None

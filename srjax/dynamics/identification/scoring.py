@@ -29,6 +29,7 @@ _NONLINEAR_SHARE_AFTER_ONE_STEP = 0.4  # where any bend might as well be a furth
 # The growth of an error that the noise in a few starts can give to any model: where its errors are its own,
 # and where they are that noise.
 _WHITENESS, _LUCK = (0.2, 0.5), (1.15, 2.0)
+_INPUT_ERROR = 0.1  # that a new input may have, over the model's own, both as shares of the spreads
 _OPTIMISM_WEIGHT, _MOST_OPTIMISM = 0.4, 100.0
 _TERM_COST = 2.0  # beyond that in the search, since a choice among many findings is optimistic too
 _GAP_COST = 6.0  # of a break in the lags that an equation reads: the search had to find where they go on
@@ -159,6 +160,7 @@ class Scorer:
             luck = np.interp(independence, _WHITENESS, _LUCK)
             errors = np.maximum(errors, (yield from self.forecasts(equations, data, run))[0] / luck**2)
         handicaps = self._handicaps(independence) * np.resize(system.are_nonlinear(equations), len(errors))
+        handicaps += np.log1p(np.square(_INPUT_ERROR * (yield from self.stress.ripple_gains(equations))))
         loss = np.mean(np.log(errors + self.negligible) + handicaps)
         cost = float(run.cost) + _GAP_COST * system.gaps_in(equations)
         cost += _TERM_COST * sum(len(each.features) for each in equations)

@@ -6,6 +6,7 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from srjax.dynamics.identification.simulator import Simulator
 from srjax.dynamics.identification.system import Equations, System
@@ -14,9 +15,7 @@ from srjax.fitting.steps import Steps, once, together
 from srjax.fitting.trajectory.data import Trajectory
 
 _BOUNDED, _FAR_OFF = 1e3, 10.0  # relative errors: of a run that has not diverged, and of a useless one
-# Many lags of a smooth input can take huge weights that cancel, but only at the frequencies in the data. A
-# ripple of this share of each input's spread shows that: it moves the output by more than its whole spread.
-_RIPPLE = 0.01
+_RIPPLE = 1e-3  # of each input's spread
 
 
 class Stability(IntEnum):
@@ -47,21 +46,37 @@ class StressTest:
         is_inferred = self.system.flow.depth > 1 or self.system.hidden
         if own.max() >= (_FAR_OFF if is_inferred else _BOUNDED) ** 2:
             return Stability.DIVERGES
-        is_shaken = self._has_long_inputs and (stressed.pop() > 2 * own + 1).any()
-        return Stability.FRAGILE if is_shaken or np.max([own, *stressed]) >= _BOUNDED**2 else Stability.STABLE
+        return Stability.FRAGILE if np.max([own, *stressed]) >= _BOUNDED**2 else Stability.STABLE
 
-    @property
-    def _has_long_inputs(self) -> bool:
-        return max(map(len, self.system.lags.inputs), default=0) > 1
+    def ripple_gains(self, equations: Equations) -> Steps[Float[np.ndarray, " outputs"]]:
+        """The response to a fast ripple on the inputs over that ripple, each as a share of its spread.
+
+        Many lags of a smooth input can take huge weights that cancel, but only at the data's frequencies.
+        """
+        system, data = self.system, self._tests[0]
+        if max(map(len, system.lags.inputs), default=0) < 2:
+            return np.zeros(system.measured)
+        calm, shaken = yield from together(
+            self.simulator.simulated(equations, each, 0) for each in (data, self._rippled)
+        )
+        with np.errstate(all="ignore"):
+            response = (shaken.path - calm.path)[np.asarray(data.live)].std(0) / data.spread
+        return np.asarray(np.nan_to_num(response[: system.measured] / _RIPPLE, posinf=0))
 
     @cached_property
     def _tests(self) -> list[Trajectory]:
-        inputs = [[each.u for each in self.recordings], *self._harder_inputs()]
-        inputs += [self._rippled_inputs()] if self._has_long_inputs else []
-        return [
-            self.trajectory([replace(each, u=u) for each, u in zip(self.recordings, own, strict=True)])
-            for own in inputs
-        ]
+        return list(map(self._with, [[each.u for each in self.recordings], *self._harder_inputs()]))
+
+    @cached_property
+    def _rippled(self) -> Trajectory:
+        """By differences of noise, which an integrator does not gather."""
+        random, spread = np.random.default_rng(0), np.vstack([each.u for each in self.recordings]).std(0)
+        noises = (random.normal(size=(len(each) + 1, len(spread))) for each in self.recordings)
+        ripples = (_RIPPLE * spread * np.diff(each, axis=0) / 2**0.5 for each in noises)
+        return self._with([each.u + ripple for each, ripple in zip(self.recordings, ripples, strict=True)])
+
+    def _with(self, inputs: Sequence[np.ndarray]) -> Trajectory:
+        return self.trajectory([replace(each, u=u) for each, u in zip(self.recordings, inputs, strict=True)])
 
     def _harder_inputs(self) -> list[list[np.ndarray]]:
         """Larger and reversed, also four times as slow.
@@ -77,7 +92,3 @@ class StressTest:
             extremes = np.array([u.max(axis=0), u.min(axis=0)])
             inputs.append([extremes[2 * np.arange(len(each)) // len(each)] for each in harder])
         return inputs
-
-    def _rippled_inputs(self) -> list[np.ndarray]:
-        random, spread = np.random.default_rng(0), np.vstack([each.u for each in self.recordings]).std(0)
-        return [each.u + _RIPPLE * spread * random.normal(size=each.u.shape) for each in self.recordings]

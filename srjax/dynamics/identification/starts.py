@@ -8,19 +8,16 @@ from jaxtyping import Float
 from srjax.dynamics.identification.system import Equations, System
 from srjax.dynamics.linear.floor import changes_by
 from srjax.dynamics.linear.output_error import Transfer
-from srjax.dynamics.linear.ridges import ridges_of
+from srjax.dynamics.linear.ridges import bends_of
 from srjax.dynamics.recordings.orders import AMPLE
 from srjax.dynamics.recordings.regression import affine_fit
 from srjax.dynamics.task import Task
-from srjax.expressions.tree import Expression, Variable, call, evaluate_numpy, variables_of
-from srjax.fitting.final.writing import equation_of, terms_of
+from srjax.expressions.tree import Expression, Variable, evaluate_numpy, variables_of
+from srjax.fitting.final.writing import terms_of
 from srjax.model.equation import Equation
 
 _SIZES = 6
-_RIDGE_DEPTH, _SLIGHT = (
-    5,
-    1e-4,
-)  # a ridge's levels, and its first coefficient over the output's change in a step
+_RIDGE_DEPTH = 5
 
 
 def linear_models(system: System, orders: Sequence[tuple[int, int]]) -> list[Equations]:
@@ -64,11 +61,13 @@ def bent_models(task: Task, system: System, linear: Sequence[Transfer]) -> list[
     if not (is_single and is_allowed and system.samples >= AMPLE):
         return []
     (plain,) = changes_by(linear, system.lags, system.bases)
-    slight, models = _SLIGHT * float(np.diff(task.training_rows[1][:, 0]).std()), []
-    for ridge in ridges_of(linear[0], max(task.recordings, key=len), system.lags):
-        inputs = [(0.0, each) for each in map(Variable, variables_of(ridge)) if each not in plain.features]
-        terms = [*terms_of(plain), *inputs, (slight, call("abs", ridge))]
-        models.append(system.in_search_units([equation_of(plain.intercept, terms)]))
+    models = []
+    for bend in bends_of(linear[0], max(task.recordings, key=len), system.lags):
+        terms = dict.fromkeys((*plain.features, *bend.features), 0.0)
+        for coefficient, term in (*terms_of(plain), *terms_of(bend)):
+            terms[term] += coefficient
+        equation = Equation(plain.intercept + bend.intercept, tuple(terms.values()), tuple(terms))
+        models.append(system.in_search_units([equation]))
     return models
 
 
