@@ -149,7 +149,7 @@ def test_an_ode_that_is_sampled_too_slowly_says_so():
 def test_a_lag_that_the_model_lacks_is_not_called_drift(hidden):
     u = np.random.default_rng(2).uniform(-1, 1, 50).repeat(10)
     y = lfilter([0, 0.1], [1, -1.7, 0.8], u) + 0.01 * np.r_[NOISE, OTHER_NOISE]
-    y += hidden * lfilter([0, 0.3], [1, -1.2, 0.8], u)
+    y += hidden * lfilter([0, 0.02], [1, -1.9, 0.95], u)
     (diagnosis,) = StateSpace(regressor(), hidden=hidden).fit(y, u).diagnoses_
     assert diagnosis.cause == "unexplained-response" and "'u0'" in diagnosis.evidence
 

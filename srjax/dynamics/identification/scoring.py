@@ -25,6 +25,7 @@ _FINAL_VALUES = 2**14  # that the final fit sees at most, unless the search saw 
 # one's error.
 _NONLINEAR_SHARE = 0.86
 _NONLINEAR_SHARE_IF_DISTURBED = 0.98  # likewise with no lags, of errors that are mostly the disturbance's
+_NONLINEAR_SHARE_WITH_HIDDEN = 0.6  # which leave more room still
 _NONLINEAR_SHARE_AFTER_ONE_STEP = 0.4  # where any bend might as well be a further lag, or a disturbance
 # The growth of an error that the noise in a few starts can give to any model: where its errors are its own,
 # and where they are that noise.
@@ -159,7 +160,9 @@ class Scorer:
         if is_whole and system.lags.inputs and not system.is_disturbed and np.isfinite(errors).all():
             luck = np.interp(independence, _WHITENESS, _LUCK)
             errors = np.maximum(errors, (yield from self.forecasts(equations, data, run))[0] / luck**2)
-        handicaps = self._handicaps(independence) * np.resize(system.are_nonlinear(equations), len(errors))
+        bent = np.array(system.are_nonlinear(equations))
+        bent = bent.any() if system.hidden else np.resize(bent, len(errors))
+        handicaps = self._handicaps(independence) * bent
         handicaps += np.log1p(np.square(_INPUT_ERROR * (yield from self.stress.ripple_gains(equations))))
         loss = np.mean(np.log(errors + self.negligible) + handicaps)
         cost = float(run.cost) + _GAP_COST * system.gaps_in(equations)
@@ -180,18 +183,15 @@ class Scorer:
 
     def _handicaps(self, independence: Float[np.ndarray, " outputs"]) -> Float[np.ndarray, " outputs"]:
         """For a nonlinear equation. With no lags it is only as suspect as its errors are unlike noise."""
-        system = self.system
-        if system.template or system.hidden or not system.lags.inputs:
-            return np.full(len(independence), -2 * np.log(_NONLINEAR_SHARE) * (system.flow.depth > 1))
-        if self._has_one_step and not self.validation:
-            return np.full(len(independence), -2 * np.log(_NONLINEAR_SHARE_AFTER_ONE_STEP))
-        if system.flow.depth > 1:
-            return np.full(len(independence), -2 * np.log(_NONLINEAR_SHARE))
-        return (
-            -2
-            * np.log(_NONLINEAR_SHARE_IF_DISTURBED if system.is_disturbed else _NONLINEAR_SHARE)
-            * (1 - independence)
-        )
+        system, share, suspicion = self.system, _NONLINEAR_SHARE, np.ones(len(independence))
+        if system.template or not system.lags.inputs:
+            suspicion *= system.flow.depth > 1
+        elif self._has_one_step and not self.validation:
+            share = _NONLINEAR_SHARE_AFTER_ONE_STEP
+        elif system.flow.depth == 1:
+            share = _NONLINEAR_SHARE_IF_DISTURBED if system.is_disturbed else share
+            share, suspicion = _NONLINEAR_SHARE_WITH_HIDDEN if system.flow.hidden else share, 1 - independence
+        return -2 * float(np.log(share)) * suspicion
 
     @cached_property
     def _has_one_step(self) -> bool:
