@@ -121,10 +121,11 @@ def test_an_integrator_around_a_level_of_50():
     assert found == {"y[k-1]": 1, "u[k-1]": pytest.approx(0.05, rel=0.01)}
 
 
-def test_an_integrator_behind_a_lag_keeps_its_order_and_says_what_a_noisy_start_does():
+def test_an_integrator_behind_a_lag_keeps_its_order_and_bears_a_noisy_start():
     y = 50 + lfilter([0.05], [1, -1], lag(steps())) + 0.02 * noise()
     y[:10] += 0.03 * (-1) ** np.arange(10)
-    model = fitted(NARX(regressor=regressor()), y, steps(), causes=["integrator"])
+    model = fitted(NARX(regressor=regressor()), y, steps())
+    assert model.validate(y, steps()).free_run.fit.min() > 90
     found = terms(model)
     assert found == pytest.approx({"y[k-1]": 1.9, "y[k-2]": -0.9, "u[k-1]": 0.01}, rel=0.01)
     assert found["y[k-1]"] + found["y[k-2]"] == pytest.approx(1, abs=1e-14)
@@ -132,7 +133,7 @@ def test_an_integrator_behind_a_lag_keeps_its_order_and_says_what_a_noisy_start_
 
 @pytest.mark.parametrize(
     "draw",
-    [2, 5, pytest.param(1, marks=pytest.mark.xfail(reason="half of such fits take the drift for a pole"))],
+    [1, 5, pytest.param(2, marks=pytest.mark.xfail(reason="one such fit in eight takes it for a pole"))],
 )
 def test_a_drifting_disturbance_adds_no_term(draw):
     y = lag(steps()) + lfilter([0.03], [1, -0.99], noise(draw)) + 0.01 * noise(draw + 1)

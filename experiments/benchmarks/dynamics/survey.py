@@ -51,8 +51,8 @@ def _recorded(case: Case, data: Path | None, make: Callable[[int], Any], seed: i
     return model, float(np.mean([_relative(run[case.window :], y[case.window :]) for run, y in runs]))
 
 
-def _narx(seed: int) -> srjax.NARX:
-    return srjax.NARX(regressor=_search(seed))
+def _plain(case: Case, seed: int) -> Any:
+    return getattr(srjax, case.kind)(regressor=_search(seed))
 
 
 def _with_hidden_states(seed: int) -> srjax.StateSpace:
@@ -60,7 +60,8 @@ def _with_hidden_states(seed: int) -> srjax.StateSpace:
 
 
 def _plant(name: str, seed: int) -> tuple[Any, float]:
-    return _recorded(SUITES["plants"][f"{name} {seed % 3}"], None, _narx, seed)
+    case = SUITES["plants"][f"{name} {seed % 3}"]
+    return _recorded(case, None, partial(_plain, case), seed)
 
 
 def _physics(name: str, seed: int) -> srjax.StateSpace:
@@ -130,8 +131,9 @@ def surveys(data: Path | None) -> Iterator[tuple[str, str, Survey]]:
     for name, hole in holes.items():
         yield "holes", name, partial(_templated, partly_measured.TUNING[name], hole)
     for name, case in SUITES["rigs"].items() if data else ():
-        yield "rigs", name, partial(_recorded, case, data, _narx)
-        yield "latent rigs", name, partial(_recorded, case, data, _with_hidden_states)
+        yield "rigs", name, partial(_recorded, case, data, partial(_plain, case))
+        if case.kind == "NARX":
+            yield "latent rigs", name, partial(_recorded, case, data, _with_hidden_states)
     for name in ("tanks", "drives") if data else ():
         yield "templates", name, partial(_recorded, SUITES["systems"][name], data, partial(_physics, name))
 

@@ -8,6 +8,7 @@ from srjax.model.diagnosis import Diagnosis
 
 _MATERIAL = 0.1  # of an output's spread
 _MORE = 1.1  # a ratio of sizes, or of errors
+_BY_LAGS = 1.5  # likewise
 _SLOW = 1.8  # an error over its noise
 
 
@@ -33,14 +34,15 @@ def _by_prediction_error(fit: Fit) -> Verdict:
 def _is_better(by_prediction: Fit, by_simulation: Fit) -> bool:
     """A slow error may be the model's own, and then a fit that discounts it just simulates worse.
 
-    Under feedback the plant itself does that, so there it counts only beside more terms.
+    Under feedback the plant itself does that, so there it counts only beside more terms. And any further
+    lag follows a drift somewhat, by a slow mode that the inputs hardly move.
     """
-    if (by_prediction.simulations.free_run.error <= _MORE * by_simulation.simulations.free_run.error).all():
+    growth = (by_prediction.simulations.free_run.error / by_simulation.simulations.free_run.error).max()
+    sizes, contender = by_prediction.model.size / by_simulation.model.size, by_simulation.contender
+    if by_prediction.task.data.fed_back and sizes <= _MORE:
         return True
-    return (
-        bool(by_prediction.task.data.fed_back)
-        and by_prediction.model.size <= _MORE * by_simulation.model.size
-    )
+    is_linear = contender and not any(contender.system.are_nonlinear(contender.chosen.equations))
+    return bool(growth <= (_BY_LAGS if is_linear and sizes * _MORE < 1 else _MORE))
 
 
 def drift(fit: Fit) -> list[Diagnosis] | None:

@@ -13,6 +13,7 @@ from srjax.dynamics.fit import Fit
 from srjax.dynamics.recordings.gaps import bridged, filled
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.recordings.recording import Recording, spread_of
+from srjax.dynamics.recordings.resolution import resolution_of
 from srjax.fitting.diagnoses.markers import markers
 from srjax.fitting.losses import usual_size
 from srjax.model.diagnosis import Diagnosis, listed, named_rows
@@ -76,6 +77,7 @@ def without_mispredicted(
     ]
     judged = (each[np.isfinite(each)] for each in np.vstack(errors).T)
     usual = np.array([usual_size(each) if len(each) else np.inf for each in judged])
+    usual = np.maximum(usual, resolution_of(recordings) / 2)  # A coarse sensor is mostly still.
     bar = np.maximum(_FAR * usual, _MATERIAL * spread_of(recordings))
     masks = [np.zeros(each.y.shape, bool) for each in recordings]
     suspects = [depth + np.flatnonzero((np.abs(each) > bar).any(1)) for each in errors]

@@ -93,7 +93,7 @@ class Scorer:
     def checked(self, equations: Equations, horizon: int) -> Steps[list[Candidate]]:
         """It as it is and, if that succeeds, tuned on all the data. Both pay for the optimism of their form.
 
-        Leaving out a stretch says nothing where there is no input: one transient may be all that there is.
+        Leaving out a stretch says nothing with no input or one step: that transient may be all that there is.
         """
         return once((self, "checked", equations, horizon), self._checked(equations, horizon))
 
@@ -112,6 +112,7 @@ class Scorer:
         is_blind = (
             self.validation
             or not self.system.lags.inputs
+            or self._has_one_step
             or candidates[-1].error ** 2 < self.negligible.max()
         )
         price = (
@@ -160,9 +161,9 @@ class Scorer:
         if is_whole and system.lags.inputs and not system.is_disturbed and np.isfinite(errors).all():
             luck = np.interp(independence, _WHITENESS, _LUCK)
             errors = np.maximum(errors, (yield from self.forecasts(equations, data, run))[0] / luck**2)
-        bent = np.array(system.are_nonlinear(equations))
-        bent = bent.any() if system.hidden else np.resize(bent, len(errors))
-        handicaps = self._handicaps(independence) * bent
+        bent = system.are_nonlinear(equations)
+        is_bent = np.resize(any(bent) if system.hidden else bent, len(errors))
+        handicaps = self._handicaps(independence) * is_bent
         handicaps += np.log1p(np.square(_INPUT_ERROR * (yield from self.stress.ripple_gains(equations))))
         loss = np.mean(np.log(errors + self.negligible) + handicaps)
         cost = float(run.cost) + _GAP_COST * system.gaps_in(equations)

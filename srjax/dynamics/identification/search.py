@@ -14,6 +14,7 @@ from srjax.dynamics.identification.choice import Contender
 from srjax.dynamics.identification.posing import moved, system_of
 from srjax.dynamics.identification.scoring import Scorer
 from srjax.dynamics.identification.simulator import Simulator, Sketch
+from srjax.dynamics.identification.stability import Stability
 from srjax.dynamics.identification.starts import bent_models, least_squares, linear_models, searched_models
 from srjax.dynamics.identification.system import SEARCH_SHAPES, Equations, decoded, encoded, most_drift
 from srjax.dynamics.linear.floor import changes_by, lags_of, output_error_models
@@ -149,10 +150,13 @@ class Setup:
         ]
         found += filter(self.simulator.holds, starts if self.follows_rows else ())
         linear = [each for each in (*self.linear[:1], *self.floor) if self.simulator.holds(each)]
-        # Where only the amount of data kept the horizon from growing, the final fit has more.
-        grown = scorer.system.longest_horizon(scorer.data) if horizon == longest else 0
+        # Where only the amount of data, or a disturbance, kept the horizon from growing, it grows now.
+        may_grow = horizon == longest
+        if scorer.system.is_disturbed and found and not may_grow:
+            may_grow = (yield from scorer.stress.of(found[0])) == Stability.STABLE
+        grown = scorer.system.longest_horizon(scorer.data) if may_grow else 0
         reached = self.task.horizon or max(int(horizon), grown)
-        return Contender.of(scorer, self.task.spec.operators, reached, found, linear)
+        return (yield from Contender.of(scorer, self.task.spec.operators, reached, found, linear))
 
     def _first_score(self, scorer: Scorer, models: Sequence[Equations]) -> Steps[float]:
         """That of the first models, tuned on short runs."""

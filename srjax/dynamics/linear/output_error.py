@@ -233,7 +233,7 @@ class OutputError:
     def _count(self, trial: _Trial) -> float:
         errors = trial.errors[self.root_weights.ravel() > 0]
         with np.errstate(all="ignore"):
-            share = float(independence(errors[1:], errors[:-1]))
+            share = float(independence(errors[1:, None], errors[:-1, None])[0])
         return max(share * len(errors), min(_FEWEST_ERRORS, len(errors)))
 
     def _score(self, trial: _Trial, count: float) -> float:

@@ -61,9 +61,9 @@ def bends_of(linear: Transfer, recording: Recording, lags: Lags) -> list[Equatio
         values = np.c_[X[:, places], np.abs(X[:, places] @ weights + offset)]
         coefficients = regression(values)[0]
         ridge = call("+", _sum(weights, places), Constant(offset))
-        terms = *map(Variable, places.tolist()), call("abs", ridge)
+        terms: list[Expression] = [*map(Variable, places.tolist()), call("abs", ridge)]
         intercept = np.mean(equation_errors - values @ coefficients)
-        bends.append(Equation(float(intercept), tuple(coefficients.tolist()), terms))
+        bends.append(Equation(float(intercept), tuple(coefficients.tolist()), tuple(terms)))
     return bends
 
 
