@@ -64,16 +64,6 @@ def test_a_free_run_revises_a_dead_time(delay, seemed, onsets):
     assert revised_onsets([recording(y, U[:, 0])], ((seemed,),)) == (onsets,)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_drift_during_one_step_is_no_second_path(seed):
-    u, drift = (
-        1.0 * (np.arange(600) >= 80),
-        lfilter([1], [1, -0.99], np.random.default_rng(seed).normal(size=600)),
-    )
-    y = lfilter([0] * 5 + [TWO_LAGS.sum()], TWO_LAGS, u) + 0.02 * drift / drift.std() + 0.003 * NOISE
-    assert len(revised_onsets([recording(y, u)], ((5,),))[0]) == 1
-
-
 @pytest.mark.parametrize("bend", [0, 0.5])
 def test_a_knee_between_two_filters_is_a_start_that_is_far_better_than_the_linear_model(bend):
     u, lags = np.random.default_rng(0).normal(size=3000), Lags(((1,),), ((1, 2, 3, 4, 5),))

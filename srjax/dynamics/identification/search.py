@@ -151,7 +151,7 @@ class Setup:
         found += filter(self.simulator.holds, starts if self.follows_rows else ())
         linear = [each for each in (*self.linear[:1], *self.floor) if self.simulator.holds(each)]
         # Where only the amount of data, or a disturbance, kept the horizon from growing, it grows now.
-        may_grow = horizon == longest
+        may_grow = int(horizon) == longest
         if scorer.system.is_disturbed and found and not may_grow:
             may_grow = (yield from scorer.stress.of(found[0])) == Stability.STABLE
         grown = scorer.system.longest_horizon(scorer.data) if may_grow else 0
