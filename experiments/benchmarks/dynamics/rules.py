@@ -32,7 +32,6 @@ RULES: dict[str, dict[str, Any]] = {
     "breaks in the lags cost": {"identification.scoring._GAP_COST": 0.0},
     "handicap of nonlinear equations": {"identification.scoring._NONLINEAR_SHARE": 1.0},
     "handicap under a disturbance": {"identification.scoring._NONLINEAR_SHARE_IF_DISTURBED": 1.0},
-    "handicap with hidden states": {"identification.scoring._NONLINEAR_SHARE_WITH_HIDDEN": 1.0},
     "handicap after a single step": {"identification.scoring.ONE_STEP": -1},
     "no loss to the linear model": {"identification.choice.Contender._meets_floor": _giving(True)},
     "needed inputs stay": {"identification.choice._NEEDED": inf},

@@ -21,11 +21,9 @@ from srjax.fitting.trajectory.data import Trajectory
 from srjax.fitting.trajectory.program import Simulated
 
 _FINAL_VALUES = 2**14  # that the final fit sees at most, unless the search saw more. An integral needs more
-# Lags leave room to fit a disturbance. So a nonlinear equation with lags may have only this share of a linear
-# one's error.
+# A bend can fit a disturbance. So a nonlinear equation may have only this share of a linear one's error.
 _NONLINEAR_SHARE = 0.86
 _NONLINEAR_SHARE_IF_DISTURBED = 0.98  # likewise with no lags, of errors that are mostly the disturbance's
-_NONLINEAR_SHARE_WITH_HIDDEN = 0.6  # which leave more room still
 _NONLINEAR_SHARE_AFTER_ONE_STEP = 0.4  # where any bend might as well be a further lag, or a disturbance
 # The growth of an error that the noise in a few starts can give to any model: where its errors are its own,
 # and where they are that noise.
@@ -191,7 +189,7 @@ class Scorer:
             share = _NONLINEAR_SHARE_AFTER_ONE_STEP
         elif system.flow.depth == 1:
             share = _NONLINEAR_SHARE_IF_DISTURBED if system.is_disturbed else share
-            share, suspicion = _NONLINEAR_SHARE_WITH_HIDDEN if system.flow.hidden else share, 1 - independence
+            suspicion = 1 - independence
         return -2 * float(np.log(share)) * suspicion
 
     @cached_property

@@ -114,7 +114,8 @@ class Setup:
         checks = yield from together(
             optional(scorer.checked(each, system.longest_horizon(scorer.data))) for each in self.bent
         )
-        models = [*models[:1], *(each[-1].equations for each in checks if each), *models[1:]]
+        if bent := min((each[-1] for each in checks if each), key=lambda each: each.loss, default=None):
+            models, first = [*models[:1], bent.equations, *models[1:]], longest  # Short runs would undo it.
         bare = least_squares(system, [()] * len(system.spread)) if self.follows_rows else self.linear[0]
         state = self.algorithm.first_state(
             problem,
