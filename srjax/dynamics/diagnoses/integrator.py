@@ -7,6 +7,7 @@ import numpy as np
 from srjax.dynamics.diagnoses.instability import instability
 from srjax.dynamics.diagnoses.remedy import Remedy, Verdict
 from srjax.dynamics.fit import POOR, Fit
+from srjax.dynamics.identification.finishing import written
 from srjax.dynamics.recordings.lags import Lags
 from srjax.dynamics.task import Task
 from srjax.fitting.priors import WholeTerm
@@ -25,12 +26,20 @@ def integrate(fit: Fit, order: int) -> Verdict:
     task = fit.task
     if task.integrators or task.unseen or not (task.is_free and (task.spec.has("+") or task.spec.has("-"))):
         return None
-    outputs = _nearly_integrating(fit)
+    outputs = _nearly_integrating(fit) or _nearly_integrating(_as_linear(fit))
     if not outputs or (order > ORDERS[0] and all(len(fit.lags.outputs[k]) < order for k in outputs)):
         return None
     cut = tuple(own[:order] if k in outputs else own for k, own in enumerate(fit.lags.outputs))
     posed = _posed(task, outputs, Lags(cut, fit.lags.inputs))
     return Remedy(posed, _agrees) if posed else None
+
+
+def _as_linear(fit: Fit) -> Fit:
+    """A search that has gone astray may hide what the linear floor shows."""
+    found = fit.contender
+    if not (found and found.floor):
+        return fit
+    return replace(fit, model=written(found.system, found.floor.equations, found.operators, shortens=False))
 
 
 def _nearly_integrating(fit: Fit) -> tuple[int, ...]:

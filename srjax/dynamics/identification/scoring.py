@@ -20,7 +20,7 @@ from srjax.fitting.steps import Steps, once, together
 from srjax.fitting.trajectory.data import Trajectory
 from srjax.fitting.trajectory.program import Simulated
 
-_FINAL_VALUES = 2**14  # that the final fit sees at most, unless the search saw more. An integral needs more
+_FINAL_VALUES = 2**14  # that the final fit sees at most, unless the search saw more
 # A bend can fit a disturbance. So a nonlinear equation may have only this share of a linear one's error.
 _NONLINEAR_SHARE = 0.86
 _NONLINEAR_SHARE_IF_DISTURBED = 0.98  # likewise with no lags, of errors that are mostly the disturbance's
@@ -63,7 +63,7 @@ class Scorer:
 
     def trajectory(self, recordings: Sequence[Recording]) -> Trajectory:
         """Slow errors count in full, unless the system is known to be disturbed."""
-        most = _FINAL_VALUES * (2 if self.system.integrators else 1) // self.system.measured
+        most = _FINAL_VALUES // self.system.measured
         room = self.system.room_for(self.recordings, FINAL_SHAPES, most)
         data = self.system.trajectory(recordings, max(room, self.least_room))
         return data if self.system.is_disturbed else data._replace(most_drift=np.float64(0))  # type: ignore[arg-type]

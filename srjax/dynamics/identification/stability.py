@@ -15,6 +15,7 @@ from srjax.fitting.steps import Steps, once, together
 from srjax.fitting.trajectory.data import Trajectory
 
 _BOUNDED, _FAR_OFF = 1e3, 10.0  # relative errors: of a run that has not diverged, and of a useless one
+_AROUND = 32  # samples on each side of an extreme
 _RIPPLE = 1e-3  # of each input's spread
 
 
@@ -88,6 +89,10 @@ class StressTest:
         centre, floor = u.mean(axis=0), np.where(u.min(axis=0) >= 0, u.min(axis=0) / 2, -np.inf)
         harder = [np.maximum(centre + 1.2 * (each.u[::-1] - centre), floor) for each in self.recordings]
         inputs = [[each[np.arange(len(each)) // slowness] for each in harder] for slowness in (1, 4)]
+        if self.trajectory(self.recordings).live.sum() < len(u) / 2:  # Excerpts may miss the extremes.
+            whole, places = np.vstack(harder), np.arange(-_AROUND, _AROUND)
+            around = whole.take(np.r_[whole.argmin(0), whole.argmax(0)][:, None] + places, 0, mode="clip")
+            inputs.append([np.resize(around, each.shape) for each in harder])
         if self.system.hidden:
             extremes = np.array([u.max(axis=0), u.min(axis=0)])
             inputs.append([extremes[2 * np.arange(len(each)) // len(each)] for each in harder])
