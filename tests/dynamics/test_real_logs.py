@@ -172,3 +172,13 @@ def test_an_observer_predicts_a_step_at_least_as_well_as_the_last_sample():
     ((y, u),) = split.training
     model = StateSpace(regressor(), hidden=1).fit(y, u)
     assert model.validate(y, u).one_step.rmse[0] < np.sqrt(np.mean(np.diff(y[model.window_ - 1 :, 0]) ** 2))
+
+
+@pytest.mark.slow
+def test_a_model_of_a_long_log_is_defined_at_an_input_that_occurs_once():
+    random = np.random.default_rng(0)
+    u = random.uniform(0, 1, 10_000).repeat(10)
+    u[6000:6010] = -0.5  # between the excerpts that the fit sees
+    y = lfilter([0, 0.3], [1, -0.7], np.sqrt(np.abs(u + 0.2))) + 0.001 * random.normal(size=len(u))
+    model = NARX(1, 1, SymbolicRegressor(random_state=0, verbose=False)).fit(y, u)
+    assert np.isfinite(model.forecast(y[5900:5920], u[5900:6100])).all()

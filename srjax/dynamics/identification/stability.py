@@ -44,8 +44,9 @@ class StressTest:
             return Stability.DIVERGES
         runs = yield from together(self.simulator.errors([equations], each, 0) for each in self._tests)
         own, *stressed = (each[0, 0] for each in runs)
+        unseen = yield from together(self.simulator.errors([equations], each, 0) for each in self._unseen)
         is_inferred = self.system.flow.depth > 1 or self.system.hidden
-        if own.max() >= (_FAR_OFF if is_inferred else _BOUNDED) ** 2:
+        if own.max() >= (_FAR_OFF if is_inferred else _BOUNDED) ** 2 or not np.isfinite(unseen).all():
             return Stability.DIVERGES
         return Stability.FRAGILE if np.max([own, *stressed]) >= _BOUNDED**2 else Stability.STABLE
 
@@ -69,6 +70,10 @@ class StressTest:
         return list(map(self._with, [[each.u for each in self.recordings], *self._harder_inputs()]))
 
     @cached_property
+    def _unseen(self) -> list[Trajectory]:
+        return list(map(self._with, self._around_extremes([each.u for each in self.recordings])))
+
+    @cached_property
     def _rippled(self) -> Trajectory:
         """By differences of noise, which an integrator does not gather."""
         random, spread = np.random.default_rng(0), np.vstack([each.u for each in self.recordings]).std(0)
@@ -89,11 +94,16 @@ class StressTest:
         centre, floor = u.mean(axis=0), np.where(u.min(axis=0) >= 0, u.min(axis=0) / 2, -np.inf)
         harder = [np.maximum(centre + 1.2 * (each.u[::-1] - centre), floor) for each in self.recordings]
         inputs = [[each[np.arange(len(each)) // slowness] for each in harder] for slowness in (1, 4)]
-        if self.trajectory(self.recordings).live.sum() < len(u) / 2:  # Excerpts may miss the extremes.
-            whole, places = np.vstack(harder), np.arange(-_AROUND, _AROUND)
-            around = whole.take(np.r_[whole.argmin(0), whole.argmax(0)][:, None] + places, 0, mode="clip")
-            inputs.append([np.resize(around, each.shape) for each in harder])
+        inputs += self._around_extremes(harder)
         if self.system.hidden:
             extremes = np.array([u.max(axis=0), u.min(axis=0)])
             inputs.append([extremes[2 * np.arange(len(each)) // len(each)] for each in harder])
         return inputs
+
+    def _around_extremes(self, inputs: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
+        """Those stretches over and over, if the recordings are so long that excerpts may miss them."""
+        whole, places = np.vstack(inputs), np.arange(-_AROUND, _AROUND)
+        if not whole.size or self.trajectory(self.recordings).live.sum() >= len(whole) / 2:
+            return []
+        around = whole.take(np.r_[whole.argmin(0), whole.argmax(0)][:, None] + places, 0, mode="clip")
+        return [[np.resize(around, each.shape) for each in inputs]]
